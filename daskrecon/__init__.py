@@ -1,0 +1,1 @@
+"""Smooth nonparametric regression for data larger than memory."""

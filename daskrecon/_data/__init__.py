@@ -1,0 +1,1 @@
+"""Reading users' data as blocks of numeric rows."""

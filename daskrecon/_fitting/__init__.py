@@ -1,0 +1,1 @@
+"""The steps of a fit: scan, search, tune, Gram pass, solve."""
