@@ -18,6 +18,8 @@ class Pass(ABC):
     name: str
     #: Rough cost of one row in floating-point operations; it sets the size of the tasks.
     cost: float = 5e3
+    #: Rough size of one contribution in bytes; it sets how many are merged at a time.
+    size: int = 0
 
     @abstractmethod
     def block(self, block: Block) -> Partial:

@@ -1,0 +1,80 @@
+"""BLAS for threads: routines that release the GIL, and a limit of one BLAS thread per task.
+
+`scipy.linalg.blas` holds the GIL, so two tasks that use it are no faster than one. The same
+routines reached through `scipy.linalg.cython_blas` and ctypes release it.
+"""
+
+import ctypes
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+from threadpoolctl import ThreadpoolController
+
+from daskrecon._types import Array
+
+_lock = threading.Lock()
+_holders = 0
+_limiter: Any = None
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit BLAS to one thread. The limit is the process's, so the last one out lifts it."""
+    global _holders, _limiter
+    with _lock:
+        if _holders == 0:
+            _limiter = _controller().limit(limits=1)
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if _holders == 0:
+                _limiter.restore_original_limits()
+
+
+@functools.cache
+def _routine(name: str, arguments: int) -> Callable[..., None]:
+    capsule = cython_blas.__pyx_capi__[name]
+    api = ctypes.pythonapi
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)
+    return signature(get_pointer(capsule, get_name(capsule)))
+
+
+def _int(value: int) -> Any:
+    # Eight little-endian bytes read correctly as either width of BLAS integer.
+    return ctypes.byref(ctypes.c_int64(value))
+
+
+def lower_multiply(lower: Array, tile: Array) -> None:
+    """tile ← lower @ tile in place, at half the cost of a full product.
+
+    Both are C-contiguous float64: `lower` (p, p) lower triangular and `tile` (p, k).
+    """
+    p, k = tile.shape
+    for array in (lower, tile):
+        if array.dtype != np.float64 or not array.flags.c_contiguous:
+            raise ValueError("lower_multiply needs C-contiguous float64 arrays")
+    if lower.shape != (p, p):
+        raise ValueError(f"cannot multiply shapes {lower.shape} and {tile.shape}")
+    if p and k:
+        one = ctypes.byref(ctypes.c_double(1.0))
+        _routine("dtrmm", 11)(
+            b"R", b"U", b"N", b"N", _int(k), _int(p), one,
+            lower.ctypes.data, _int(p), tile.ctypes.data, _int(k),
+        )  # fmt: skip

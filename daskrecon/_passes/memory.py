@@ -1,0 +1,68 @@
+"""Sources that the driver makes for itself: rows that it holds, and bare row numbers."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskrecon._data.schema import Schema
+from daskrecon._data.source import Block, Piece, Source
+from daskrecon._digest import digest
+
+
+def _only(block: Block) -> Iterator[Block]:
+    yield block
+
+
+def split(block: Block, parts: int) -> list[Block]:
+    """Cut a block into consecutive blocks of nearly equal length, each stored by column."""
+    edges = np.linspace(0, len(block.X), parts + 1).astype(int)
+    return [
+        Block(
+            block.start + int(a),
+            np.asfortranarray(block.X[a:b]),
+            None if block.y is None else np.asfortranarray(block.y[a:b]),
+            None if block.w is None else block.w[a:b],
+        )
+        for a, b in zip(edges[:-1], edges[1:], strict=True)
+    ]
+
+
+class Shards(Source):
+    """Blocks with one task each. On a cluster, `futures` are their copies on the workers."""
+
+    def __init__(self, blocks: Sequence[Block], futures: Sequence[Any] = ()) -> None:
+        self.blocks, self.futures = blocks, futures
+        self.n_rows = sum(len(block.X) for block in blocks)
+        self.schema = Schema(())
+        self.label = "the sample"
+
+    def pieces(self, rows: int) -> list[Piece]:
+        spans = [(b.start, b.start + len(b.X)) for b in self.blocks]
+        if self.futures:
+            return [Piece(*s, _only, (f.key,)) for s, f in zip(spans, self.futures, strict=True)]
+        return [Piece(*s, partial(_only, b)) for s, b in zip(spans, self.blocks, strict=True)]
+
+    def fingerprint(self) -> str:
+        return digest(self.blocks)
+
+
+def _numbered(start: int, stop: int) -> Iterator[Block]:
+    yield Block(start, np.empty((stop - start, 0)))
+
+
+class Count(Source):
+    """Rows with no columns, for work that is numbered and reads nothing."""
+
+    def __init__(self, n_rows: int) -> None:
+        self.n_rows = n_rows
+        self.schema = Schema(())
+        self.label = "a count"
+
+    def pieces(self, rows: int) -> list[Piece]:
+        spans = [(a, min(a + rows, self.n_rows)) for a in range(0, self.n_rows, rows)]
+        return [Piece(a, b, partial(_numbered, a, b)) for a, b in spans]
+
+    def fingerprint(self) -> str:
+        return digest(self.n_rows)

@@ -1,0 +1,89 @@
+"""Progress of each stage: a bar on a terminal or in a notebook, plain lines in a log."""
+
+import importlib.util
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Literal, TypeAlias
+
+from tqdm import tqdm
+
+ProgressOption: TypeAlias = bool | Literal["log"] | None
+
+logger = logging.getLogger("daskrecon")
+
+_LINE_SECONDS = 5.0
+#: Left to itself, a bar appears only for a stage that makes the user wait.
+_BAR_DELAY = 0.5
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+class Progress:
+    """Where progress goes. Lines also go to the "daskrecon" logger, at level INFO."""
+
+    def __init__(self, option: ProgressOption = None) -> None:
+        if option not in (None, True, False, "log"):
+            raise ValueError(f'progress must be None, True, False or "log", not {option!r}')
+        watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        self._bars = watched and option in (None, True)
+        self._lines = bool(option) and not self._bars
+        self._delay = _BAR_DELAY if option is None else 0.0
+
+    def say(self, message: str) -> None:
+        """Report one line."""
+        logger.info(message)
+        if self._lines:
+            print(f"daskrecon: {message}", file=sys.stderr, flush=True)
+
+    @contextmanager
+    def stage(self, label: str, total: int, unit: str = "rows") -> Iterator[Callable[..., None]]:
+        """Yield `advance(count)`; `advance(count, reused=True)` counts without raising the rate."""
+        bar = self._bar(label, total, unit) if self._bars else None
+        started = spoke = time.monotonic()
+        done = fresh = 0
+
+        def rate() -> float:
+            return fresh / max(time.monotonic() - started, 1e-9)
+
+        def advance(count: int, reused: bool = False) -> None:
+            nonlocal done, fresh, spoke
+            done += count
+            fresh += 0 if reused else count
+            if bar is not None:
+                bar.initial += count if reused else 0
+                bar.update(count)
+            if fresh and done < total and time.monotonic() - spoke >= _LINE_SECONDS:
+                spoke = time.monotonic()
+                left = tqdm.format_interval((total - done) / rate())
+                self.say(f"{label}: {done / total:.0%}, {rate():,.0f} {unit}/s, {left} left")
+
+        self.say(f"{label}: started, {total:,} {unit}")
+        try:
+            yield advance
+            if bar is not None:
+                bar.total = done  # a stage may converge before its budget is spent
+        finally:
+            if bar is not None:
+                bar.close()
+        seconds = time.monotonic() - started
+        self.say(f"{label}: done, {done:,} {unit} in {seconds:.1f} s, {rate():,.0f} {unit}/s")
+
+    def _bar(self, label: str, total: int, unit: str) -> tqdm:
+        kind = tqdm
+        if _in_notebook() and importlib.util.find_spec("ipywidgets"):
+            kind = importlib.import_module("tqdm.notebook").tqdm
+        return kind(
+            desc=label,
+            total=total,
+            unit=f" {unit}",
+            unit_scale=total >= 1000,
+            delay=self._delay,
+            smoothing=0,
+            dynamic_ncols=True,
+        )
