@@ -17,6 +17,11 @@ from threadpoolctl import ThreadpoolController
 
 from daskrecon._types import Array
 
+_TRMM: dict[Any, Any] = {
+    np.dtype("float64"): ("dtrmm", ctypes.c_double),
+    np.dtype("float32"): ("strmm", ctypes.c_float),
+}
+
 _lock = threading.Lock()
 _holders = 0
 _limiter: Any = None
@@ -64,17 +69,16 @@ def _int(value: int) -> Any:
 def lower_multiply(lower: Array, tile: Array) -> None:
     """tile ← lower @ tile in place, at half the cost of a full product.
 
-    Both are C-contiguous float64: `lower` (p, p) lower triangular and `tile` (p, k).
+    Both are C-contiguous and of one precision: `lower` (p, p) lower triangular, `tile` (p, k).
     """
     p, k = tile.shape
-    for array in (lower, tile):
-        if array.dtype != np.float64 or not array.flags.c_contiguous:
-            raise ValueError("lower_multiply needs C-contiguous float64 arrays")
+    if not (lower.flags.c_contiguous and tile.flags.c_contiguous) or lower.dtype != tile.dtype:
+        raise ValueError("lower_multiply needs C-contiguous arrays of one dtype")
     if lower.shape != (p, p):
         raise ValueError(f"cannot multiply shapes {lower.shape} and {tile.shape}")
+    name, scalar = _TRMM[tile.dtype]
     if p and k:
-        one = ctypes.byref(ctypes.c_double(1.0))
-        _routine("dtrmm", 11)(
-            b"R", b"U", b"N", b"N", _int(k), _int(p), one,
+        _routine(name, 11)(
+            b"R", b"U", b"N", b"N", _int(k), _int(p), ctypes.byref(scalar(1.0)),
             lower.ctypes.data, _int(p), tile.ctypes.data, _int(k),
         )  # fmt: skip

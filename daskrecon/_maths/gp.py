@@ -1,0 +1,157 @@
+"""The Gaussian process interpolator in its Newton basis.
+
+The interpolator is g(x)'β + r_A(x)'α with G_A'α = 0, and its penalty is α'R_A α. Let q pivot knots
+determine the trend, with Lagrange functions ℓ. What is left of the kernel once its interpolant at
+the pivots is taken away from both arguments is
+
+    k(x, a) = R(x, a) - ℓ(x)'r₁(a) - r₁(x)'ℓ(a) + ℓ(x)'R₁₁ℓ(a).
+
+With LL' = k(A₂, A₂) over the other knots, F(x) = [ℓ(x), L⁻¹k(A₂, x)] spans the paper's b(x), and
+the penalty is the squared length of the coefficients after the first q. Each feature involves
+earlier knots only, so new knots add features and change none.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from daskrecon._maths.columns import Columns, Shape, columns
+from daskrecon._maths.factor import EPS, lower_inverse, pivoted_cholesky
+from daskrecon._maths.features import Features
+from daskrecon._maths.trend import Trend, TrendOption
+from daskrecon._types import Array
+
+#: A knot whose value the others fix to within this variance adds only rounding error.
+_REDUNDANT = 100 * EPS
+
+
+@dataclass(frozen=True, eq=False)
+class GPFeatures(Features):
+    """raw(x) is [ℓ(x), r(x)], with r over the knots `order`: the pivots, then the others in use."""
+
+    knots: Array
+    shape: Shape
+    trend: Trend
+    centre: Array
+    scale: Array
+    order: Array
+    lower: Array
+
+    @classmethod
+    def build(cls, knots: Array, shape: Shape, trend: TrendOption, jitter: float = 0.0) -> Self:
+        """Costs O(m³). `jitter` is added to the diagonal of R_A."""
+        low, high = knots.min(axis=0), knots.max(axis=0)
+        centre = np.where(low == high, low, knots.mean(axis=0))
+        scale = np.where(low == high, 1.0, (high - low) / 2)
+        lagrange, pivots = Trend.through(trend, knots, ((knots - centre) / scale).T)
+        q = len(pivots)
+        lower = np.eye(2 * q, k=-q)
+        only_trend = cls(knots, shape, lagrange, centre, scale, pivots, lower)
+        return only_trend._using(np.setdiff1d(np.arange(len(knots)), pivots), jitter)
+
+    @property
+    def free(self) -> int:  # type: ignore[override]
+        return len(self.trend.mix)
+
+    @property
+    def skip(self) -> int:  # type: ignore[override]
+        return self.free
+
+    @property
+    def raw_cost(self) -> float:
+        d = len(self.scale)
+        tabulated = self.shape.nu not in (0.5, 1.5, 2.5, np.inf)
+        each = (1000.0 if tabulated else 300.0) * d if self.shape.product else 60 + 2.0 * d
+        return len(self.lower) * (each + 1000 * tabulated) + 200.0 * d
+
+    @cached_property
+    def columns(self) -> Columns:
+        return self._columns(self.knots[self.order])
+
+    @cached_property
+    def _among_pivots(self) -> Array:
+        pivots = self.knots[self.order[: self.free]]
+        return self._columns(pivots).at(self.scaled(pivots))
+
+    def _columns(self, knots: Array) -> Columns:
+        return columns(self.shape.scaled(self.scale), self.scaled(knots).T)
+
+    def scaled(self, X: Array) -> Array:
+        """Rows as centred, scaled columns, (d, k)."""
+        u = np.subtract(X.T, self.centre[:, None], order="C")
+        u *= 1 / self.scale[:, None]
+        return u
+
+    def fill(self, X: Array, out: Array) -> None:
+        u = self.scaled(X)
+        out[: self.free] = self.trend.at(X, u)
+        self.columns.fill(u, out[self.free :])
+
+    def prior_variance(self, raw: Array) -> Array:
+        q = self.free
+        return 1 + np.einsum("ij,ij->j", raw[:q], self._among_pivots @ raw[:q] - 2 * raw[q : 2 * q])
+
+    def raw_gradient(self, X: Array, weights: Array) -> Array:
+        q, u = self.free, self.scaled(X)
+        slope = self.columns.fill_with_slope(u, np.empty((len(self.order), len(X))))
+        result = np.stack([self.columns.gradient(u, slope, alpha) for alpha in weights[q:].T])
+        result += np.einsum("qt,qdk->tdk", weights[:q], self.trend.gradient(X, self.scale))
+        return result.T / self.scale[:, None]
+
+    def extended(self, knots: Array) -> Self:
+        """The same features, followed by those of more knots in the order given."""
+        grown = replace(self, knots=np.vstack([self.knots, knots]))
+        return grown._using(np.arange(len(self.knots), len(grown.knots)), 0.0, in_order=True)
+
+    def remainder(self, points: Array, jitter: float = 0.0) -> tuple[Array, Array, float]:
+        """What the features leave of the kernel centred on each of c points.
+
+        Returns the weights (c, height) on raw(x) to which R(x, point) must be added, the (c, c)
+        values of these functions at the points, and the size below which those are rounding.
+        """
+        q = self.free
+        raw = np.empty((len(self.lower), len(points)))
+        self.fill(points, raw)
+        lagrange, to_pivots = raw[:q], raw[q : 2 * q]
+        known = self.lower[2 * q :] @ raw
+        weights = -known.T @ self.lower[2 * q :]
+        weights[:, :q] += lagrange.T @ self._among_pivots - to_pivots.T
+        weights[:, q : 2 * q] -= lagrange.T
+        half = lagrange.T @ ((self._among_pivots + jitter * np.eye(q)) @ lagrange / 2 - to_pivots)
+        among = self._columns(points).at(self.scaled(points))
+        among += half + half.T - known.T @ known
+        among[np.diag_indices_from(among)] += jitter
+        growth = np.square(lagrange).sum(axis=0).max(initial=0)
+        return weights, among, _REDUNDANT * (1 + growth)
+
+    def _using(self, indices: Array, jitter: float, in_order: bool = False) -> Self:
+        if not len(indices):
+            return self
+        weights, among, tolerance = self.remainder(self.knots[indices], jitter)
+        if in_order:
+            factor, kept = _cholesky_skipping(among, tolerance)
+        else:
+            factor, kept = pivoted_cholesky(among, tolerance)
+            kept = kept[: factor.shape[1]]
+        inverse = lower_inverse(factor[: len(kept)])
+        height = len(self.lower)
+        lower = np.zeros((height + len(kept),) * 2)
+        lower[:height, :height] = self.lower
+        lower[height:, :height] = inverse @ weights[kept]
+        lower[height:, height:] = inverse
+        return replace(self, order=np.r_[self.order, indices[kept]], lower=lower)
+
+
+def _cholesky_skipping(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """The Cholesky factor in the given order, leaving out rows that earlier ones explain."""
+    factor, kept = np.zeros(matrix.shape), list[int]()
+    for j in range(len(matrix)):
+        done = factor[j:, : len(kept)]
+        column = matrix[j:, j] - done @ done[0]
+        # Without pivoting, a small pivot magnifies the rounding of every later one.
+        if column[0] > 100 * tolerance:
+            factor[j:, len(kept)] = column / np.sqrt(column[0])
+            kept.append(j)
+    return factor[kept, : len(kept)], np.array(kept, dtype=int)
