@@ -7,7 +7,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
@@ -57,7 +57,7 @@ class File:
         return fsspec.core.url_to_fs(self.url, **self.options)
 
     @contextmanager
-    def reading(self) -> Iterator[None]:
+    def reading(self, verb: str = "read") -> Iterator[None]:
         """Name the file in errors, whose own text may quote credentials."""
         try:
             yield
@@ -66,7 +66,7 @@ class File:
         except Exception as error:
             if not is_url(self.url) and not isinstance(error, _DAMAGE):
                 raise
-            message = f"cannot read {self.label}: {self._scrub(error)}"
+            message = f"cannot {verb} {self.label}: {self._scrub(error)}"
             # Passes may try again after a failure of the store, but not after bad contents.
             failure = OSError if is_url(self.url) and not isinstance(error, ValueError) else None
             if isinstance(error, FileNotFoundError):
@@ -82,11 +82,12 @@ class File:
                 yield file
 
     @contextmanager
-    def stream(self) -> Iterator[IO[bytes]]:
-        """The bytes, decompressed according to what they are and not to the file's name."""
+    def stream(self) -> Iterator[tuple[IO[bytes], Callable[[], float]]]:
+        """The bytes, unpacked whatever the file's name says, and the share of them read so far."""
         with ExitStack() as stack:
             start = self.start()
-            stream = stack.enter_context(self.open())
+            raw = stream = stack.enter_context(self.open())
+            size = getattr(raw, "size", None) if is_url(self.url) else os.path.getsize(self.url)
             packed = next((name for magic, name in _MAGIC.items() if start.startswith(magic)), None)
             if packed == "zip":
                 archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -95,7 +96,7 @@ class File:
                 stream = _UNPACK[packed](stream)
             elif packed:
                 stream = pa.CompressedInputStream(stream, packed)
-            yield stack.enter_context(stream)
+            yield stack.enter_context(stream), lambda: raw.tell() / size if size else 0.0
 
     def start(self) -> bytes:
         with self.open() as file:

@@ -84,6 +84,7 @@ class FrameTable(TypedTable):
     ) -> Iterator[Callable[[], Batch]]:
         size = block_rows(len(names))
         for first in range(0, len(self._frame), size):
+            self.done = first / len(self._frame)
             yield partial(self._columns.batch, self._frame.iloc[first : first + size], names, first)
 
     def rows(self, decoders: Sequence[Decoder]) -> Rows:

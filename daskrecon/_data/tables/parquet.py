@@ -85,9 +85,12 @@ class ParquetTable(TypedTable):
     def batches(
         self, names: Sequence[str], decimals: Mapping[str, str] | None = None
     ) -> Iterator[Callable[[], Batch]]:
+        row, total = 0, sum(sum(part.sizes) for part in self._parts)
         for part in self._parts:
             if sum(part.sizes):
                 for batch in part.read(names, range(len(part.sizes))):
+                    row += len(batch)
+                    self.done = row / total
                     yield partial(_same, batch)
 
     def rows(self, decoders: Sequence[Decoder]) -> Rows:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask.threaded
 from dask.task_spec import Task, TaskRef
 
 from daskrecon._data.tables.decoder import Decoder
 from daskrecon._data.tables.frames import Columns, read_frame
+from daskrecon._data.tables.graphs import compute
 from daskrecon._data.tables.levels import labels
 from daskrecon._data.tables.rows import Reader, Rows, TypedTable, content_hash, lacking_levels
 from daskrecon._data.tables.table import Batch
@@ -22,7 +22,7 @@ from daskrecon._types import Array
 class DaskTable(TypedTable):
     def __init__(self, frame: Any, client: Any, label: str = "the Dask DataFrame") -> None:
         self._frame = frame.to_frame() if frame.ndim == 1 else frame
-        self._scheduler = "threads" if client is None else client
+        self._client = client
         self._columns = Columns.of(self._frame._meta, label)
         self._columns.describe(self, self._frame._meta)
 
@@ -31,8 +31,10 @@ class DaskTable(TypedTable):
     ) -> Iterator[Callable[[], Batch]]:
         parts, columns = self._select(names)
         first = 0
-        for part in parts:
-            frame = part.compute(scheduler=self._scheduler)
+        graph = dict(parts[0].dask)
+        for done, part in enumerate(parts):
+            (frame,) = compute(graph, {}, [part.key], self._client)
+            self.done = done / len(parts)
             if len(frame):
                 yield partial(columns.batch, frame, names, first)
             first += len(frame)
@@ -45,10 +47,10 @@ class DaskTable(TypedTable):
     def rows(self, decoders: Sequence[Decoder]) -> Rows:
         parts, columns = self._select([decoder.name for decoder in decoders])
         count = partial(_count, columns, lacking_levels(decoders))
-        counted = _each(count, parts, self._scheduler)
+        counted = _each(count, parts, self._client)
         edges = [0, *itertools.accumulate(length for length, _ in counted)]
         decoders = self.merge_levels(decoders, (texts for _, texts in counted), edges[-1])
-        return _DaskRows(decoders, edges, parts, columns, self._scheduler)
+        return _DaskRows(decoders, edges, parts, columns, self._client)
 
     def _select(self, names: Sequence[str]) -> tuple[list[Any], Columns]:
         """The partitions with only these columns, so that Dask need not read the others."""
@@ -61,12 +63,11 @@ class DaskTable(TypedTable):
         return frame.to_delayed(), Columns(places, whole.index, whole.label)
 
 
-def _each(function: Callable[[Any], Any], parts: Sequence[Any], scheduler: Any) -> list[Any]:
-    """Apply a function to each partition. `dask.compute` would copy the graph once for each."""
-    name, graph = f"daskrecon-survey-{uuid.uuid4().hex}", dict(parts[0].dask)
+def _each(function: Callable[[Any], Any], parts: Sequence[Any], client: Any) -> list[Any]:
+    """The function's result for each partition."""
+    name = f"survey-{uuid.uuid4().hex}"
     tasks = {(name, i): Task((name, i), function, TaskRef(p.key)) for i, p in enumerate(parts)}
-    get = dask.threaded.get if scheduler == "threads" else scheduler.get
-    return list(get(graph | tasks, list(tasks)))
+    return compute(dict(parts[0].dask), tasks, list(tasks), client)
 
 
 def _count(columns: Columns, decoders: Sequence[Decoder], frame: Any) -> tuple[int, list[Any]]:
@@ -78,7 +79,7 @@ def _count(columns: Columns, decoders: Sequence[Decoder], frame: Any) -> tuple[i
 class _DaskRows(Rows):
     parts: Sequence[Any]
     columns: Columns
-    scheduler: Any
+    client: Any
 
     def between(self, start: int, stop: int) -> Reader:
         found = list(self.overlaps(start, stop))
@@ -90,7 +91,7 @@ class _DaskRows(Rows):
         return dict(self.parts[0].dask)
 
     def fingerprint(self) -> object:
-        return _each(partial(_hash, self.columns, self.decoders), self.parts, self.scheduler)
+        return _each(partial(_hash, self.columns, self.decoders), self.parts, self.client)
 
 
 def _hash(columns: Columns, decoders: Sequence[Decoder], frame: Any) -> str:

@@ -118,7 +118,11 @@ class Survey:
         # A column that will not be read can still show how the file writes its numbers.
         looked_at = table.names if table.written else names
         self._findings = {name: _Findings(name, self._given_kind(name)) for name in looked_at}
-        self._look(looked_at, 0, 1)
+        for name in looked_at:
+            if (example := table.typed(name)) is not None:
+                self._findings[name].look(example, frozenset())
+        if unseen := [name for name in looked_at if not self._findings[name].seen]:
+            self._look(unseen, 0, 1)
         if unsettled := [name for name in names if not self._settled(name)]:
             self._look(unsettled, 1, None)
 

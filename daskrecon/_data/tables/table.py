@@ -49,6 +49,8 @@ class Table(ABC):
     written: bool = False
     #: Whether 1.234 may well be a thousand and more: the fields are separated by semicolons.
     continental: bool = False
+    #: Roughly what share of the table the latest `batches` has handed out.
+    done: float = 0.0
 
     @abstractmethod
     def batches(
@@ -58,6 +60,10 @@ class Table(ABC):
 
         `decimals` has the decimal mark of columns known to hold numbers, as a short cut.
         """
+
+    def typed(self, name: str) -> Batch | None:
+        """Stand-in rows that show a column's type, where reading real ones is costly."""
+        return None
 
 
 def in_order(calls: Iterable[Callable[[], T]]) -> Iterator[T]:

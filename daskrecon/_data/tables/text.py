@@ -94,13 +94,13 @@ class TextTable(Table):
 
     def _chunks(self) -> Iterator[bytes]:
         """The file's bytes, recoded if they are known not to be UTF-8."""
-        with self._file.stream() as stream:
+        with self._file.stream() as (stream, share):
             data = stream.read(BLOCK_BYTES)
             encoding = self._options.encoding or dialect.find_encoding(data[:4096])
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
             first = True
             while data:
-                following = stream.read(BLOCK_BYTES)
+                following, self.done = stream.read(BLOCK_BYTES), share()
                 try:
                     data = decoder.decode(data, not following).encode() if decoder else data
                 except UnicodeError as error:
