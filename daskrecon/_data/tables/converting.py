@@ -70,6 +70,9 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
     names = [name for name in table.names if name not in index]
     survey = Survey(table, names, {}, request.read)
     problems = {name: problem for name in names if (problem := survey.problem(name))}
+    for name in sorted(table.index):
+        if not name.startswith("__"):
+            problems[name] = f"{name!r} is the index of {table.label}; make it a column first"
     decoders = [survey.decoder(name) for name in names if name not in problems]
     if not decoders:
         raise DataError(next(iter(problems.values()), f"{table.label} has no columns"))

@@ -97,10 +97,12 @@ def _merit(text: str, sep: str) -> float:
         return -1.0
     usual = [row for row in lower if len(row.cells) == width]
     cells = [(c, kind) for row in usual for c, kind in zip(row.cells, row.kinds, strict=True)]
-    # Runs of tabs that align columns leave empty fields, which are no merit.
-    values = sum(kind not in ("word", "missing") for _, kind in cells) / len(cells)
+    present = [kind for _, kind in cells if kind != "missing"]
+    values = 1 - present.count("word") / len(present) if present else 0
     uncut = sum(kind == "word" and any(d in c for d in _DELIMITERS) for c, kind in cells)
     headed = any(len(row.cells) == width and "word" in row.kinds for row in rows[:10])
     merit = 1 + values * (1.25 if headed else 1) - uncut / len(cells)
     # Spaces also occur within labels, so they must do clearly better than a delimiter.
-    return merit * count / len(lower) * (0.5 if sep == WHITESPACE and uncut else 1)
+    if sep == WHITESPACE:
+        merit *= 0.5 if uncut else 0.85
+    return merit * count / len(lower)

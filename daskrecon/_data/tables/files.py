@@ -1,6 +1,7 @@
 """Finding and opening the files that a path, a pattern or a URL stands for."""
 
 import bz2
+import fnmatch
 import gzip
 import lzma
 import os
@@ -221,6 +222,8 @@ def refuse_overlap(out: File, inputs: list[File]) -> None:
         if (
             ours.is_relative_to(theirs)
             or theirs.is_relative_to(ours)
+            or fnmatch.fnmatchcase(str(ours), str(theirs).replace("[", "[[]"))
+            or ours.match(str(theirs))
             or (exist and os.path.samefile(ours, theirs))
         ):
             raise ValueError(

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon._data.limits import MAX_FEATURES
 from daskrecon._data.names import find
 from daskrecon._data.request import Request
 from daskrecon._data.schema import Column, Schema
@@ -23,6 +22,8 @@ from daskrecon._data.tables.spool import spool
 from daskrecon._data.tables.survey import Survey
 from daskrecon._data.tables.table import Table, warn
 from daskrecon._errors import DataError
+
+MAX_FEATURES = 1000
 
 
 @contextmanager

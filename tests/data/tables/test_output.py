@@ -1,0 +1,125 @@
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_array_equal
+
+from daskrecon._data.request import Output, Request
+from daskrecon._data.tables import is_table_output, map_table, open_table, write_table, writing
+from daskrecon._errors import DataError
+from tests.data.tables.reading import encoded, read, sample
+
+FRAME = sample().set_axis(pd.Index(range(100, 160), name="id"))
+X = encoded(FRAME)
+TARGET = ("target", ("=1+1", 'é,"b'))
+OUTPUTS = (
+    Output("prediction"),
+    Output("std", (TARGET,)),
+    Output("gradient", (("feature", ("a", "b", "c")), TARGET)),
+)
+
+
+@pytest.fixture
+def asked():
+    return Request(schema=read(FRAME).schema, need_target=False)
+
+
+def function(X):
+    return X[:, -1] / 3, X[:, -2:], X[:, 1:].reshape(-1, 3, 2)
+
+
+def first(X):
+    return function(X)[:1]
+
+
+def test_pandas_keeps_its_labels(asked):
+    one, two, three = map_table(FRAME, asked, function, OUTPUTS)
+    pd.testing.assert_series_equal(one, (FRAME["temp"] / 3).rename("prediction"))
+    assert list(two.columns) == list(TARGET[1])
+    assert_array_equal(two["=1+1"], FRAME["count"])
+    assert three.columns.names == ["feature", "target"]
+    assert_array_equal(three["c", "=1+1"], FRAME["count"])
+    assert [r.shape for r in map_table(FRAME[:0], asked, function, OUTPUTS)][1:] == [(0, 2), (0, 6)]
+
+
+def test_dask_stays_lazy(asked):
+    frame = dd.from_pandas(FRAME, npartitions=4)
+    with dask.config.set(scheduler=lambda *a, **k: pytest.fail("something was computed")):
+        lazy = map_table(frame[frame["count"] > 0], asked, function, OUTPUTS)
+        with pytest.raises(DataError, match="no feature 'temp'"):
+            map_table(frame.drop(columns="temp"), asked, function, OUTPUTS)
+    eager = map_table(FRAME, asked, function, OUTPUTS)
+    for found, expected in zip(dask.compute(*lazy), eager, strict=True):
+        pd.testing.assert_frame_equal(pd.DataFrame(found), pd.DataFrame(expected))
+
+
+def test_a_file_gives_arrays(asked, saved, monkeypatch):
+    monkeypatch.setattr("daskrecon._data.tables.mapping.PIECE_ROWS", 7)
+    found = map_table(saved(FRAME.to_csv()), asked, function, OUTPUTS)
+    for values, expected in zip(found, function(X), strict=True):
+        assert_array_equal(values, expected)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["o.csv", "o.TSV", "o.parquet", *(f"o.csv.{z}" for z in ("gz", "bz2", "xz", "zst", "zip"))],
+)
+def test_written_rows_read_back_exactly(name, asked, tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "PIECE_ROWS", 7)
+    monkeypatch.setattr(writing, "_WINDOW_BYTES", 3000)
+    out, counts = tmp_path / name, []
+    assert is_table_output(out)
+    with open_table(dd.from_pandas(FRAME, npartitions=9), asked) as source:
+        assert write_table(source, out, function, OUTPUTS[:3], on_rows=counts.append) == 60
+    assert sum(counts) == 60
+    if name.endswith("parquet"):
+        found = pd.read_parquet(out)
+    else:
+        stream = pa.input_stream(out) if name.endswith("zst") else out
+        found = pd.read_csv(stream, sep="\t" if "TSV" in name else ",", dtype=str).astype(float)
+    assert list(found)[:4] == ["prediction", "std_=1+1", 'std_é,"b', "gradient_a_=1+1"]
+    assert_array_equal(found, np.column_stack([r.reshape(60, -1) for r in function(X)]))
+
+
+def test_a_missing_prediction_is_still_a_line(asked, tmp_path, client):
+    with open_table(dd.from_pandas(FRAME, npartitions=3), asked) as source:
+        write_table(source, tmp_path / "o.csv", lambda X: [X[:, -1]], OUTPUTS[:1], client=client)
+    assert_array_equal(pd.read_csv(tmp_path / "o.csv")["prediction"], FRAME["temp"])
+
+
+def test_nothing_is_replaced_by_accident_or_half_written(asked, saved, tmp_path):
+    data, out = saved(FRAME.to_csv(), "in/data.csv"), saved("old", "o.csv")
+    (tmp_path / "link.csv").symlink_to(data)
+
+    def broken(X):
+        raise RuntimeError("stopped")
+
+    with open_table(data, asked) as source:
+        with pytest.raises(FileExistsError, match="overwrite"):
+            write_table(source, out, first, OUTPUTS[:1])
+        for path, given in ((data, data), (tmp_path / "link.csv", data), (data, data.parent)):
+            with pytest.raises(ValueError, match="would change the input"):
+                write_table(source, path, first, OUTPUTS[:1], overwrite=True, inputs=[given])
+        with pytest.raises(ValueError, match="would change the input"):
+            write_table(
+                source, data, first, OUTPUTS[:1], overwrite=True, inputs=[data.parent / "*.csv"]
+            )
+        with pytest.raises(ValueError, match=r"\.csv, \.tsv or \.parquet"):
+            write_table(source, tmp_path / "o.xlsx", first, OUTPUTS[:1])
+        with pytest.raises(RuntimeError, match="stopped"):
+            write_table(source, out, broken, OUTPUTS[:1], overwrite=True)
+        assert out.read_text() == "old"
+        assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "link.csv", "o.csv"]
+        write_table(source, out, first, OUTPUTS[:1], overwrite=True)
+    assert len(pd.read_csv(out)) == 60
+
+
+def test_a_url_is_written(asked, tmp_path):
+    url = f"memory://{tmp_path.name}/o.parquet"
+    with open_table(FRAME, asked) as source:
+        write_table(source, url, first, OUTPUTS[:1])
+        with pytest.raises(FileExistsError):
+            write_table(source, url, first, OUTPUTS[:1])
+    assert_array_equal(pd.read_parquet(url)["prediction"], X[:, -1] / 3)
