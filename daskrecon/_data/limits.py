@@ -1,0 +1,14 @@
+"""The limits on input, which are checked before any rows are read."""
+
+#: Numeric input columns, after categories have become indicators.
+MAX_COLUMNS = 2000
+#: Levels of a text array.
+MAX_LEVELS = 100
+#: The decoded chunks that one task has to hold in order to read one row.
+MAX_CHUNK_BYTES = 1 << 30
+#: Cells of a chunked text array, which is encoded on the driver.
+MAX_TEXT_CELLS = 5_000_000
+
+
+def size_text(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.1f} MiB"

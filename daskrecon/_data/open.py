@@ -1,0 +1,165 @@
+"""The one door to users' data: whatever it is, it comes out as a `Source`."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import zarr
+
+from daskrecon._data import names, tables
+from daskrecon._data.arrays.catalog import Catalog, Variable, plain_variable
+from daskrecon._data.arrays.datasets import (
+    dataset_catalog,
+    is_xarray,
+    matrix_variable,
+    xarray_variable,
+)
+from daskrecon._data.arrays.readers import MemoryReader, load_all
+from daskrecon._data.arrays.select import select
+from daskrecon._data.arrays.source import ArraySource
+from daskrecon._data.request import Request
+from daskrecon._data.source import Source
+from daskrecon._data.stores.absent import check_absent
+from daskrecon._data.stores.array import ZarrReader
+from daskrecon._data.stores.catalog import open_node, probe, zarr_catalog, zarr_variable
+from daskrecon._data.stores.locate import Opened, adopt, locate
+from daskrecon._errors import DataError
+
+
+@contextmanager
+def open_source(data: Any, request: Request) -> Iterator[Source]:
+    """Open any kind of data. It has at least one row, unless only inputs are asked for.
+
+    Raises
+    ------
+    DataError
+        If the data does not have what `request` asks for. No rows have been read by then.
+    """
+    if isinstance(request.y, str):
+        request = replace(request, y=None, target=request.y)
+    if tables.is_table(data):
+        with tables.open_table(data, request) as source:
+            yield source
+    else:
+        with _serving(array_source(catalog_of(data, request), request), request) as source:
+            yield source
+
+
+@contextmanager
+def open_store(
+    path: str | os.PathLike[str],
+    request: Request,
+    label: str | None = None,
+    origin: object = None,
+) -> Iterator[Source]:
+    """Open the zarr store at a path or URL.
+
+    For a temporary copy of other data, `label` is what to call that in messages, and `origin`
+    is something to digest that changes when it does.
+    """
+    store = locate(path, request.storage_options, label)
+    source = array_source(zarr_catalog(store, open_node(store)), request)
+    source.origin = origin
+    with _serving(source, request):
+        yield source
+
+
+@contextmanager
+def _serving(source: ArraySource, request: Request) -> Iterator[ArraySource]:
+    if request.need_target and not source.n_rows:
+        raise DataError(f"{source.label} has no rows")
+    with closing(source):
+        if request.client is not None:
+            source.hold(request.client)
+        yield source
+
+
+def catalog_of(data: Any, request: Request) -> Catalog:
+    """What any data but a table has on offer."""
+    client = request.client
+    if isinstance(data, str | os.PathLike):
+        store = locate(data, request.storage_options)
+        return zarr_catalog(store, open_node(store))
+    if isinstance(data, zarr.Group | zarr.Array | zarr.abc.store.Store):
+        is_store = isinstance(data, zarr.abc.store.Store)
+        store = adopt(data if is_store else data.store)
+        return zarr_catalog(store, open_node(store, "" if is_store else data.path))
+    if is_xarray(data):
+        if isinstance(data, Mapping):
+            return dataset_catalog(data, client)
+        return _data_array(data, request)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        openers = {str(k): partial(_named, str(k), data, k, request) for k in data}
+        return Catalog("the data", openers)
+    return Catalog.of("X", plain_variable("X", data, client))
+
+
+def _named(name: str, data: Mapping[Any, Any], key: Any, request: Request) -> Variable:
+    return replace(_variable(name, data[key], request), dims=None)
+
+
+def _data_array(array: Any, request: Request) -> Catalog:
+    """A DataArray is a field on its coordinates if those are the inputs, or else it is X."""
+    name = "y" if array.name is None or array.name in array.coords else str(array.name)
+    if (schema := request.schema) is not None:
+        known = [name, *map(str, array.coords)]
+        field = schema.named and all(names.matches(c.name, known) for c in schema.inputs)
+    else:
+        field = request.y is None
+    if not field:
+        return Catalog.of("the DataArray", matrix_variable("X", array, request.client))
+    catalog = dataset_catalog(array.to_dataset(name=name), request.client)
+    catalog.label, catalog.target = "the DataArray", name
+    return catalog
+
+
+def _variable(name: str, data: Any, request: Request) -> Variable:
+    """An array that was passed beside the data."""
+    if isinstance(data, zarr.Array | os.PathLike):
+        opened = isinstance(data, zarr.Array)
+        store = adopt(data.store) if opened else locate(data, request.storage_options)
+        node = open_node(store, data.path if opened else "")
+        if not node.is_array:
+            raise DataError(f"{name} must be an array, but {store.label} is a group")
+        return zarr_variable(name, store, node)
+    if is_xarray(data) and not isinstance(data, Mapping):
+        if data.ndim == 2:
+            return matrix_variable(name, data, request.client)
+        return xarray_variable(name, data.variable, request.client)
+    variable = plain_variable(name, data, request.client)
+    columns = list(getattr(data, "columns", ()))
+    if columns and all(isinstance(c, str) for c in columns) and len(set(columns)) == len(columns):
+        return replace(variable, labels=tuple(columns))
+    return variable
+
+
+def array_source(catalog: Catalog, request: Request) -> ArraySource:
+    """The source for what `request` asks of a catalog. It holds nothing on a cluster."""
+    y = w = None
+    if request.need_target and request.y is not None:
+        y = _variable("y", request.y, request)
+        if isinstance(name := getattr(request.y, "name", None), str) and hasattr(request.y, "isin"):
+            y = replace(y, name=name) if len(y.shape) == 1 or y.labels is None else y
+    if request.weights is not None and not isinstance(request.weights, str):
+        w = _variable("weights", request.weights, request)
+    selection = select(catalog, request, y, w)
+    source = ArraySource(selection, catalog.label)
+    if source.n_rows and request.read.absent_chunks == "check":
+        check_absent(source.fields, source.readers)
+    stores = {}
+    for i, reader in enumerate(source.readers):
+        if not isinstance(reader, ZarrReader):
+            continue
+        if request.client and isinstance(reader.store, Opened) and reader.store.in_memory:
+            source.readers[i] = MemoryReader(load_all(reader))  # or each task would carry it all
+        else:
+            stores[id(reader.store)] = reader
+    source.probes = [partial(probe, r.store, r.node.key) for r in stores.values()]
+    source.paths = [r.store.address for r in stores.values() if r.store.address]
+    return source

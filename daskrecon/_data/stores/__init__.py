@@ -1,0 +1,1 @@
+"""Zarr stores in a folder, a zip file or behind a URL."""

@@ -1,0 +1,136 @@
+"""The arrays of a zarr store as a catalog."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from daskrecon._data import names
+from daskrecon._data.arrays.catalog import Catalog, Variable, natural_order, with_labels
+from daskrecon._data.arrays.encoding import from_attributes
+from daskrecon._data.stores.array import ZarrReader
+from daskrecon._data.stores.base import Store, join
+from daskrecon._data.stores.folder import Folder
+from daskrecon._data.stores.metadata import Node, member_names, read_node
+from daskrecon._data.stores.remote import Remote
+from daskrecon._errors import DataError
+
+#: The newest version that can be read of the stores that `convert` writes.
+TABLE_FORMAT = 1
+#: The folder that marks predictions as unfinished.
+UNFINISHED = ".daskrecon-unfinished"
+_KINDS = ("number", "time", "duration", "category")
+
+
+def open_node(store: Store, path: str = "") -> Node:
+    """The group or array at `path`, or an error that says what is there instead."""
+    if (node := read_node(store, path)) is not None:
+        return node
+    there = sorted(store.children(path))
+    if UNFINISHED in there:
+        raise DataError(f"{store.label} holds unfinished predictions; run predict_to again")
+    if there:
+        raise DataError(f"{store.label} is not a zarr store; it holds {names.listing(there)}")
+    if not isinstance(store, Folder):
+        raise DataError(f"there is no zarr store at {store.label}")
+    if os.path.isdir(store.root):
+        raise DataError(f"{store.label} is an empty folder, not a zarr store")
+    if os.path.exists(store.root):
+        hint = {
+            ".npy": 'numpy.load(path, mmap_mode="r")',
+            ".npz": "dict(numpy.load(path))",
+        }.get(os.path.splitext(store.root)[1].lower(), "xarray.open_dataset(path, chunks={})")
+        raise DataError(f"{store.label} is not a zarr store or a table; try passing {hint}")
+    parent = os.path.dirname(store.root)
+    if not os.path.isdir(parent):
+        raise DataError(f"{store.label} does not exist, nor does the folder {parent}")
+    beside = sorted(name for name in Folder(parent).children("") if not name.startswith("."))
+    raise DataError(f"{store.label} does not exist; {parent} holds {names.listing(beside)}")
+
+
+def zarr_variable(name: str, store: Store, node: Node) -> Variable:
+    reader = ZarrReader(store, node)
+    dims = node.document.get("dimension_names", node.attributes.get("_ARRAY_DIMENSIONS"))
+    attributes = node.attributes
+    if node.file == ".zarray" and dims is not None:  # where xarray keeps it in zarr v2
+        attributes = {"_FillValue": reader.format.fill, **attributes}
+    if not reader.shape:
+        dims = ()
+    elif dims is not None and (None in dims or len(set(dims)) != len(reader.shape)):
+        dims = None
+    kind, encoding = from_attributes(f"{name!r} in {store.label}", reader.dtype, attributes)
+    return Variable(name, reader, None if dims is None else tuple(dims), kind, encoding)
+
+
+def zarr_catalog(store: Store, node: Node) -> Catalog:
+    if node.is_array:
+        return Catalog.of(store.label, replace(zarr_variable("X", store, node), dims=None))
+    ours = node.attributes.get("daskrecon")
+    if isinstance(ours, dict) and ours.get("kind") == "table":
+        return _table(store, node, ours)
+    members = _members(store, node)
+    arrays = {name: m for name, m in members.items() if m.is_array}
+    if not arrays:
+        groups = f"; name one of its groups, {names.listing(list(members))}" if members else ""
+        raise DataError(f"{store.label} has no arrays{groups}")
+    openers = {name: partial(zarr_variable, name, store, m) for name, m in arrays.items()}
+    return with_labels(Catalog(store.label, openers))
+
+
+def _members(store: Store, group: Node) -> dict[str, Node]:
+    # A web server may neither list a group nor have consolidated metadata.
+    listed = sorted(member_names(store, group) or ("X", "y"), key=natural_order)
+
+    def read(name: str) -> Node | None:
+        return read_node(store, join(group.path, name))
+
+    if isinstance(store, Remote):
+        with ThreadPoolExecutor(16) as pool:
+            nodes = list(pool.map(read, listed))
+    else:
+        nodes = list(map(read, listed))
+    return {name: node for name, node in zip(listed, nodes, strict=True) if node is not None}
+
+
+def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
+    """A store that `convert` wrote."""
+    try:
+        if about["format"] > TABLE_FORMAT:
+            raise DataError(
+                f"{store.label} has format {about['format']}, which needs a newer daskrecon; this "
+                f"one reads up to format {TABLE_FORMAT}"
+            )
+        if not about.get("complete"):
+            raise DataError(f"the conversion to {store.label} did not finish; convert it again")
+        openers = {
+            str(c["name"]): partial(
+                _table_column,
+                store,
+                join(group.path, c["array"]),
+                str(c["name"]),
+                _KINDS[_KINDS.index(c["kind"])],
+                tuple(map(str, c.get("levels") or ())),
+            )
+            for c in about["columns"]
+        }
+    except DataError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(f"the list of columns in {store.label} is damaged ({error!r})") from None
+    return Catalog(store.label, openers)
+
+
+def _table_column(
+    store: Store, path: str, name: str, kind: Any, levels: tuple[str, ...]
+) -> Variable:
+    node = read_node(store, path)
+    if node is None or not node.is_array:
+        raise DataError(f"{store.label} has lost the array {path!r} of its column {name!r}")
+    return Variable(name, ZarrReader(store, node), kind=kind, levels=levels)
+
+
+def probe(store: Store, key: str) -> None:
+    """Raise unless this process can see the store."""
+    if store.get(key) is None:
+        raise FileNotFoundError(f"{join(store.address or '', key)} does not exist there")

@@ -1,0 +1,83 @@
+"""A store on a local or shared file system."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from daskrecon._data.stores.base import Stamp, Store, Wanted
+
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+
+
+class Folder(Store):
+    def __init__(self, path: str, label: str | None = None) -> None:
+        # A worker has another working directory.
+        self.root = os.path.realpath(os.path.expanduser(path))
+        self.label = label or path
+
+    @property
+    def address(self) -> str:
+        return self.root
+
+    def _path(self, key: str) -> str:
+        return f"{self.root}/{key}" if key else self.root
+
+    def fetch(self, wanted: Sequence[Wanted]) -> Iterator[bytes | None]:
+        for item in wanted:
+            yield self.patiently(f"read {item.key} of", partial(self._read, item))
+
+    def _read(self, item: Wanted) -> bytes | None:
+        try:
+            with open(self._path(item.key), "rb", buffering=0) as file:
+                if item.start is None or item.stop is None:
+                    return file.readall()
+                file.seek(item.start)
+                data = file.read(item.stop - item.start)
+                while more := file.read(item.stop - item.start - len(data)):
+                    data += more
+                return data
+        except _ABSENT:
+            return None
+
+    def stamps(self, folder: str, keys: Sequence[str]) -> list[Stamp | None]:
+        return self.patiently("list", lambda: [self._stamp(key) for key in keys])
+
+    def _stamp(self, key: str) -> Stamp | None:
+        try:
+            status = os.stat(self._path(key))
+        except _ABSENT:
+            return None
+        return Stamp(status.st_size, str(status.st_mtime_ns))
+
+    def children(self, folder: str) -> list[str]:
+        path = self._path(folder)
+        return self.patiently("list", lambda: os.listdir(path) if os.path.isdir(path) else [])
+
+    def exists(self) -> bool:
+        return os.path.lexists(self.root)
+
+    def put(self, key: str, data: bytes) -> None:
+        """Write a value, which appears whole or not at all."""
+        self.patiently(f"write {key} of", partial(self._write, self._path(key), data))
+
+    def _write(self, path: str, data: bytes) -> None:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        draft = f"{path}.{uuid.uuid4().hex[:12]}.tmp"
+        try:
+            with open(draft, "xb") as file:
+                file.write(data)
+            os.replace(draft, path)
+        except BaseException:
+            if os.path.exists(draft):
+                os.unlink(draft)
+            raise
+
+    def remove(self, key: str) -> None:
+        """Delete a value, or a folder and all in it."""
+        path = self._path(key)
+        if os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path)
+        elif os.path.lexists(path):
+            os.unlink(path)
