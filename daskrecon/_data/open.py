@@ -44,38 +44,13 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
     if tables.is_table(data):
         with tables.open_table(data, request) as source:
             yield source
-    else:
-        with _serving(array_source(catalog_of(data, request), request), request) as source:
-            yield source
-
-
-@contextmanager
-def open_store(
-    path: str | os.PathLike[str],
-    request: Request,
-    label: str | None = None,
-    origin: object = None,
-) -> Iterator[Source]:
-    """Open the zarr store at a path or URL.
-
-    For a temporary copy of other data, `label` is what to call that in messages, and `origin`
-    is something to digest that changes when it does.
-    """
-    store = locate(path, request.storage_options, label)
-    source = array_source(zarr_catalog(store, open_node(store)), request)
-    source.origin = origin
-    with _serving(source, request):
-        yield source
-
-
-@contextmanager
-def _serving(source: ArraySource, request: Request) -> Iterator[ArraySource]:
-    if request.need_target and not source.n_rows:
-        raise DataError(f"{source.label} has no rows")
-    with closing(source):
+        return
+    with closing(array_source(catalog_of(data, request), request)) as arrays:
+        if request.need_target and not arrays.n_rows:
+            raise DataError(f"{arrays.label} has no rows")
         if request.client is not None:
-            source.hold(request.client)
-        yield source
+            arrays.hold(request.client)
+        yield arrays
 
 
 def catalog_of(data: Any, request: Request) -> Catalog:
@@ -149,7 +124,7 @@ def array_source(catalog: Catalog, request: Request) -> ArraySource:
     if request.weights is not None and not isinstance(request.weights, str):
         w = _variable("weights", request.weights, request)
     selection = select(catalog, request, y, w)
-    source = ArraySource(selection, catalog.label)
+    source = ArraySource(selection)
     if source.n_rows and request.read.absent_chunks == "check":
         check_absent(source.fields, source.readers)
     stores = {}
@@ -161,5 +136,10 @@ def array_source(catalog: Catalog, request: Request) -> ArraySource:
         else:
             stores[id(reader.store)] = reader
     source.probes = [partial(probe, r.store, r.node.key) for r in stores.values()]
-    source.paths = [r.store.address for r in stores.values() if r.store.address]
+    # Each array by itself, since its folder may be a link to somewhere else.
+    source.paths = [
+        f"{reader.store.address}/{reader.node.path}"
+        for reader in source.readers
+        if isinstance(reader, ZarrReader) and reader.store.address
+    ]
     return source

@@ -10,6 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from daskrecon._data import names
 from daskrecon._data.arrays.dask_arrays import DaskReader
 from daskrecon._data.arrays.encoding import Encoding, from_objects, is_missing, kind_of
 from daskrecon._data.arrays.readers import MemoryReader, Reader, load_all
@@ -33,8 +34,8 @@ class Variable:
     levels: tuple[str, ...] = ()
     #: The user's names for the columns of a 2-D array, if it has any.
     labels: tuple[str, ...] | None = None
-    #: Why the values cannot be used, if they cannot.
-    problem: str | None = None
+    #: The attributes that explain the stored values, as zarr v3 would hold them.
+    attributes: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,6 +52,10 @@ class Catalog:
         self.bare = False
         #: The name of the target where the data leaves no doubt about it.
         self.target: str | None = None
+        #: The arrays that label the positions along dimensions.
+        self.coordinates: list[str] = []
+        #: Why each of the columns that a conversion left out is not here.
+        self.skipped: dict[str, str] = {}
         self._openers = openers
         self._opened: dict[str, Variable] = {}
 
@@ -58,6 +63,13 @@ class Catalog:
         if name not in self._opened:
             self._opened[name] = self._openers[name]()
         return self._opened[name]
+
+    def find(self, name: str, what: str) -> str:
+        """The name of the array that the user means."""
+        if not names.matches(name, self.names) and (gone := names.matches(name, [*self.skipped])):
+            problem = self.skipped[gone[0]]
+            raise DataError(f"the {what} {name!r} was left out of {self.label}: {problem}")
+        return names.find(name, self.names, what, self.label)
 
     @classmethod
     def of(cls, label: str, X: Variable) -> "Catalog":
@@ -106,8 +118,6 @@ def usable(variable: Variable, where: str) -> Variable:
     """The variable with its values as numbers or as the codes of a category."""
     dtype = variable.reader.dtype
     what = f"{variable.name!r} in {where}"
-    if variable.problem is not None:
-        raise DataError(f"{what} {variable.problem}")
     if dtype.kind in "biufMm":
         return variable
     if dtype.kind == "c":

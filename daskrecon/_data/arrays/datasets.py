@@ -49,13 +49,16 @@ def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
         data = data.tz_convert(None)
     plain = plain_variable(name, getattr(data, "magnitude", data), client)
     kind, encoding = from_attributes(repr(name), plain.reader.dtype, variable.attrs)
-    return replace(plain, dims=tuple(map(str, variable.dims)), kind=kind, encoding=encoding)
+    dims = tuple(map(str, variable.dims))
+    return replace(plain, dims=dims, kind=kind, encoding=encoding, attributes=variable.attrs)
 
 
 def dataset_catalog(dataset: Any, client: Any) -> Catalog:
-    variables = {str(name): dataset[name].variable for name in dataset.variables}
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
     openers = {name: partial(xarray_variable, name, v, client) for name, v in variables.items()}
-    return with_labels(Catalog("the Dataset", openers))
+    catalog = with_labels(Catalog("the Dataset", openers))
+    catalog.coordinates = list(map(str, dataset.coords))
+    return catalog
 
 
 def matrix_variable(name: str, array: Any, client: Any) -> Variable:

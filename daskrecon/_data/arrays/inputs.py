@@ -86,7 +86,7 @@ def find(catalog: Catalog, name: str) -> Pick:
     """The array, or the column such as "wind[0]", that a name means."""
     match = _INDEXED.fullmatch(name)
     if match and name not in catalog.names and names.matches(match["name"], catalog.names):
-        variable = catalog[names.find(match["name"], catalog.names, "feature", catalog.label)]
+        variable = catalog[catalog.find(match["name"], "feature")]
         dims, index = variable.dims or (), int(match["index"])
         axis = dims.index(match["dim"]) if match["dim"] in dims else len(variable.shape) - 1
         if axis < 0 or len(variable.shape) < 2 or index >= variable.shape[axis]:
@@ -95,7 +95,7 @@ def find(catalog: Catalog, name: str) -> Pick:
                 f"{variable.shape}"
             )
         return Pick(variable, name, axis, index)
-    found = names.find(name, catalog.names, "feature", catalog.label)
+    found = catalog.find(name, "feature")
     return Pick(catalog[found], found)
 
 

@@ -23,6 +23,7 @@ _KINDS = {"number": "numbers", "time": "times", "duration": "durations", "catego
 
 @dataclass(frozen=True)
 class Selection:
+    catalog: Catalog
     schema: Schema
     shape: tuple[int, ...]
     #: The name of each axis of the grid, if the arrays name theirs.
@@ -38,7 +39,7 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
     targets = [y] if y is not None else [catalog[key] for key in target_keys]
     weights_key = None
     if isinstance(request.weights, str):
-        weights_key = names.find(request.weights, catalog.names, "weights", label)
+        weights_key = catalog.find(request.weights, "weights")
         w = catalog[weights_key]
 
     taken = {*target_keys, *([] if weights_key is None else [weights_key])}
@@ -73,7 +74,7 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
     builder.add("y", outputs, None, numeric=True)
     if w is not None:
         builder.add("w", [Pick(frame.fit(w), w.name)], None, numeric=True)
-    return Selection(schema, frame.shape, frame.dims, builder.fields, builder.readers)
+    return Selection(catalog, schema, frame.shape, frame.dims, builder.fields, builder.readers)
 
 
 def _check_columns(count: int, label: str) -> None:
@@ -97,7 +98,7 @@ def _target_keys(catalog: Catalog, request: Request) -> tuple[str, ...]:
         if lacking and "y" in catalog.names and inputs.has_matrix(catalog, catalog["y"]):
             wanted = "y"
     listed = [wanted] if isinstance(wanted, str) else list(wanted)
-    keys = tuple(names.find(str(name), catalog.names, "target", catalog.label) for name in listed)
+    keys = tuple(catalog.find(str(name), "target") for name in listed)
     if not keys or len(set(keys)) < len(keys):
         raise DataError(f"target must name one or more different arrays, not {listed!r}")
     return keys

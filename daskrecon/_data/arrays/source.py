@@ -33,17 +33,16 @@ _TOLERATED_REREADS = 8
 class ArraySource(Source):
     """The selected arrays as rows. A grid's rows are its cells in C order."""
 
-    def __init__(self, selection: Selection, label: str) -> None:
-        self.label, self.schema = label, selection.schema
+    def __init__(self, selection: Selection) -> None:
+        self.catalog, self.schema = selection.catalog, selection.schema
+        self.label = self.catalog.label
         self.shape, self.dims = selection.shape, selection.dims
         self.n_rows = math.prod(self.shape)
         self.fields, self.readers = selection.fields, list(selection.readers)
         #: Checks that a worker can see the stores.
         self.probes: list[Callable[[], None]] = []
-        #: The paths and URLs that are read.
+        #: The paths and URLs that are read, as far as they are known.
         self.paths: list[str] = []
-        #: Stands for the contents where those are a temporary copy of something else.
-        self.origin: object = None
         self._row_bytes = 8 * sum(len(f.into) for f in self.fields)
         self._block_rows = max(_BLOCK_BYTES // (8 * len(self.schema.feature_names)), 256)
         self._block_rows = min(self._block_rows, 2 * _BLOCK_BYTES // self._row_bytes + 1)
@@ -100,7 +99,7 @@ class ArraySource(Source):
         return self._upstream.shared
 
     def fingerprint(self) -> str:
-        contents = self.origin or [reader.fingerprint() for reader in self.readers]
+        contents = [reader.fingerprint() for reader in self.readers]
         return digest([self.shape, self.schema.inputs, self.fields, contents])
 
     def probe(self) -> Callable[[], None] | None:

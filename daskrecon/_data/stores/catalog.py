@@ -51,7 +51,7 @@ def open_node(store: Store, path: str = "") -> Node:
 
 def zarr_variable(name: str, store: Store, node: Node) -> Variable:
     reader = ZarrReader(store, node)
-    dims = node.document.get("dimension_names", node.attributes.get("_ARRAY_DIMENSIONS"))
+    dims: Any = _dims(node)
     attributes = node.attributes
     if node.file == ".zarray" and dims is not None:  # where xarray keeps it in zarr v2
         attributes = {"_FillValue": reader.format.fill, **attributes}
@@ -60,7 +60,8 @@ def zarr_variable(name: str, store: Store, node: Node) -> Variable:
     elif dims is not None and (None in dims or len(set(dims)) != len(reader.shape)):
         dims = None
     kind, encoding = from_attributes(f"{name!r} in {store.label}", reader.dtype, attributes)
-    return Variable(name, reader, None if dims is None else tuple(dims), kind, encoding)
+    dims = None if dims is None else tuple(dims)
+    return Variable(name, reader, dims, kind, encoding, attributes=attributes)
 
 
 def zarr_catalog(store: Store, node: Node) -> Catalog:
@@ -75,7 +76,16 @@ def zarr_catalog(store: Store, node: Node) -> Catalog:
         groups = f"; name one of its groups, {names.listing(list(members))}" if members else ""
         raise DataError(f"{store.label} has no arrays{groups}")
     openers = {name: partial(zarr_variable, name, store, m) for name, m in arrays.items()}
-    return with_labels(Catalog(store.label, openers))
+    catalog = with_labels(Catalog(store.label, openers))
+    listed = " ".join(str(n.attributes.get("coordinates", "")) for n in (node, *arrays.values()))
+    catalog.coordinates = [
+        name for name, m in arrays.items() if name in listed.split() or _dims(m) == [name]
+    ]
+    return catalog
+
+
+def _dims(node: Node) -> list[Any] | None:
+    return node.document.get("dimension_names", node.attributes.get("_ARRAY_DIMENSIONS"))
 
 
 def _members(store: Store, group: Node) -> dict[str, Node]:
@@ -114,11 +124,14 @@ def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
             )
             for c in about["columns"]
         }
+        skipped = {str(c["name"]): str(c["problem"]) for c in about.get("skipped", ())}
     except DataError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(f"the list of columns in {store.label} is damaged ({error!r})") from None
-    return Catalog(store.label, openers)
+    catalog = Catalog(store.label, openers)
+    catalog.skipped = skipped
+    return catalog
 
 
 def _table_column(

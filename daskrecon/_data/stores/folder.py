@@ -55,8 +55,12 @@ class Folder(Store):
         path = self._path(folder)
         return self.patiently("list", lambda: os.listdir(path) if os.path.isdir(path) else [])
 
-    def exists(self) -> bool:
-        return os.path.lexists(self.root)
+    def is_file(self) -> bool:
+        return os.path.lexists(self.root) and not os.path.isdir(self.root)
+
+    def renamed(self, suffix: str) -> "Folder":
+        """The place beside this one whose name has the suffix added."""
+        return Folder(self.root + suffix)
 
     def put(self, key: str, data: bytes) -> None:
         """Write a value, which appears whole or not at all."""

@@ -101,11 +101,32 @@ class Remote(Store):
 
         return self.patiently("list", listed)
 
-    def exists(self) -> bool:
+    def renamed(self, suffix: str) -> "Remote":
+        """The place beside this one whose name has the suffix added."""
+        return Remote(self._url.rstrip("/") + suffix, self._options)
+
+    def copy_to(self, other: "Remote", last: str) -> None:
+        """Copy every value to another place of the same file system, the key `last` at the end."""
+
+        def copy() -> None:
+            fs, (source, final) = self._open("", last)
+            (target,) = other._open("")[1]
+            fs.invalidate_cache()
+
+            def one(path: str) -> None:
+                fs.cp_file(path, target + path[len(source) :])
+
+            with ThreadPoolExecutor(_AT_ONCE) as pool:
+                list(pool.map(one, set(fs.find(source)) - {final}))
+            one(final)
+
+        other.patiently("write", copy)
+
+    def is_file(self) -> bool:
         def found() -> bool:
             fs, (path,) = self._open("")
             fs.invalidate_cache()
-            return bool(fs.exists(path))
+            return bool(fs.isfile(path))
 
         return self.patiently("list", found)
 
@@ -124,8 +145,8 @@ class Remote(Store):
             fs.invalidate_cache()
             with suppress(FileNotFoundError):
                 # Listed first, since `rm` would take a name such as "a[1]" for a pattern.
-                for name in fs.find(path):
-                    fs.rm_file(name)
+                with ThreadPoolExecutor(_AT_ONCE) as pool:
+                    list(pool.map(fs.rm_file, fs.find(path)))
                 if not fs.async_impl and fs.isdir(path):
                     fs.rm(path, recursive=True)
 
