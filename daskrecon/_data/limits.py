@@ -6,6 +6,8 @@ MAX_COLUMNS = 1000
 MAX_LEVELS = 100
 #: The decoded chunks that one task has to hold in order to read one row.
 MAX_CHUNK_BYTES = 1 << 30
+#: Chunks of one zarr array, each of which is looked up when it is opened.
+MAX_CHUNKS = 10_000_000
 #: Cells of a chunked text array, which is encoded on the driver.
 MAX_TEXT_CELLS = 5_000_000
 

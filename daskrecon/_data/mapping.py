@@ -1,7 +1,7 @@
 """A function of rows applied to any data, with results of the kind that came in."""
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import pairwise
@@ -17,7 +17,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from daskrecon._data import tables
 from daskrecon._data.arrays import grid
-from daskrecon._data.arrays.datasets import is_xarray
+from daskrecon._data.arrays.datasets import is_xarray, variables_of
 from daskrecon._data.arrays.readers import MemoryReader, regular_edges
 from daskrecon._data.arrays.source import ArraySource
 from daskrecon._data.open import array_source, catalog_of
@@ -49,8 +49,7 @@ def map_rows(
     source = array_source(catalog_of(data, request), request)
     lazy = not all(isinstance(reader, MemoryReader) for reader in source.readers)
     if is_xarray(data) and not lazy:  # a grid's coordinates are in memory even if nothing else is
-        variables = data.variables.values() if isinstance(data, Mapping) else [data.variable]
-        lazy = any(variable.chunks for variable in variables)
+        lazy = any(variable.chunks for variable in variables_of(data))
     results = (_lazily if lazy else _eagerly)(source, function, outputs)
     if not is_xarray(data):
         return tuple(results)
@@ -116,9 +115,11 @@ def _lazily(
     shared: dict[Any, Any] = {**source.graph(), model: DataNode(model, function)}
     for at, box, span in zip(indices, boxes, spans, strict=True):
         piece = source.piece(*span)
-        needs = map(TaskRef, piece.needs)
+        needs: Any = piece.needs
         key = (name, *at)
-        shared[key] = Task(key, _piece, TaskRef(model), piece.read, span, box, shapes, *needs)
+        shared[key] = Task(
+            key, _piece, TaskRef(model), piece.read, span, box, shapes, *map(TaskRef, needs)
+        )
     results = []
     for position, output in enumerate(outputs):
         own = f"{output.name}-{token}"

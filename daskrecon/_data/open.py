@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.store import Store as ZarrStore
 
 from daskrecon._data import names, tables
 from daskrecon._data.arrays.catalog import Catalog, Variable, plain_variable
 from daskrecon._data.arrays.datasets import (
     dataset_catalog,
+    is_dataset,
     is_xarray,
     matrix_variable,
     xarray_variable,
@@ -25,8 +27,10 @@ from daskrecon._data.request import Request
 from daskrecon._data.source import Source
 from daskrecon._data.stores.absent import check_absent
 from daskrecon._data.stores.array import ZarrReader
+from daskrecon._data.stores.base import Store
 from daskrecon._data.stores.catalog import open_node, probe, zarr_catalog, zarr_variable
 from daskrecon._data.stores.locate import Opened, adopt, locate
+from daskrecon._data.stores.metadata import Node
 from daskrecon._errors import DataError
 
 
@@ -56,23 +60,24 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
 def catalog_of(data: Any, request: Request) -> Catalog:
     """What any data but a table has on offer."""
     client = request.client
-    if isinstance(data, str | os.PathLike):
-        store = locate(data, request.storage_options)
-        return zarr_catalog(store, open_node(store))
-    if isinstance(data, zarr.Group | zarr.Array | zarr.abc.store.Store):
-        is_store = isinstance(data, zarr.abc.store.Store)
-        store = adopt(data if is_store else data.store)
-        return zarr_catalog(store, open_node(store, "" if is_store else data.path))
+    if isinstance(data, str | os.PathLike | zarr.Group | zarr.Array | ZarrStore):
+        return zarr_catalog(*_node(data, request))
     if is_xarray(data):
-        if isinstance(data, Mapping):
-            return dataset_catalog(data, client)
-        return _data_array(data, request)
+        return dataset_catalog(data, client) if is_dataset(data) else _data_array(data, request)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping):
         openers = {str(k): partial(_named, str(k), data, k, request) for k in data}
         return Catalog("the data", openers)
     return Catalog.of("X", plain_variable("X", data, client))
+
+
+def _node(data: Any, request: Request) -> tuple[Store, Node]:
+    if isinstance(data, zarr.Group | zarr.Array):
+        store = adopt(data.store)
+        return store, open_node(store, data.path)
+    store = adopt(data) if isinstance(data, ZarrStore) else locate(data, request.storage_options)
+    return store, open_node(store)
 
 
 def _named(name: str, data: Mapping[Any, Any], key: Any, request: Request) -> Variable:
@@ -97,13 +102,11 @@ def _data_array(array: Any, request: Request) -> Catalog:
 def _variable(name: str, data: Any, request: Request) -> Variable:
     """An array that was passed beside the data."""
     if isinstance(data, zarr.Array | os.PathLike):
-        opened = isinstance(data, zarr.Array)
-        store = adopt(data.store) if opened else locate(data, request.storage_options)
-        node = open_node(store, data.path if opened else "")
+        store, node = _node(data, request)
         if not node.is_array:
             raise DataError(f"{name} must be an array, but {store.label} is a group")
         return zarr_variable(name, store, node)
-    if is_xarray(data) and not isinstance(data, Mapping):
+    if is_xarray(data) and not is_dataset(data):
         if data.ndim == 2:
             return matrix_variable(name, data, request.client)
         return xarray_variable(name, data.variable, request.client)
@@ -119,8 +122,9 @@ def array_source(catalog: Catalog, request: Request) -> ArraySource:
     y = w = None
     if request.need_target and request.y is not None:
         y = _variable("y", request.y, request)
-        if isinstance(name := getattr(request.y, "name", None), str) and hasattr(request.y, "isin"):
-            y = replace(y, name=name) if len(y.shape) == 1 or y.labels is None else y
+        # A Series or a DataArray has the user's name; other arrays have names of other kinds.
+        if hasattr(request.y, "loc") and isinstance(name := getattr(request.y, "name", None), str):
+            y = replace(y, name=name)
     if request.weights is not None and not isinstance(request.weights, str):
         w = _variable("weights", request.weights, request)
     selection = select(catalog, request, y, w)

@@ -1,13 +1,13 @@
 """Which files an array object reads, so that no output takes their place."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import zarr
 
-from daskrecon._data.arrays.datasets import is_xarray
+from daskrecon._data.arrays.datasets import is_xarray, variables_of
 from daskrecon._data.stores.locate import adopt
 
 #: xarray wraps a zarr array in about this many layers of lazy indexing.
@@ -17,8 +17,7 @@ _WRAPPERS = 10
 def paths_behind(data: Any) -> Iterator[str]:
     """The paths and URLs that can be found. What a user's own tasks open cannot."""
     if is_xarray(data):
-        variables = data.variables.values() if isinstance(data, Mapping) else [data.variable]
-        for variable in variables:
+        for variable in variables_of(data):
             yield from paths_behind(variable._data)
     elif isinstance(data, da.Array):
         for layer in data.dask.layers.values():

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -109,7 +110,7 @@ class _Plan:
     def keys(self, chunk: int) -> list[str]:
         """The key of this chunk in each array."""
         counts = [math.ceil(n / size) for n, size in zip(self.shape, self.chunks, strict=True)]
-        index = np.unravel_index(chunk, counts)
+        index = [int(i) for i in np.unravel_index(chunk, counts)]
         return [a.key([*index, *[0] * (len(a.shape) - len(index))]) for a in self.arrays]
 
     def written(self, store: Writable) -> Array:
@@ -160,7 +161,7 @@ class _Remaining(Source):
         cuts = np.unique([0, len(done), *nearest, *(np.flatnonzero(np.diff(done)) + 1)])
         return [
             self._source.piece(int(edges[a]), int(edges[b]))
-            for a, b in zip(cuts[:-1], cuts[1:], strict=True)
+            for a, b in pairwise(cuts)
             if not done[a]
         ]
 

@@ -47,7 +47,7 @@ class _Chunks:
     def __init__(self, name: str, first: Index, edges: Sequence[Array]) -> None:
         self.name, self.first, self.edges = name, first, edges
 
-    def open(self, values: Values) -> Read:
+    def open(self, values: Values, room: float) -> Read:
         def fetch(indices: list[Index]) -> Iterator[Array]:
             for index in indices:
                 at = (i + first for i, first in zip(index, self.first, strict=True))
@@ -61,7 +61,7 @@ class _Chunks:
                     )
                 yield np.asarray(chunk) if isinstance(chunk, np.matrix) else chunk
 
-        return Mosaic(self.edges, fetch)
+        return Mosaic(self.edges, fetch, room)
 
 
 class _Keyed(Reader):

@@ -25,6 +25,14 @@ def is_xarray(data: object) -> bool:
     return xarray is not None and isinstance(data, xarray.Dataset | xarray.DataArray)
 
 
+def is_dataset(data: Any) -> bool:
+    return hasattr(type(data), "data_vars")
+
+
+def variables_of(data: Any) -> list[Any]:
+    return list(data.variables.values()) if is_dataset(data) else [data.variable]
+
+
 def is_lazy(variable: Any) -> bool:
     """Whether the values of an `xarray.Variable` are a Dask array, or are still in their file."""
     return variable.chunks is not None or not getattr(variable, "_in_memory", True)
@@ -35,7 +43,7 @@ def chunked(variable: Any) -> Any:
     if variable.chunks is not None or not is_lazy(variable):
         return variable
     stored = variable.encoding.get("preferred_chunks") or {}
-    sizes = [stored.get(dim) for dim in variable.dims]
+    sizes: list[Any] = [stored.get(dim) for dim in variable.dims]
     if not sizes or not all(isinstance(size, int) and size > 0 for size in sizes):
         sizes = list(grid.tile(variable.shape, _CHUNK_CELLS))
     sizes[:1] = [size * max(_CHUNK_CELLS // math.prod(sizes), 1) for size in sizes[:1]]

@@ -18,6 +18,8 @@ from daskrecon._types import Array
 
 Role = Literal["X", "y", "w"]
 
+_KEPT_BYTES = 64 << 20
+
 
 @dataclass(frozen=True)
 class Field:
@@ -87,7 +89,9 @@ class Reading:
 
     def __call__(self, *given: Any) -> Iterator[Block]:
         values = Evaluator(self.tasks, self.wanted, dict(zip(self.needs, given, strict=True)))
-        reads = [part.open(values) for part in self.parts]
+        # A table's unfinished chunks are always kept: their size was checked against the limit.
+        room = math.inf if len(self.shape) == 1 else _KEPT_BYTES / len(self.parts)
+        reads = [part.open(values, room) for part in self.parts]
         for span in self.slabs:
             for first, slab in grid.boxes(self.shape, *span):
                 stored = [read(f.box(slab)) for f, read in zip(self.fields, reads, strict=True)]
@@ -101,7 +105,7 @@ class Reading:
                 shape = grid.extent(cells)
                 found: dict[str, list[tuple[Field, Array]]] = {"X": [], "y": [], "w": []}
                 for f, values in zip(self.fields, stored, strict=True):
-                    inside = values[(*grid.within(f.box(cells), f.box(slab)), ...)]
+                    inside = grid.view(values, grid.within(f.box(cells), f.box(slab)))
                     found[f.role].append((f, f.columns(inside, shape)))
                 yield Block(
                     start,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,11 @@ def within(box: Box, outer: Box) -> Box:
     return tuple(
         slice(s.start - o.start, s.stop - o.start) for s, o in zip(box, outer, strict=True)
     )
+
+
+def view(array: Any, box: Box) -> Array:
+    """`array[box]`, which stays an array even if it has no axes."""
+    return array[(*box, ...)]
 
 
 def strides(shape: Sequence[int]) -> list[int]:

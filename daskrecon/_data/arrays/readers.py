@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from daskrecon._data.arrays.grid import Box, boxes, divide, extent, whole, within
+from daskrecon._data.arrays.grid import Box, boxes, divide, extent, view, whole, within
 from daskrecon._types import Array
 
 Index: TypeAlias = tuple[int, ...]
@@ -18,13 +18,13 @@ Read: TypeAlias = Callable[[Box], Array]
 Values: TypeAlias = Callable[[Any], Any]
 
 _HASHED_CELLS = 1 << 19
-_KEPT_GRID_BYTES = 64 << 20
 
 
 class Part(Protocol):
     """What a task carries in order to read some of an array."""
 
-    def open(self, values: Values) -> Read: ...
+    def open(self, values: Values, room: float) -> Read:
+        """Start reading. Up to `room` bytes of chunks may be kept from one read for the next."""
 
 
 class Reader(ABC):
@@ -32,8 +32,8 @@ class Reader(ABC):
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    #: Whether each task decodes for itself every chunk that it touches, however little it needs.
-    decodes = False
+    #: The shape of a chunk, if each task decodes for itself every chunk that it touches.
+    decodes: tuple[int, ...] | None = None
 
     @abstractmethod
     def part(self, box: Box) -> Part:
@@ -79,8 +79,8 @@ class Window:
     def __init__(self, values: Any, box: Box) -> None:
         self.values, self.box = values, box
 
-    def open(self, values: Values) -> Read:
-        return lambda box: self.values[within(box, self.box)]
+    def open(self, values: Values, room: float) -> Read:
+        return lambda box: view(self.values, within(box, self.box))
 
 
 class MemoryReader(Reader):
@@ -93,7 +93,7 @@ class MemoryReader(Reader):
         return Window(self.load(box), box)
 
     def load(self, box: Box) -> Array:
-        return self.array[(*box, ...)]
+        return view(self.array, box)
 
     def fingerprint(self) -> object:
         return hashed(self.array)
@@ -121,9 +121,9 @@ class Mosaic:
     """
 
     def __init__(
-        self, edges: Sequence[Array], fetch: Callable[[list[Index]], Iterator[Array]]
+        self, edges: Sequence[Array], fetch: Callable[[list[Index]], Iterator[Array]], room: float
     ) -> None:
-        self._edges, self._fetch = edges, fetch
+        self._edges, self._fetch, self._room = edges, fetch, room
         self._kept: dict[Index, Array] = {}
 
     def __call__(self, box: Box) -> Array:
@@ -136,9 +136,7 @@ class Mosaic:
         old = {index: self._kept[index] for index in indices if index in self._kept}
         self._kept = {}
         fresh = self._fetch([index for index in indices if index not in old])
-        # A table's unfinished chunks are always kept: their size was checked against the limit.
-        room = math.inf if len(box) <= 2 else _KEPT_GRID_BYTES
-        out = None
+        room, out = self._room, None
         for index, side in zip(indices, itertools.product(*sides), strict=True):
             chunk = old.pop(index) if index in old else next(fresh)
             source, target, unfinished = zip(*side, strict=True) if side else ((), (), ())
@@ -146,7 +144,7 @@ class Mosaic:
                 self._kept[index] = chunk
                 room -= chunk.nbytes
             if len(indices) == 1:
-                return chunk[(*source, ...)]
+                return view(chunk, source)
             if out is None:
                 by_column = len(box) == 2 and (len(touched[1]) > 1 or np.isfortran(chunk))
                 out = np.empty(extent(box), chunk.dtype, order="F" if by_column else "C")

@@ -156,7 +156,6 @@ class ArraySource(Source):
         needs = {
             f.name: _chunk_bytes(f, reader)
             for f, reader in zip(self.fields, self.readers, strict=True)
-            if reader.decodes
         }
         total = sum(needs.values()) if len(self.shape) == 1 else max(needs.values(), default=0)
         if total > MAX_CHUNK_BYTES:
@@ -175,9 +174,7 @@ class ArraySource(Source):
         ]
         if not chunked:
             return None
-        f, reader = max(
-            chunked, key=lambda pair: (pair[1].decodes * _chunk_bytes(*pair), len(pair[0].into))
-        )
+        f, reader = max(chunked, key=lambda pair: (_chunk_bytes(*pair), len(pair[0].into)))
         starts = np.zeros(1, np.int64)
         for axis, step in enumerate(grid.strides(self.shape)):
             if axis in f.axes and (along := reader.edges(f.axes.index(axis))) is not None:
@@ -207,13 +204,11 @@ class ArraySource(Source):
 
 
 def _chunk_bytes(f: Field, reader: Reader) -> int:
-    """The decoded size of the chunks that hold the first row."""
-    size = reader.dtype.itemsize
-    for axis, role in enumerate(f.axes):
-        edges = reader.edges(axis)
-        if edges is not None and len(edges) > 1:
-            size *= max(int(edges[1]), len(f.take) if role is None else 1)
-    return size
+    """The size of the chunks that a task decodes in order to read one row."""
+    if reader.decodes is None:
+        return 0
+    across = {j // reader.decodes[f.axes.index(None)] for j in f.take}
+    return reader.dtype.itemsize * math.prod(reader.decodes) * max(len(across), 1)
 
 
 def _call_all(functions: Sequence[Callable[[], None]]) -> None:

@@ -6,6 +6,7 @@ zeros. It may as well be a copy or a write that stopped half way.
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,14 +34,16 @@ def check_absent(fields: Sequence[Field], readers: Sequence[Reader]) -> None:
                 f"those values are all {reader.format.fill}, {_REMEDY}"
             )
     inputs = [gap for gap in gaps if gap[0].role == "X"]
-    if len(inputs) == sum(f.role == "X" for f in fields):
-        rows = _absent_from_all(inputs)
-        # With a target, which is whole by now, those rows are at least in one array.
-        if rows is not None and not any(f.role == "y" for f in fields):
-            raise DataError(
-                f"row {rows:,} is absent from every array: {_account(*inputs[0])}. If the store "
-                f"is whole, {_REMEDY}"
-            )
+    # A stored target is whole by now, and so has every row.
+    witnesses = sum(
+        f.role == "X" or (f.role == "y" and isinstance(reader, ZarrReader))
+        for f, reader in zip(fields, readers, strict=True)
+    )
+    if len(inputs) == witnesses and (row := _absent_from_all(inputs)) is not None:
+        raise DataError(
+            f"row {row:,} is absent from every array: {_account(*inputs[0])}. If the store is "
+            f"whole, {_REMEDY}"
+        )
     for f, reader, absent in gaps:
         warnings.warn(
             f"{_account(f, reader, absent)}, so those values are read as {reader.format.fill}. "
@@ -72,7 +75,7 @@ def _absent_from_all(gaps: Sequence[tuple[Field, ZarrReader, Array]]) -> int | N
     if len({reader.shape[0] for _, reader, _ in gaps}) > 1:
         return None
     starts = np.unique(np.concatenate([np.flatnonzero(rows) * size for rows, size in empty]))
-    everywhere = np.logical_and.reduce([rows[starts // size] for rows, size in empty])
+    everywhere: Any = np.all([rows[starts // size] for rows, size in empty], axis=0)
     return int(starts[everywhere][0]) if everywhere.any() else None
 
 

@@ -10,7 +10,7 @@ import struct
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from daskrecon._data.stores.base import Stamp, Store, Wanted
@@ -101,9 +101,9 @@ class Archive(Store):
             raise zipfile.BadZipFile("its checksum is wrong")
         return data
 
-    def stamps(self, folder: str, keys: Sequence[str]) -> list[Stamp | None]:
+    def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
         members = map(_directory(self).get, keys)
-        return [m and Stamp(m.file_size, str(m.CRC)) for m in members]
+        return (None if m is None else Stamp(m.file_size, str(m.CRC)) for m in members)
 
     def children(self, folder: str) -> list[str]:
         prefix = f"{folder}/" if folder else ""

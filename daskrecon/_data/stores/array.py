@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon._data.arrays.grid import Box
+from daskrecon._data.arrays.grid import Box, view
 from daskrecon._data.arrays.readers import (
     Index,
     Mosaic,
@@ -19,7 +19,8 @@ from daskrecon._data.arrays.readers import (
     overlapping,
     regular_edges,
 )
-from daskrecon._data.stores.base import Stamp, Store, Wanted, join
+from daskrecon._data.limits import MAX_CHUNKS
+from daskrecon._data.stores.base import Store, Wanted, join
 from daskrecon._data.stores.codecs import Format
 from daskrecon._data.stores.metadata import Node
 from daskrecon._errors import DataError
@@ -31,8 +32,6 @@ _FETCHED_BYTES = 32 << 20
 
 
 class ZarrReader(Reader):
-    decodes = True
-
     def __init__(self, store: Store, node: Node) -> None:
         self.store, self.node = store, node
         try:
@@ -40,6 +39,12 @@ class ZarrReader(Reader):
         except Exception as error:  # zarr has many ways to refuse a document
             raise DataError(f"{node.key} in {store.label} cannot be used: {error}") from None
         self.shape, self.dtype = self.format.shape, self.format.dtype
+        self.decodes = self.format.chunks
+        if (count := math.prod(self.format.counts(self.format.chunks))) > MAX_CHUNKS:
+            raise DataError(
+                f"{node.path or 'the array'} in {store.label} has {count:,} chunks, and the limit "
+                f"is {MAX_CHUNKS:,}; store it in chunks of about 100,000 rows"
+            )
         self._edges = list(map(regular_edges, self.shape, self.format.chunks))
 
     def edges(self, axis: int) -> Array | None:
@@ -50,10 +55,17 @@ class ZarrReader(Reader):
         return _key(self.node.path, self.format, index)
 
     @functools.cached_property
-    def _stamps(self) -> list[Stamp | None]:
-        prefix = f"{self.node.path}/" if self.node.path else ""
-        keys = [prefix + key for key in self.format.keys()]  # noqa: SIM118
-        return self.store.stamps(self.node.path, keys) if keys else []
+    def _survey(self) -> tuple[Array, str]:
+        """The size of each stored chunk or shard, -1 if it is absent, and a digest of them all."""
+        form, path = self.format, self.node.path
+        sizes = np.full(form.counts(form.shards or form.chunks), -1, np.int64)
+        flat, total = sizes.reshape(-1), hashlib.sha256()
+        keys = (f"{path}/{key}" if path else key for key in form.every_key())
+        for i, stamp in enumerate(self.store.stamps(path, keys) if sizes.size else ()):
+            if stamp is not None:
+                flat[i] = stamp.size
+                total.update(f"{i} {stamp.size} {stamp.version};".encode())
+        return sizes, total.hexdigest()
 
     @functools.cached_property
     def _ranges(self) -> Array | None:
@@ -63,10 +75,11 @@ class ZarrReader(Reader):
             return None
         counts = form.counts(form.shards)
         ranges = np.full((*np.multiply(counts, form.per_shard), 2), -1, np.int64)
-        found = {at: s for at, s in zip(np.ndindex(counts), self._stamps, strict=True) if s}
+        sizes = self._survey[0]
+        found = {at: int(sizes[at]) for at in np.ndindex(counts) if sizes[at] >= 0}
         wanted = [
-            Wanted(join(self.node.path, form.key(at)), *form.index_range(stamp.size))
-            for at, stamp in found.items()
+            Wanted(join(self.node.path, form.key(at)), *form.index_range(size))
+            for at, size in found.items()
         ]
         for at, item, data in zip(found, wanted, self.store.fetch(wanted), strict=True):
             place = (slice(i * n, (i + 1) * n) for i, n in zip(at, form.per_shard, strict=True))
@@ -81,36 +94,34 @@ class ZarrReader(Reader):
         """Whether the store lacks it, for each chunk."""
         if self._ranges is not None:
             return np.asarray(self._ranges[..., 0] == -1)
-        lacking = np.array([stamp is None for stamp in self._stamps], bool)
-        return lacking.reshape(self.format.counts(self.format.chunks))
+        return np.asarray(self._survey[0] < 0)
 
     def part(self, box: Box) -> Part:
         touched = overlapping(self._edges, box)
-        chunks = (*(slice(r.start, r.stop) for r in touched), ...)
+        chunks = tuple(slice(r.start, r.stop) for r in touched)
         return _Chunks(
             self.store,
             self.node.path,
             self.format,
             tuple(r.start for r in touched),
             [e[r.start : r.stop + 1] for e, r in zip(self._edges, touched, strict=True)],
-            self.absent[chunks],
-            None if self._ranges is None else self._ranges[chunks],
+            view(self.absent, chunks),
+            None if self._ranges is None else view(self._ranges, chunks),
         )
 
     def load(self, box: Box) -> Array:
-        return self.part(box).open(lambda key: None)(box)
+        return self.part(box).open(lambda key: None, 0)(box)
 
     def fingerprint(self) -> object:
+        sizes, versions = self._survey
+        total = hashlib.sha256(versions.encode())
         # A little content too, for stores that report no versions.
-        counts = self.format.counts(self.format.shards or self.format.chunks)
-        present = [i for i, stamp in enumerate(self._stamps) if stamp and stamp.size]
+        present = np.argwhere(sizes > 0)
+        ends = [*present[:1].tolist(), *present[-1:].tolist()]
         wanted = [
-            Wanted(join(self.node.path, self.format.key(at)), 0, _SAMPLED_BYTES)
-            for i in {*present[:1], *present[-1:]}
-            for at in [np.unravel_index(i, counts)]
+            Wanted(join(self.node.path, self.format.key(at)), 0, _SAMPLED_BYTES) for at in ends
         ]
-        total = hashlib.sha256(repr(self._stamps).encode())
-        for data in self.store.fetch(sorted(wanted)):
+        for data in self.store.fetch(wanted):
             total.update(data or b"")
         described = {k: v for k, v in self.node.document.items() if k != "attributes"}
         return [described, total.hexdigest()]
@@ -140,8 +151,8 @@ class _Chunks:
     absent: Array
     ranges: Array | None
 
-    def open(self, values: Values) -> Read:
-        return Mosaic(self.edges, self._chunks)
+    def open(self, values: Values, room: float) -> Read:
+        return Mosaic(self.edges, self._chunks, room)
 
     def _chunks(self, indices: list[Index]) -> Iterator[Array]:
         form = self.format

@@ -7,7 +7,7 @@ never confused with a chunk that is corrupt.
 import errno
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import dask.config
@@ -47,7 +47,7 @@ class Store(ABC):
         """The values in order, None for each that is absent."""
 
     @abstractmethod
-    def stamps(self, folder: str, keys: Sequence[str]) -> list[Stamp | None]:
+    def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
         """The stamp of each key, all of which are in `folder`; None for each that is absent."""
 
     @abstractmethod

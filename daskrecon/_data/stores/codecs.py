@@ -7,7 +7,7 @@ small chunk does. So the usual pipelines go straight to numcodecs, and the rest 
 import itertools
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numcodecs
@@ -58,11 +58,11 @@ class Format:
         """The key of a chunk, or of a shard, within the array."""
         return self._separator.join([*self._prefix, *map(str, index)]) or "0"
 
-    def keys(self) -> list[str]:
+    def every_key(self) -> Iterator[str]:
         """Every key, in C order."""
         numbers = [list(map(str, range(n))) for n in self.counts(self.shards or self.chunks)]
         parts = itertools.product(*([part] for part in self._prefix), *numbers)
-        return [self._separator.join(part) or "0" for part in parts]
+        return (self._separator.join(part) or "0" for part in parts)
 
     def counts(self, size: Sequence[int]) -> tuple[int, ...]:
         return tuple(-(-n // step) for n, step in zip(self.shape, size, strict=True))

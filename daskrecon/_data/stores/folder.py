@@ -3,7 +3,7 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 from daskrecon._data.stores.base import Stamp, Store, Wanted
@@ -41,8 +41,8 @@ class Folder(Store):
         except _ABSENT:
             return None
 
-    def stamps(self, folder: str, keys: Sequence[str]) -> list[Stamp | None]:
-        return self.patiently("list", lambda: [self._stamp(key) for key in keys])
+    def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
+        return (self.patiently("list", partial(self._stamp, key)) for key in keys)
 
     def _stamp(self, key: str) -> Stamp | None:
         try:

@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -83,7 +83,9 @@ class Opened(Store):
         value = sync(self._store.get(item.key, default_buffer_prototype(), span))
         return None if value is None else value.to_bytes()
 
-    def stamps(self, folder: str, keys: Sequence[str]) -> list[Stamp | None]:
+    def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
+        keys = list(keys)
+
         async def stamp(key: str) -> Stamp | None:
             if not await self._store.exists(key):
                 return None

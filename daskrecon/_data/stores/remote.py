@@ -1,7 +1,7 @@
 """A store behind an fsspec URL."""
 
 import importlib.util
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -72,7 +72,8 @@ class Remote(Store):
             if item not in found:
                 raise result
 
-    def stamps(self, folder: str, keys: Sequence[str]) -> list[Stamp | None]:
+    def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
+        keys = list(keys)
         if self._web or len(keys) == 1:  # web servers need not list their files
             with ThreadPoolExecutor(_AT_ONCE) as pool:
                 fs, paths = self.patiently("open", lambda: self._open(*keys))
