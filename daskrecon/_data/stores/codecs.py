@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numcodecs
+import numcodecs.blosc
 import numpy as np
 import zarr
-from numcodecs.compat import ensure_contiguous_ndarray
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
@@ -89,11 +89,12 @@ class Format:
         steps, dtype, order = self._plan
         for step in steps:
             data = step(data)
-        raw = ensure_contiguous_ndarray(data).view(np.uint8)
-        if raw.size != (size := math.prod(self.chunks) * dtype.itemsize):
-            raise ValueError(f"it holds {raw.size:,} bytes, not {size:,}")
-        stored = raw.view(dtype).reshape([self.chunks[axis] for axis in order])
-        return stored.transpose(np.argsort(order)) if order != tuple(sorted(order)) else stored
+        if len(data) != (size := math.prod(self.chunks) * dtype.itemsize):
+            raise ValueError(f"it holds {len(data):,} bytes, not {size:,}")
+        if order is None:
+            return np.ndarray(self.chunks, dtype, data)
+        stored = np.ndarray([self.chunks[axis] for axis in order], dtype, data)
+        return stored.transpose(np.argsort(order))
 
     def _decode_with_zarr(self, data: bytes) -> Array:
         """Read an array that consists of this one chunk."""
@@ -140,17 +141,19 @@ def _plain_sharding(document: dict[str, Any]) -> dict[str, Any] | None:
 
 def _plan(
     document: dict[str, Any], dtype: np.dtype[Any]
-) -> tuple[list[Step], np.dtype[Any], tuple[int, ...]] | None:
-    """Steps to raw bytes, the stored dtype and the stored order of axes; None if zarr must."""
+) -> tuple[list[Step], np.dtype[Any], tuple[int, ...] | None] | None:
+    """Steps to raw bytes, the stored dtype and any change in the order of axes; None if zarr must."""
     if dtype.kind not in "biufMm":
         return None
-    order = tuple(range(len(document["shape"])))
+    order = None
     if "codecs" not in document:
         compressor = document.get("compressor")
         if document.get("filters") or (compressor and compressor["id"] not in _COMPRESSORS):
             return None
         steps = [_decompressor(compressor)] if compressor else []
-        return steps, dtype, order[::-1] if document.get("order") == "F" else order
+        if document.get("order") == "F":
+            order = tuple(reversed(range(len(document["shape"]))))
+        return steps, dtype, order
     codecs = [_named(codec) for codec in document["codecs"]]
     if codecs[0][0] == "transpose":
         order = tuple(codecs.pop(0)[1]["order"])
@@ -169,8 +172,8 @@ def _blosc(data: Any) -> Any:
     # Blosc believes its header, and would read past the end of a truncated chunk.
     if len(data) < _BLOSC_HEADER or int.from_bytes(data[12:16], "little") > len(data):
         raise ValueError("it is cut short")
-    return numcodecs.Blosc().decode(data)
+    return numcodecs.blosc.decompress(data)
 
 
 def _checked(data: Any) -> Any:
-    return numcodecs.get_codec({"id": "crc32c"}).decode(data)
+    return bytes(numcodecs.get_codec({"id": "crc32c"}).decode(data))

@@ -9,6 +9,8 @@ from functools import partial
 from daskrecon._data.stores.base import Stamp, Store, Wanted
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
+# `open` makes twice as many system calls, which shows with small chunks.
+_READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 
 
 class Folder(Store):
@@ -30,16 +32,20 @@ class Folder(Store):
 
     def _read(self, item: Wanted) -> bytes | None:
         try:
-            with open(self._path(item.key), "rb", buffering=0) as file:
-                if item.start is None or item.stop is None:
-                    return file.readall()
-                file.seek(item.start)
-                data = file.read(item.stop - item.start)
-                while more := file.read(item.stop - item.start - len(data)):
-                    data += more
-                return data
+            file = os.open(self._path(item.key), _READ)
         except _ABSENT:
             return None
+        try:
+            start, size = item.start or 0, os.fstat(file).st_size
+            length = (size if item.stop is None else min(item.stop, size)) - start
+            if start:
+                os.lseek(file, start, os.SEEK_SET)
+            data = b""
+            while len(data) < length and (more := os.read(file, length - len(data))):
+                data += more
+            return data
+        finally:
+            os.close(file)
 
     def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
         return (self.patiently("list", partial(self._stamp, key)) for key in keys)
