@@ -1,1 +1,52 @@
-"""Smooth nonparametric regression for data larger than memory."""
+"""Smooth nonparametric regression for data larger than memory.
+
+The names listed here, `daskrecon.plot` and `daskrecon.sklearn` are the public interface.
+"""
+
+import importlib
+from types import ModuleType
+
+from daskrecon import datasets
+from daskrecon._data.options import ReadOptions
+from daskrecon._data.tables import convert
+from daskrecon._design import replication_design
+from daskrecon._errors import ClusterError, DataError, DataWarning
+from daskrecon._fitting.fit import fit
+from daskrecon._fitting.options import Budget
+from daskrecon._fitting.state import Step
+from daskrecon._maths.basis import Basis
+from daskrecon._maths.criterion import knot_criterion
+from daskrecon._maths.kernels import Gaussian, Matern
+from daskrecon._model.model import Model, load
+from daskrecon._model.score import Score
+from daskrecon._smooth import smooth
+from daskrecon._version import __version__
+
+__all__ = [
+    "Basis",
+    "Budget",
+    "ClusterError",
+    "DataError",
+    "DataWarning",
+    "Gaussian",
+    "Matern",
+    "Model",
+    "ReadOptions",
+    "Score",
+    "Step",
+    "__version__",
+    "convert",
+    "datasets",
+    "fit",
+    "knot_criterion",
+    "load",
+    "replication_design",
+    "smooth",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These need extras, so they are imported on first use.
+    if name in ("plot", "sklearn"):
+        return importlib.import_module(f"daskrecon.{name}")
+    raise AttributeError(f"module 'daskrecon' has no attribute {name!r}")

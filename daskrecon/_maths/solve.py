@@ -27,6 +27,30 @@ class Solution:
     gcv: Array
 
 
+@dataclass(frozen=True)
+class Covariance:
+    """(H + λD)⁻¹ for any λ, in factored form, where H = Σw FF'/Σw."""
+
+    lift: Array
+    overlap: Array
+    s: Array
+    V: Array
+
+    def forms(self, F: Array, penalties: Array) -> tuple[Array, Array]:
+        """F'(H + λD)⁻¹F for each column of `F` and each λ, (k, t).
+
+        Directions that no row informs are left out, and their squared length (k,) comes second.
+        """
+        free = self.lift.T @ F[: len(self.lift)]
+        rest = F[len(self.lift) :] - self.overlap.T @ free
+        along = self.V.T @ rest
+        unknown = np.zeros(F.shape[1])
+        if len(self.s) < len(rest):
+            unknown = np.square(rest - self.V @ along).sum(axis=0)
+        known = np.square(along).T @ (1 / (self.s[:, None] ** 2 + penalties))
+        return known + np.square(free).sum(axis=0)[:, None], unknown
+
+
 class Spectrum:
     """The penalised features' singular values, once the unpenalised ones are projected out."""
 
@@ -108,19 +132,9 @@ class Spectrum:
         loss, edf, gcv = np.hstack([self.curve(penalties[k : k + 1], k) for k in targets])
         return Solution(np.vstack([free, penalised]), penalties, loss, edf, gcv)
 
-    def variances(self, F: Array, penalties: Array) -> tuple[Array, Array]:
-        """F'(H + λD)⁻¹F for each column of `F` and each λ, (k, t), with H = Σw FF'/Σw.
-
-        Directions that no row informs are left out, and their squared length (k,) comes second.
-        """
-        free = self._lift.T @ F[: self.free]
-        rest = F[self.free :] - self._overlap.T @ free
-        along = np.square(self.V.T @ rest)
-        known = along.T @ (1 / (self.s[:, None] ** 2 + penalties))
-        unknown = np.zeros(F.shape[1])
-        if len(self.s) < len(rest):
-            unknown = np.square(rest - self.V @ (self.V.T @ rest)).sum(axis=0)
-        return known + np.square(free).sum(axis=0)[:, None], unknown
+    @property
+    def covariance(self) -> Covariance:
+        return Covariance(self._lift, self._overlap, self.s, self.V)
 
 
 def _square_root(gram: Array, cross: Array) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ class Trend:
 
 def _functions(option: TrendOption, X: Array, u: Array) -> Array:
     if isinstance(option, str):
-        ones = np.ones((option != "none", len(X)))
+        ones = np.ones((int(option != "none"), len(X)))
         return np.vstack([ones, u]) if option == "linear" else ones
     g = np.asarray(option(X), dtype=float)
     if g.ndim not in (1, 2) or len(g) != len(X):

@@ -1,6 +1,6 @@
-"""Sources that the driver makes for itself: rows that it holds, and bare row numbers."""
+"""Sources that the driver makes for itself: rows that it holds, row numbers, and excerpts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -56,14 +56,38 @@ def _numbered(start: int, stop: int) -> Iterator[Block]:
 class Count(Source):
     """Rows with no columns, for work that is numbered and reads nothing."""
 
-    def __init__(self, n_rows: int) -> None:
-        self.n_rows = n_rows
+    def __init__(self, n_rows: int, per_task: int | None = None) -> None:
+        self.n_rows, self.per_task = n_rows, per_task
         self.schema = Schema(())
         self.label = "a count"
 
     def pieces(self, rows: int) -> list[Piece]:
+        rows = self.per_task or rows
         spans = [(a, min(a + rows, self.n_rows)) for a in range(0, self.n_rows, rows)]
         return [Piece(a, b, partial(_numbered, a, b)) for a, b in spans]
 
     def fingerprint(self) -> str:
         return digest(self.n_rows)
+
+
+class Excerpt(Source):
+    """A few pieces of another source, spread evenly over it."""
+
+    def __init__(self, whole: Source, count: int) -> None:
+        self.whole, self.count = whole, count
+        self.n_rows, self.schema, self.label = whole.n_rows, whole.schema, whole.label
+
+    def pieces(self, rows: int) -> list[Piece]:
+        pieces = self.whole.pieces(min(rows, self.n_rows // self.count))
+        return [
+            pieces[i] for i in sorted({*np.linspace(0, len(pieces) - 1, self.count, dtype=int)})
+        ]
+
+    def fingerprint(self) -> str:
+        return self.whole.fingerprint()
+
+    def graph(self) -> Mapping[Any, Any]:
+        return self.whole.graph()
+
+    def probe(self) -> Callable[[], None] | None:
+        return self.whole.probe()

@@ -1,0 +1,154 @@
+"""Minimising a tuning objective with L-BFGS, wherever its rows are."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.optimize import minimize
+
+from daskrecon._fitting.job import Job
+from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Point
+from daskrecon._maths.gp import GPFeatures
+from daskrecon._maths.moments import Accumulator, Moments
+from daskrecon._maths.objective import Kind, Objective
+from daskrecon._maths.solve import Solution, Spectrum
+from daskrecon._maths.trend import TrendOption
+from daskrecon._passes.rows import Rows, Sum
+from daskrecon._types import Array, Partial
+
+#: Added to R_A while tuning, so that no knot drops out and the objective stays smooth.
+JITTER = 1e-11
+#: The share of the residual that single precision may get wrong in a fitted value.
+_SINGLE_ERROR = 1e-3
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
+
+#: The descent has converged when this many evaluations gain less than its tolerance.
+_PATIENCE = 6
+
+Function = Callable[[Array, Array, Array | None], Partial]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    point: Point
+    value: float
+    features: GPFeatures
+    weights: Array  #: the fit, as weights on the raw features
+
+    def errors(self, rows: Rows) -> Array:
+        """The weighted squared residuals, (k, t)."""
+        squares = np.square(rows.y - self.features.values(rows.X, self.weights))
+        return squares if rows.w is None else squares * rows.w[:, None]
+
+    @property
+    def suits_single(self) -> bool:
+        """Whether the kernel's terms are small enough not to cancel in single precision."""
+        size = np.linalg.norm(self.weights, axis=0).max()
+        return bool(_SINGLE_EPS * size < _SINGLE_ERROR * np.exp(self.value / 2))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Rows with a standardised target, here in memory or behind a job, and a trend."""
+
+    rows: Rows | Job
+    trend: TrendOption
+    n_rows: int
+    n_targets: int
+    #: Turns a function of standardised rows into one of the job's rows.
+    adapt: Callable[[Function], Function] | None = None
+
+    @classmethod
+    def local(cls, rows: Rows, trend: TrendOption) -> Self:
+        return cls(rows, trend, len(rows), rows.y.shape[1])
+
+    def total(self, name: str, function: Function, cost: float, size: int) -> Partial:
+        if isinstance(self.rows, Rows):
+            return function(self.rows.X, self.rows.y, self.rows.w)
+        function = function if self.adapt is None else self.adapt(function)
+        return self.rows.run(Sum(name, function, self.rows.screen, cost, size))
+
+    def _moments(self, point: Point, dtype: type) -> tuple[GPFeatures, Moments]:
+        features = GPFeatures.build(point.knots, point.shape, self.trend, JITTER)
+        p = features.size
+        add = Accumulator(features, np.zeros((p, self.n_targets)), dtype=dtype, with_power=False)
+        sums = self.total("tune-gram", add, features.raw_cost + 2.0 * p * p, 8 * p * p)
+        return features, add.finish(sums)
+
+    def evaluate(
+        self, kind: Kind, point: Point, dtype: type = np.float64
+    ) -> tuple[Evaluation, Partial]:
+        """The objective and its gradient, in two passes."""
+        features, moments = self._moments(point, dtype)
+        objective = Objective(kind, features, moments, point.penalty)
+        backward = objective.backward(dtype)
+        cost = 2 * features.raw_cost + (kind != "squares") * 3.0 * features.size**2
+        sums = self.total("tune-gradient", backward, cost, point.knots.nbytes)
+        value, gradient = objective.finish(sums, JITTER)
+        weights = features.raw_weights(objective.coefficients)
+        return Evaluation(point, value, features, weights), gradient
+
+    def solve(self, point: Point, penalty: float | None) -> tuple[Evaluation, Solution]:
+        """The fit at this λ, or else at the targets' typical λ by GCV."""
+        features, moments = self._moments(point, np.float64)
+        solution = Spectrum(moments, features.free).solve(penalty)
+        typical = float(np.exp(np.log(np.maximum(solution.penalty, 1e-18)).mean()))
+        value = float(np.log(solution.loss + 1e-13).mean())
+        weights = features.raw_weights(solution.coefficients)
+        return Evaluation(replace(point, penalty=typical), value, features, weights), solution
+
+
+class _Stop(Exception):
+    pass
+
+
+def descend(
+    problem: Problem,
+    kind: Kind,
+    coordinates: KernelCoordinates | JointCoordinates,
+    evaluations: int,
+    *,
+    tolerance: float = 1e-4,
+    dtype: type = np.float64,
+    watch: Callable[[Evaluation, bool], bool] = lambda evaluation, better: True,
+) -> Evaluation:
+    """The best point found in so many evaluations, and at least the start.
+
+    `watch(evaluation, is_the_best_so_far)` follows each one, and returns False to stop.
+    """
+    best: list[Evaluation] = []
+    origin: list[float] = []
+    used = 0
+
+    def function(x: Array) -> tuple[float, Array]:
+        nonlocal used
+        point = coordinates.point(x)
+        evaluation, by = problem.evaluate(kind, point, dtype)
+        gradient = coordinates.gradient(point, by)
+        used += 1
+        if better := not best or evaluation.value < best[0].value:
+            best[:] = [evaluation]
+        values.append(best[0].value)
+        going = watch(evaluation, better) and used < evaluations
+        stalled = used > _PATIENCE and values[-1 - _PATIENCE] - values[-1] < tolerance
+        if stalled or not (going and gradient.any() and np.isfinite(gradient).all()):
+            raise _Stop
+        # Within bounds, L-BFGS-B's first step is the gradient itself: make that of length one.
+        origin[:] = origin or [evaluation.value, float(np.linalg.norm(gradient))]
+        return (evaluation.value - origin[0]) / origin[1], gradient / origin[1]
+
+    values: list[float] = []
+    with suppress(_Stop):
+        if not coordinates.size:
+            function(np.zeros(0))
+        minimize(
+            function,
+            np.zeros(coordinates.size),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=coordinates.bounds,
+            options={"maxcor": 30, "ftol": 0, "gtol": 0, "maxls": 8},
+        )
+    return best[0]

@@ -1,0 +1,105 @@
+"""The Gram pass over all rows, and the solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from daskrecon._fitting.job import Job
+from daskrecon._maths.factor import balance, lower_inverse
+from daskrecon._maths.features import Features
+from daskrecon._maths.moments import Accumulator, Moments
+from daskrecon._maths.solve import Solution, Spectrum
+from daskrecon._passes.rows import Rows, Sum
+from daskrecon._types import Array, Partial
+
+#: From this many rows on the rounding of single precision averages out to about 1e-9.
+_MIXED_ROWS = 1 << 19
+_MIXED_FEATURES = 24
+#: The smallest eigenvalue of the whitened system at which single precision is trusted.
+_WHITE_ENOUGH = 1e-4
+#: How many times the residual the sums may be about before the pass is repeated.
+_CANCELLATION = {"double": 1e5, "mixed": 10.0}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solved fit, with the tally of the rows behind it."""
+
+    features: Features
+    spectrum: Spectrum
+    solution: Solution
+    tally: Partial
+
+    @property
+    def moments(self) -> Moments:
+        return self.spectrum.moments
+
+
+def pilot_size(p: int) -> int:
+    return max(4096, 12 * p)
+
+
+def estimate(
+    job: Job,
+    features: Features,
+    pilot: Rows,
+    penalty: float | None,
+    *,
+    earlier: Moments | None = None,
+    label: str | None = "Gram matrix",
+) -> Estimate:
+    """Fit to all rows of the job, and to the `earlier` ones.
+
+    The pilot rows give a first fit to sum the residuals about, and for large data a first Gram
+    matrix to whiten by. If they turn out to have misled, the pass is repeated without them.
+    """
+    accumulator = _plan(features, pilot[: pilot_size(features.size)], job, penalty, earlier)
+    for last in (False, True):
+        sums = job.run(gram_pass(accumulator, job), label)
+        moments = accumulator.finish(sums)
+        spectrum = Spectrum(moments if earlier is None else moments.plus(earlier), features.free)
+        solution = spectrum.solve(penalty)
+        if last or _accurate(accumulator, sums, spectrum.moments, solution):
+            break
+        accumulator = Accumulator(features, solution.coefficients)
+    tally = {key: sums[key] for key in ("dropped", "low", "high") if key in sums}
+    return Estimate(features, spectrum, solution, tally)
+
+
+def gram_pass(accumulator: Accumulator, job: Job) -> Sum:
+    p, features = accumulator.features.size, accumulator.features
+    return Sum("gram", accumulator, job.screen, features.raw_cost + 1.5 * p * p, 8 * p * p)
+
+
+def _plan(
+    features: Features, pilot: Rows, job: Job, penalty: float | None, earlier: Moments | None
+) -> Accumulator:
+    n = job.source.n_rows
+    plain = Accumulator(features, np.zeros((features.size, pilot.y.shape[1])))
+    if n < 4 * len(pilot) or not len(pilot):
+        return plain if earlier is None else Accumulator(features, earlier.anchor)
+    moments = plain.finish(plain(pilot.X, pilot.y, pilot.w))
+    first = Spectrum(moments, features.free).solve(penalty or None)
+    if n < _MIXED_ROWS or features.size < _MIXED_FEATURES:
+        return Accumulator(features, first.coefficients)
+    # GCV's λ falls about as 1/n.
+    expected = first.penalty.min() * len(pilot) / n if penalty is None else penalty
+    guess = moments.gram / moments.weight + np.diag(_ridge(features, expected))
+    return Accumulator(features, first.coefficients, guess=guess)
+
+
+def _ridge(features: Features, penalty: float) -> Array:
+    return np.r_[np.zeros(features.free), np.full(features.size - features.free, penalty)]
+
+
+def _accurate(accumulator: Accumulator, sums: Partial, moments: Moments, fit: Solution) -> bool:
+    root = accumulator.root
+    allowed = _CANCELLATION["double" if root is None else "mixed"]
+    if not np.all(moments.squares <= allowed * fit.loss * moments.weight):
+        return False
+    if root is None:
+        return True
+    inverse, ridge = lower_inverse(root), _ridge(accumulator.features, fit.penalty.min())
+    unit, _ = balance(sums["gram"] / moments.weight + (inverse * ridge) @ inverse.T)
+    return not lapack.dpotrf(unit - _WHITE_ENOUGH * np.eye(len(unit)))[1]

@@ -1,0 +1,140 @@
+"""Sequential knot addition, by the paper's rule or by gain."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daskrecon._fitting.gram import Estimate, estimate
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.sample import distinct, sample_size, scan
+from daskrecon._fitting.state import State, Step, sensitivity
+from daskrecon._maths.gain import Border, bordered, choose
+from daskrecon._maths.gp import GPFeatures
+from daskrecon._maths.moments import Moments
+from daskrecon._maths.solve import Spectrum
+from daskrecon._passes.residuals import Worst
+from daskrecon._passes.rows import Rows, Sum
+from daskrecon._types import Array
+
+_CANDIDATES_PER_KNOT = 3
+#: More candidates are tried, up to this many, while a pass stays within `_SPARE_WORK` flops.
+_SPARE_CANDIDATES, _SPARE_WORK = 1000, 1e11
+#: Flops for the solves that give each added knot its own line of history.
+_HISTORY_WORK = 1e11
+
+
+def add_knots(state: State, job: Job, count: int, rule: str) -> State:
+    schema, penalty = job.source.schema, state.fixed_penalty
+    m, columns = len(state.features.knots), len(schema.feature_names) + len(schema.targets)
+    sample = scan(job, sample_size(m + count, columns), state.seed)
+    found = Estimate(state.features, state.spectrum, state.solution, {})
+    worst, same = _worst(job, found)
+    if not same:  # these are not the model's rows, so its Gram matrix is of no use
+        found = estimate(job, state.features, sample.rows, penalty)
+        worst, _ = _worst(job, found)
+    history, target = list(state.history), m + count
+    while (m := len(found.features.knots)) < target and worst is not None:
+        if rule == "residual":
+            found = extend(job, found, worst[None], penalty)
+            history.append(Step._of(m + 1, found.solution, rule))
+            worst = _worst(job, found)[0] if m + 1 < target else None
+            continue
+        knots = by_gain(job, found, sample.rows, min(target - m, max(m, 16)), state.seed, worst)
+        if not len(knots):
+            break
+        found = extend(job, found, knots, penalty)
+        history += _steps(found, m, penalty)
+    notes = state.notes
+    if (added := len(found.features.knots) + count - target) < count:
+        notes += (f"{added} knots were added in place of {count}: no other row adds anything",)
+    changes = {} if same else {key: getattr(sample, key) for key in ("dropped", "low", "high")}
+    return state.after(
+        found,
+        history=tuple(history),
+        notes=notes,
+        sensitivity=sensitivity(found, sample.rows.X),
+        **changes,
+    )
+
+
+def _worst(job: Job, found: Estimate) -> tuple[Array | None, bool]:
+    """The row with the largest residual, and whether these are the rows that were fitted."""
+    features, solution, moments = found.features, found.solution, found.moments
+    weights = features.raw_weights(solution.coefficients)
+    op = Worst(job.screen, features, weights, 1 / np.maximum(solution.loss, 1e-200))
+    result = job.run(op, "knot addition: residuals")
+    same = int(result["kept"]) == moments.rows and np.allclose(
+        result["squares"], solution.loss * moments.weight, rtol=1e-7, atol=0
+    )
+    return result["point"] if result["size"] >= 0 else None, bool(same)
+
+
+def _border(
+    job: Job, found: Estimate, wider: GPFeatures, weights: Array, label: str | None
+) -> Moments:
+    coefficients = found.solution.coefficients
+    border = Border(wider, weights, found.features.raw_weights(coefficients))
+    cost = wider.raw_cost + 4.0 * border.left.size
+    sums = job.run(Sum("border", border, job.screen, cost, 8 * border.left.size), label)
+    return bordered(found.moments, found.features, coefficients, sums)
+
+
+def extend(job: Job, found: Estimate, knots: Array, penalty: float | None) -> Estimate:
+    """The fit with more knots, from the border that they add to the Gram matrix."""
+    assert isinstance(found.features, GPFeatures)
+    wider = found.features.extended(knots)
+    new = wider.lower[len(found.features.lower) :]
+    spectrum = Spectrum(_border(job, found, wider, new, "knot addition: border"), wider.free)
+    return Estimate(wider, spectrum, spectrum.solve(penalty), found.tally)
+
+
+def by_gain(
+    job: Job, found: Estimate, rows: Rows, count: int, seed: int, worst: Array | None = None
+) -> Array:
+    """Up to `count` new knots: of many of these rows, those that lower the job's loss most."""
+    features = found.features
+    assert isinstance(features, GPFeatures)
+    spare = min(np.sqrt(_SPARE_WORK / 4 / job.source.n_rows), _SPARE_CANDIDATES)
+    points = _candidates(found, rows, max(_CANDIDATES_PER_KNOT * count, int(spare)), seed, worst)
+    if not len(points):
+        return points
+    weights, among, tolerance = features.remainder(points)
+    useful = np.diag(among) > 100 * tolerance
+    points, weights, among = points[useful], weights[useful], among[useful][:, useful]
+    if not len(points):
+        return points
+    m, height = len(features.knots), len(features.lower)
+    # Only raw(x) of these features is used, so their transform is left unset.
+    wider = replace(
+        features,
+        knots=np.vstack([features.knots, points]),
+        order=np.r_[features.order, m + np.arange(len(points))],
+        lower=np.broadcast_to(0.0, (height + len(points),) * 2),
+    )
+    label = None if job.screen is None else "knot addition: candidates"
+    joint = _border(job, found, wider, np.hstack([weights, np.eye(len(points))]), label)
+    return points[choose(joint, features.free, among, found.solution.penalty, count)]
+
+
+def _candidates(found: Estimate, rows: Rows, count: int, seed: int, worst: Array | None) -> Array:
+    """Rows that are not knots, drawn more often where the fit is poor, though never only there."""
+    features, solution = found.features, found.solution
+    r = rows.y - features.values(rows.X, features.raw_weights(solution.coefficients))
+    sizes = np.sqrt(np.square(r) @ (1 / np.maximum(solution.loss, 1e-200)))
+    random = np.random.default_rng([seed, 4, len(features.knots)])
+    order = np.argsort(random.exponential(size=len(r)) / (sizes + sizes.mean() / 4 + 1e-100))
+    known = distinct(features.knots)
+    first = [] if worst is None else [worst]
+    return distinct(np.vstack([known, *first, rows.X[order]]))[len(known) :][:count]
+
+
+def _steps(found: Estimate, before: int, penalty: float | None) -> list[Step]:
+    """GCV after each new knot, or after evenly spaced ones if that would take long."""
+    features, m = found.features, len(found.features.knots)
+    assert isinstance(features, GPFeatures)
+    solves = int(np.clip(_HISTORY_WORK / (30 * m**3), 1, m - before))
+    steps = []
+    for size in np.linspace(before, m, solves + 1).round().astype(int)[1:-1].tolist():
+        moments = found.moments.leading(int(np.count_nonzero(features.order < size)))
+        steps.append(Step._of(size, Spectrum(moments, features.free).solve(penalty), "gain"))
+    return [*steps, Step._of(m, found.solution, "gain")]

@@ -1,0 +1,40 @@
+"""One data set, opened and ready for passes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from daskrecon._data.open import open_source
+from daskrecon._data.request import Request
+from daskrecon._data.source import Source
+from daskrecon._errors import DataError
+from daskrecon._passes.rows import RowPass, Screen
+from daskrecon._passes.runner import Runner
+from daskrecon._types import Partial
+
+
+@dataclass(frozen=True)
+class Job:
+    runner: Runner
+    source: Source
+    #: None for rows that are known to be usable.
+    screen: Screen | None
+
+    def run(self, op: RowPass, label: str | None = None) -> Partial:
+        result = self.runner.run(op, self.source, label)
+        if self.screen is not None and not result["kept"]:
+            dropped = int(result["dropped"])
+            raise DataError(
+                f"{self.source.label} has no rows to use: of {self.source.n_rows:,}, {dropped:,} "
+                f"have a missing value and {self.source.n_rows - dropped:,} have weight 0"
+            )
+        return result
+
+
+@contextmanager
+def open_job(data: Any, request: Request, runner: Runner, missing: str) -> Iterator[Job]:
+    with runner, open_source(data, request) as source:
+        if not source.n_rows:
+            raise DataError(f"{source.label} has no rows")
+        yield Job(runner, source, Screen(source.schema, missing == "drop", source.label))

@@ -1,0 +1,141 @@
+"""The options of a fit, checked once at the door."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from daskrecon._arguments import whole_number
+from daskrecon._errors import DataError
+from daskrecon._maths.basis import Basis
+from daskrecon._maths.kernels import NAMED, Gaussian, Kernel, Matern
+from daskrecon._maths.trend import TrendOption
+from daskrecon._types import Array
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits on the work of a fit. Whatever is None is chosen from the size of the problem.
+
+    Attributes
+    ----------
+    subsets : int, optional
+        Random subsets that the knot search ranks. The default is 20,000 up to m = 500, and falls
+        as 1/m² beyond.
+    sample_rows : int or "all", optional
+        Rows that the knots and the kernel are chosen on. The final fit always uses every row.
+        With "all", or at least as many as there are, each step of tuning reads all the data.
+    iterations : int, optional
+        Evaluations of the objective in the main stage of tuning.
+    max_knots : int, optional
+        Where `m="auto"` stops at the latest. The default is 2,000.
+    """
+
+    subsets: int | None = None
+    sample_rows: int | Literal["all"] | None = None
+    iterations: int | None = None
+    max_knots: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            value = getattr(self, name)
+            if value is None or (name == "sample_rows" and value == "all"):
+                continue
+            if isinstance(value, float) and value.is_integer():  # 1e5
+                value = int(value)
+            least = 0 if name == "iterations" else 1
+            object.__setattr__(self, name, whole_number(f"Budget.{name}", value, least=least))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    m: int | str | None
+    knots: Array | None
+    kernel: str | Kernel
+    trend: TrendOption
+    penalty: float | None  #: None for GCV
+    tune: str
+    interpolator: str | Basis
+    missing: str
+    budget: Budget
+    seed: int
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        m, budget = given["m"], given["budget"]
+        if isinstance(m, str):
+            choice("m", m, ("auto", "all"), "an integer, None, ")
+        elif m is not None:
+            given["m"] = whole_number("m", m, least=1)
+        if not isinstance(given["kernel"], Gaussian | Matern):
+            choice("kernel", given["kernel"], ("auto", *NAMED), "a Gaussian, a Matern, ")
+        if not callable(given["trend"]):
+            choice("trend", given["trend"], ("auto", "linear", "constant", "none"), "a function, ")
+        if not isinstance(given["interpolator"], Basis):
+            other = "a basis (callable, with the attribute knots), "
+            choice("interpolator", given["interpolator"], ("gp", "polynomial", "spline"), other)
+        choice("tune", given["tune"], ("all", "kernel", "gcv", "none"))
+        choice("missing", given["missing"], ("raise", "drop"))
+        if not isinstance(budget, Budget | None):
+            raise ValueError(f"budget must be a daskrecon.Budget, not {budget!r}")
+        given["budget"] = budget or Budget()
+        given["seed"] = whole_number("seed", given["seed"], least=0)
+        given["penalty"] = _penalty(given["penalty"])
+        given["knots"] = _knots(given["knots"], given["m"])
+        options = cls(**given)
+        options._check_interpolator()
+        return options
+
+    def _check_interpolator(self) -> None:
+        if self.interpolator == "gp":
+            return
+        unused = [name for name in ("kernel", "trend") if getattr(self, name) != "auto"]
+        if isinstance(self.interpolator, Basis):
+            unused += ["knots"] * (self.knots is not None)
+            unused += ["m"] * (self.m not in (None, len(self.interpolator.knots)))
+        if unused:
+            raise ValueError(
+                f"this interpolator has no use for {' or '.join(unused)}; leave it out"
+            )
+
+    @property
+    def settled(self) -> bool:
+        """Whether the features are given in full, so that no sample has a say in them."""
+        if isinstance(self.interpolator, Basis):
+            return True
+        given = self.knots is not None and not isinstance(self.kernel, str) and self.trend != "auto"
+        return given and self.tune == "none" and self.m != "auto"
+
+
+def choice(name: str, value: object, allowed: tuple[str, ...], other: str = "") -> None:
+    if not isinstance(value, str) or value not in allowed:
+        names = ", ".join(f'"{option}"' for option in allowed[:-1])
+        raise ValueError(f'{name} must be {other}{names} or "{allowed[-1]}", not {value!r}')
+
+
+def _penalty(value: object) -> float | None:
+    if isinstance(value, str) and value == "gcv":
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f'penalty must be "gcv" or a finite number of at least 0, not {value!r}')
+    return float(value)
+
+
+def _knots(value: Any, m: int | str | None) -> Array | None:
+    if value is None:
+        return None
+    try:
+        knots = np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise DataError(f"knots must be an (m, d) array of numbers: {error}") from None
+    if knots.ndim not in (1, 2) or not knots.size:
+        raise DataError(f"knots must have shape (m, d), not {knots.shape}")
+    if not np.isfinite(knots).all():
+        raise DataError(
+            f"knots has NaN or infinity in row {np.argwhere(~np.isfinite(knots))[0, 0]}"
+        )
+    if m not in (None, "auto", len(knots)):
+        raise ValueError(f"m is {m!r}, but {len(knots)} knots were given; leave m out")
+    return knots.reshape(len(knots), -1)

@@ -1,0 +1,101 @@
+"""A cheap trial of each kernel and trend on a few rows. Each trial is one task."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskrecon._data.source import Block
+from daskrecon._fitting.descent import Problem, descend
+from daskrecon._fitting.options import Options
+from daskrecon._maths.columns import Shape
+from daskrecon._maths.coordinates import KernelCoordinates, Point, Spread
+from daskrecon._maths.kernels import NAMED, shape_of
+from daskrecon._maths.trend import TrendOption
+from daskrecon._passes.base import Pass
+from daskrecon._passes.memory import Count
+from daskrecon._passes.rows import Rows
+from daskrecon._passes.runner import Runner
+from daskrecon._types import Array, Partial
+
+_KNOTS = 200
+_ROWS_PER_KNOT = 25
+_ROWS = 2000
+_EVALUATIONS = 25
+#: How far apart typical rows are, in length scales, at each start that is tried.
+_REACHES = (0.3, 1.0, 3.0)
+
+
+@dataclass(frozen=True)
+class Entrant:
+    point: Point
+    trend: TrendOption
+    #: log GCV on the trial's rows
+    score: float = math.inf
+
+
+def learns_nu(options: Options) -> bool:
+    kernel = options.kernel
+    return not (getattr(kernel, "radial", True) or getattr(kernel, "fixed_nu", True))
+
+
+def race(
+    runner: Runner, rows: Rows, spread: Spread, knots: Array, options: Options
+) -> list[Entrant]:
+    """Every kernel and trend that the options leave open, with length scales, best first."""
+    if isinstance(options.kernel, str):
+        names = ("gaussian", "matern32") if options.kernel == "auto" else (options.kernel,)
+        shapes = [Shape(spread.rates(), NAMED[name]) for name in names]
+    else:
+        shapes = [shape_of(options.kernel, knots.shape[1])]
+    trends = ("constant", "linear") if options.trend == "auto" else (options.trend,)
+    rows = rows[: max(_ROWS, _ROWS_PER_KNOT * min(len(knots), _KNOTS) // 2)]
+    few = knots
+    if len(knots) > _KNOTS:
+        few = knots[np.random.default_rng([options.seed, 3]).permutation(len(knots))[:_KNOTS]]
+    field = [Entrant(Point(few, s, 1e-4), trend) for trend in trends for s in shapes]
+    found = runner.run(_Trials(field, rows, spread, options), Count(len(field), per_task=1))
+    results = [
+        Entrant(Point(knots, replace(e.point.shape, root=root, nu=nu), penalty), e.trend, score)
+        for e, root, (nu, penalty, score) in zip(
+            field, found["root"], found["figures"].tolist(), strict=True
+        )
+    ]
+    return sorted(results, key=lambda entrant: entrant.score)
+
+
+@dataclass
+class _Trials(Pass):
+    field: list[Entrant]
+    rows: Rows
+    spread: Spread
+    options: Options
+
+    name = "tune-trial"
+
+    def block(self, block: Block) -> Partial:
+        entrant, options = self.field[block.start], self.options
+        problem = Problem.local(self.rows, entrant.trend)
+        point = self._start(problem, entrant.point)
+        if options.tune != "none":
+            # The likelihood is the objective that a few rows overfit least.
+            steps = KernelCoordinates(point, self.spread, nu=learns_nu(options), penalty=True)
+            point = descend(problem, "likelihood", steps, _EVALUATIONS, tolerance=2e-3).point
+        fitted, solution = problem.solve(point, None)
+        figures = [point.shape.nu, fitted.point.penalty, np.log(solution.gcv + 1e-13).mean()]
+        return {"root": point.shape.root[None], "figures": np.array([figures])}
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    def _start(self, problem: Problem, given: Point) -> Point:
+        """The best of a few overall scales. A user's kernel may be far off in scale too."""
+        shapes, named = [given.shape], isinstance(self.options.kernel, str)
+        if not named and self.options.tune == "none":
+            return given
+        rates = given.shape.rates
+        stretch = np.divide(self.spread.rates(), rates, out=np.ones_like(rates), where=rates > 0)
+        shapes = shapes * (not named) + [given.shape.scaled(stretch * r) for r in _REACHES]
+        fits = [problem.solve(replace(given, shape=shape), None) for shape in shapes]
+        return min(fits, key=lambda fit: np.log(fit[1].gcv + 1e-13).sum())[0].point

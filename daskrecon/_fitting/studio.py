@@ -1,0 +1,108 @@
+"""What the stages of tuning share: the standardised sample, its place on the workers, a budget."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from daskrecon._fitting.descent import Evaluation, Function, Problem
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.options import Options
+from daskrecon._fitting.sample import Sample
+from daskrecon._maths.coordinates import Point, Spread
+from daskrecon._maths.trend import TrendOption
+from daskrecon._passes.rows import Rows
+from daskrecon._passes.runner import Runner
+from daskrecon._types import Array, Partial
+
+#: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.
+_WORK_PER_KNOT = 4e9
+_FEWEST_EVALUATIONS = 12
+_SHARD_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Scaling:
+    shift: Array
+    scale: Array
+    weight: float
+
+    def __call__(self, rows: Rows) -> Rows:
+        w = None if rows.w is None else rows.w / self.weight
+        return Rows(rows.X, (rows.y - self.shift) / self.scale, w)
+
+
+def _scaled(scaling: Scaling, function: Function, X: Array, y: Array, w: Array | None) -> Partial:
+    rows = scaling(Rows(X, y, w))
+    return function(rows.X, rows.y, rows.w)
+
+
+@dataclass(frozen=True)
+class Studio:
+    job: Job
+    options: Options
+    rows: Rows  #: the sample, with each target scaled to about 1
+    spread: Spread
+    scaling: Scaling
+    #: Whether the budget asks for every row, and the sample does not have them all.
+    streams: bool
+
+    @classmethod
+    def of(cls, job: Job, sample: Sample, options: Options) -> Self:
+        y, w, asked = sample.rows.y, sample.rows.w, options.budget.sample_rows
+        shift = np.zeros(y.shape[1])
+        if options.trend in ("auto", "constant", "linear"):
+            shift = np.where(np.ptp(y, axis=0) > 0, y.mean(axis=0), y[0])
+        scale = np.sqrt(np.square(y - shift).mean(axis=0))
+        scaling = Scaling(shift, np.where(scale > 0, scale, 1), 1.0 if w is None else w.mean())
+        every = asked == "all" or (isinstance(asked, int) and asked >= job.source.n_rows)
+        streams = every and len(y) < sample.total
+        return cls(job, options, scaling(sample.rows), sample.spread, scaling, streams)
+
+    @property
+    def runner(self) -> Runner:
+        return self.job.runner
+
+    @property
+    def n_rows(self) -> int:
+        return self.job.source.n_rows if self.streams else len(self.rows)
+
+    @contextmanager
+    def problem(self, rows: Rows, trend: TrendOption) -> Iterator[Problem]:
+        """These rows spread over the workers, or all the data if the budget says so."""
+        t = rows.y.shape[1]
+        if self.streams:
+            yield Problem(self.job, trend, self.n_rows, t, partial(_adapt, self.scaling))
+        elif len(rows) < 2 * _SHARD_ROWS:
+            yield Problem.local(rows, trend)
+        else:
+            # The shards depend on the rows alone, so that sums do not depend on the workers.
+            shards = 2 * max(round(np.sqrt(len(rows) / _SHARD_ROWS) / 2), 1)
+            with self.runner.hold(rows.block(), shards) as source:
+                yield Problem(Job(self.runner, source, None), trend, len(rows), t)
+
+    def evaluations(self, point: Point, most: int, effort: float = 1) -> int:
+        """How many evaluations the budget allows, if each costs `effort` times the cheapest."""
+        if self.options.budget.iterations is not None:
+            return self.options.budget.iterations
+        m, d = point.knots.shape
+        columns = 1000.0 * d if point.shape.product else 150 + 6.0 * d
+        each = effort * (len(self.rows) * m * (2 * m + columns) + 10.0 * m**3)
+        return int(np.clip(_WORK_PER_KNOT * max(m, 80) / each, _FEWEST_EVALUATIONS, most))
+
+    @contextmanager
+    def progress(self, evaluations: int) -> Iterator[Callable[[Evaluation, bool], bool]]:
+        with self.runner.progress.stage("tuning", evaluations * self.n_rows) as advance:
+
+            def watch(evaluation: Evaluation, better: bool) -> bool:
+                advance(self.n_rows)
+                return True
+
+            yield watch
+
+
+def _adapt(scaling: Scaling, function: Function) -> Function:
+    return partial(_scaled, scaling, function)

@@ -1,0 +1,125 @@
+"""The optimiser's coordinates: a step of one changes the fit about equally in every direction."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from daskrecon._maths.columns import Shape
+from daskrecon._types import Array, Partial
+
+#: How far a length scale may go from the input's spread, as rate × spread.
+_RATES = (1e-3, 1e4)
+_NU = (0.3, 20.0)
+_PENALTIES = (1e-16, 1e4)
+#: An input that the kernel ignores is treated as if its rate × spread were the root of this.
+_SLACK = 0.1
+
+
+@dataclass(frozen=True)
+class Point:
+    """All that tuning chooses."""
+
+    knots: Array
+    shape: Shape
+    penalty: float
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How the inputs vary: x = mean + axes @ z, for uncorrelated z of unit variance."""
+
+    deviation: Array  #: (d,), 0 for a constant input
+    axes: Array  #: (d, rank)
+    whiten: Array  #: (rank, d), the inverse of `axes`, damped along the thinnest directions
+
+    @classmethod
+    def of(cls, X: Array) -> Self:
+        centred = np.where(np.ptp(X, axis=0) > 0, X - X.mean(axis=0), 0)
+        deviation = np.sqrt(np.square(centred).mean(axis=0))
+        inverse = np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 0)
+        centred *= inverse
+        values, vectors = np.linalg.eigh(centred.T @ centred / len(X))
+        kept = values > 1e-12
+        values, vectors = values[kept], vectors[:, kept]
+        axes = deviation[:, None] * vectors * np.sqrt(values)
+        return cls(deviation, axes, (vectors / np.sqrt(values + 1e-2)).T * inverse)
+
+    def rates(self, reach: float = 1.0) -> Array:
+        """Equal rates in units of each input's spread, with typical rows `reach` apart."""
+        varying = self.deviation > 0
+        rates = np.zeros(len(varying))
+        rates[varying] = reach / (self.deviation[varying] * np.sqrt(2 * varying.sum()))
+        return rates
+
+
+class KernelCoordinates:
+    """The logarithms of the length scales, and optionally of ν and λ, within bounds."""
+
+    def __init__(self, start: Point, spread: Spread, *, nu: bool, penalty: bool) -> None:
+        self.start, self._nu, self._penalty = start, nu, penalty
+        relative = start.shape.rates * spread.deviation
+        self._inputs = np.flatnonzero(relative > 0)
+        limits = [(_RATES, rate) for rate in relative[self._inputs]]
+        limits += [(_NU, start.shape.nu)] * nu + [(_PENALTIES, start.penalty)] * penalty
+        self.bounds: list[tuple[float, float]] | None = [
+            (min(np.log(low / now), 0), max(np.log(high / now), 0)) for (low, high), now in limits
+        ]
+        self.size = len(limits)
+
+    def point(self, x: Array) -> Point:
+        factors, stretch = np.exp(x), np.ones(self.start.knots.shape[1])
+        stretch[self._inputs] = factors[: len(self._inputs)]
+        shape = self.start.shape.scaled(stretch)
+        if self._nu:
+            shape = replace(shape, nu=float(shape.nu * factors[len(self._inputs)]))
+        penalty = self.start.penalty * (factors[-1] if self._penalty else 1)
+        return Point(self.start.knots, shape, float(penalty))
+
+    def gradient(self, point: Point, by: Partial) -> Array:
+        by_rates = (by["root"] * point.shape.matrix).sum(axis=0)[self._inputs]
+        return np.r_[by_rates, [by["nu"]] * self._nu, [by["penalty"]] * self._penalty]
+
+
+class JointCoordinates:
+    """Knot positions with length scales, or with a full metric.
+
+    Knots move in units of the length scale, and only within the span of the data, so they keep
+    the constant and duplicate columns that the data has.
+    """
+
+    bounds: list[tuple[float, float]] | None = None
+
+    def __init__(self, start: Point, spread: Spread, *, full: bool, nu: bool) -> None:
+        shape = replace(start.shape, root=start.shape.matrix) if full else start.shape
+        self.start, self._full, self._nu = replace(start, shape=shape), full, nu
+        mapped = shape.matrix @ spread.axes
+        values, vectors = np.linalg.eigh(mapped.T @ mapped)
+        stiffness = np.sqrt(np.maximum(values, 0) + _SLACK)
+        self._move = (spread.axes @ vectors / stiffness).T
+        # The metric acts on all m knots at once, so it takes shorter steps.
+        self._gain = 1 / np.sqrt(len(start.knots))
+        if full:
+            self._bend = self._gain * (vectors * stiffness).T @ spread.whiten
+        else:
+            slack = _SLACK * np.square(spread.rates()) * 2 * np.count_nonzero(spread.deviation)
+            self._bend = self._gain * np.sqrt(shape.rates**2 + slack)
+        self._split = len(start.knots) * len(self._move)
+        self.size = self._split + len(shape.root) * (len(self._bend) if full else 1) + nu
+
+    def point(self, x: Array) -> Point:
+        start, rest = self.start, x[self._split : len(x) - self._nu]
+        knots = start.knots + x[: self._split].reshape(len(start.knots), -1) @ self._move
+        root = start.shape.root
+        change = rest.reshape(len(root), -1) @ self._bend if self._full else rest * self._bend
+        shape = replace(start.shape, root=root + change)
+        if self._nu:
+            log_nu = np.clip(np.log(shape.nu) + self._gain * x[-1], *np.log(_NU))
+            shape = replace(shape, nu=float(np.exp(log_nu)))
+        return Point(knots, shape, start.penalty)
+
+    def gradient(self, point: Point, by: Partial) -> Array:
+        by_root = by["root"] @ self._bend.T if self._full else np.diag(by["root"]) * self._bend
+        inside = _NU[0] * (1 + 1e-9) < point.shape.nu < _NU[1] * (1 - 1e-9)
+        by_nu = [self._gain * by["nu"] * inside] * self._nu
+        return np.r_[(by["knots"] @ self._move.T).ravel(), by_root.ravel(), by_nu]

@@ -1,0 +1,153 @@
+"""What tuning minimises, and its gradient, by variable projection.
+
+The coefficients are solved for exactly, so each objective is a function of the kernel, the knots
+and λ alone. With H = FWF', A = H + λD, c = A⁻¹FWy, RSS = r'Wr and J = RSS + λc'Dc:
+
+    "squares"      log J, the paper's least squares with a ridge
+    "gcv"          log RSS - 2 log(1 - edf/n), the logarithm of the paper's GCV
+    "likelihood"   log J + (log|A| - log|λD|) / (n - q), the restricted likelihood
+
+Several targets are averaged on the log scale, so their units do not matter. The gradient takes a
+second pass over the rows. Every derivative with respect to F has the form (U r + Q F) W.
+"""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from daskrecon._maths.blas import lower_multiply
+from daskrecon._maths.factor import balance
+from daskrecon._maths.features import buffers
+from daskrecon._maths.gp import GPFeatures
+from daskrecon._maths.moments import Moments
+from daskrecon._types import Array, Partial
+
+Kind: TypeAlias = Literal["squares", "gcv", "likelihood"]
+
+#: A loss below this share of the target's mean square is rounding, and is not pursued.
+_FLOOR = 1e-13
+
+
+class Backward:
+    """The share of a block of rows in the gradient."""
+
+    def __init__(
+        self, features: GPFeatures, weights: Array, U: Array, Q: Array | None, dtype: type
+    ) -> None:
+        self.features, self.dtype = features, dtype
+        self.weights: Array = weights.astype(dtype)
+        self.U: Array = U.astype(dtype)
+        self.Q = Q
+
+    def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
+        features, q = self.features, self.features.free
+        total: Partial = {}
+        for rows, tile in buffers(len(X), len(features.lower), self.dtype):
+            u = features.scaled(X[rows])
+            tile[:q] = features.trend.at(X[rows], u)
+            slope = features.columns.fill_with_slope(u, tile[q:])
+            r = (y[rows].T - self.weights.T @ tile).astype(self.dtype, copy=False)
+            weighted = r if w is None else (r * w[rows]).astype(self.dtype, copy=False)
+            if self.Q is None:
+                part = features.columns.pull(u, slope, self.U, weighted)
+            else:
+                F = tile.copy()
+                lower_multiply(features.lower, F)
+                dense = self.U @ r + self.Q @ F[q:]
+                part = features.columns.pull(u, slope, dense if w is None else dense * w[rows])
+            part["squares"] = np.einsum("tk,tk->t", r, weighted, dtype=float)
+            part["pivots"] = (tile[q : 2 * q] @ weighted.T).astype(float)
+            total = {key: total.get(key, 0) + value for key, value in part.items()}
+        return total
+
+
+class Objective:
+    """One evaluation, between its two passes: make it from the moments, run `backward`, `finish`.
+
+    The moments must be about a zero anchor. The gradient with respect to the knots is complete for
+    "squares" only.
+    """
+
+    def __init__(self, kind: Kind, features: GPFeatures, moments: Moments, penalty: float) -> None:
+        self.kind, self.features, self.penalty = kind, features, penalty
+        self._weight = moments.weight
+        H, b = moments.gram / moments.weight, moments.cross / moments.weight
+        D = np.r_[np.zeros(features.free), np.ones(features.size - features.free)]
+        factor, scale = _cholesky(H + np.diag(penalty * D))
+
+        def solve(right: Array) -> Array:
+            return cho_solve((factor, True), right / scale, check_finite=False) / scale
+
+        c = self.coefficients = solve(b)
+        n, t = moments.rows, b.shape[1]
+        mean_square = moments.squares / moments.weight
+        self._floor = _FLOOR * mean_square + 1e-300
+        self._ridge = penalty * D @ np.square(c)
+        J = np.maximum(mean_square - np.einsum("pt,pt->t", c, b), self._ridge)
+        if kind == "gcv":
+            J, self._ridge = J - self._ridge, np.zeros(t)
+        self._share = 1 / (t * (J + self._floor))
+        self._U, self._Q, self._rest = -2 * c * self._share, None, 0.0
+        #: The derivative with respect to the matrix λD.
+        self._by_penalty = (c * self._share) @ c.T
+        if kind == "likelihood":
+            inverse, spare = solve(np.eye(len(D))), max(n - features.free, 1)
+            log_det = 2 * np.log(np.diag(factor) * scale[:, 0]).sum() - D.sum() * np.log(penalty)
+            self._rest, self._Q = log_det / spare, 2 * inverse / spare
+            self._by_penalty += (inverse - np.diag(D / penalty)) / spare
+        elif kind == "gcv":
+            inverse = solve(np.eye(len(D)))
+            M = penalty * (inverse * D) @ inverse
+            spare = max(n - len(D) + penalty * D @ np.diag(inverse), 1e-9)
+            e = inverse @ (penalty * D[:, None] * c)
+            ce = (c * self._share) @ e.T
+            self._rest = -2 * np.log(spare / n)
+            self._U, self._Q = self._U - 2 * e * self._share, 2 * ce + 4 * M / spare
+            self._by_penalty = ce + ce.T - 2 * (inverse - M) / spare
+
+    def backward(self, dtype: type = np.float64) -> Backward:
+        features, weight = self.features, self._weight
+        back = features.lower[features.skip :, features.free :].T
+        Q = None if self._Q is None else back @ self._Q / weight
+        weights = features.raw_weights(self.coefficients)
+        return Backward(features, weights, back @ self._U / weight, Q, dtype)
+
+    def finish(self, sums: Partial, jitter: float) -> tuple[float, Partial]:
+        """The value, and the gradient by "knots", "root", log "nu" and log "penalty"."""
+        features, q = self.features, self.features.free
+        columns, back = features.columns, features.lower[q:, q:].T
+        alpha = back @ self.coefficients
+        R = np.empty((len(alpha),) * 2)
+        slope = columns.fill_with_slope(columns.knots.T, R)
+        if self.kind == "squares":
+            by_R = (alpha * self._share) @ alpha.T
+        else:
+            by_R = back @ self._by_penalty @ back.T
+        among = columns.pull(columns.knots.T, slope, self.penalty * by_R)
+        by_knots = sums["knots"] + 2 * among["knots"]
+        if features.trend.option not in ("none", "constant"):
+            # The constraint G_A'α = 0 moves with the knots; this is its Lagrange multiplier.
+            pull = self.penalty * (R[:q] @ alpha + jitter * alpha[:q])
+            multiplier = (sums["pivots"] / self._weight - pull) * self._share
+            slopes = features.trend.gradient(features.knots[features.order], features.scale)
+            by_knots += 2 * np.einsum("mq,qdm->md", alpha @ multiplier.T, slopes)
+        everywhere = np.zeros(features.knots.shape)
+        everywhere[features.order] = by_knots / features.scale
+        loss = sums["squares"] / self._weight + self._ridge + self._floor
+        return float(np.log(loss).mean() + self._rest), {
+            "knots": everywhere,
+            "root": (sums["root"] + among["root"]) * features.scale,
+            "nu": sums["nu"] + among["nu"],
+            "penalty": np.asarray(self.penalty * np.diag(self._by_penalty)[q:].sum()),
+        }
+
+
+def _cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The factor of the balanced matrix, with the least ridge that gives one, and the scale."""
+    unit, scale = balance(matrix)
+    for ridge in np.geomspace(1e-14, 1, 8):
+        factor, failed = lapack.dpotrf(unit + ridge * np.eye(len(unit)), lower=1)
+        if not failed:
+            return factor, scale[:, None]
+    raise FloatingPointError("the Gram matrix is not finite")
