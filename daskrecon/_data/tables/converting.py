@@ -2,8 +2,8 @@
 
 The group's attribute "daskrecon" describes it. Every later version reads format 1:
 
-    {"kind": "table", "format": 1, "complete": true, "named": true,
-     "columns": [{"name", "array", "kind", "levels", "index"}],
+    {"kind": "table", "format": 1, "complete": true,
+     "columns": [{"name", "array", "kind", "levels"}],
      "skipped": [{"name", "problem"}]}
 
 Numbers are float64, times seconds since 1970 UTC, durations seconds, and categories int32 places
@@ -15,7 +15,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -40,7 +40,7 @@ from daskrecon._progress import Progress
 from daskrecon._types import Array
 
 FORMAT = 1
-MAX_COLUMNS = 10_000
+MAX_CONVERTED = 10_000
 CHUNK_ROWS = 1 << 17
 _CHUNK_CELLS = 1 << 22
 _DIMENSION = "row"
@@ -55,9 +55,9 @@ def convert(data: Any, out: Any, request: Request, overwrite: bool, progress: Pr
         raise ValueError(f"convert writes a zarr folder, so {target.label} should end in .zarr")
     with _draft(target, overwrite) as group:
         table = load(data, request)
-        if len(table.names) > MAX_COLUMNS:
+        if len(table.names) > MAX_CONVERTED:
             raise DataError(
-                f"{table.label} has {len(table.names):,} columns, and at most {MAX_COLUMNS:,} "
+                f"{table.label} has {len(table.names):,} columns, and at most {MAX_CONVERTED:,} "
                 "are converted"
             )
         return _fill(group, table, request, progress)
@@ -210,7 +210,7 @@ def _draft(target: File, overwrite: bool) -> Iterator[Any]:
         draft = str(path.with_name(f".{path.name[:80]}.{uuid.uuid4().hex[:8]}.tmp"))
     system, draft_path = replace(target, url=draft).system()
     try:
-        with target.reading("write") if is_url(draft) else suppress():
+        with target.reading("write") if is_url(draft) else nullcontext():
             options = dict(target.options) if is_url(draft) and target.options else None
             attributes = {"daskrecon": _header(False)}
             group = zarr.create_group(draft, attributes=attributes, storage_options=options)

@@ -3,7 +3,7 @@
 import os
 import zipfile
 from pathlib import Path, PurePosixPath
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 PARQUET = (".parquet", ".parq", ".pq")
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", ".psv")
@@ -39,6 +39,15 @@ def library(data: object) -> str | None:
     return None
 
 
+def path_of(given: str | os.PathLike[str]) -> str:
+    """A local path, also for a file:// URL, or else a URL."""
+    path = os.fsdecode(given)
+    if not path.startswith("file://"):
+        return path
+    local = path.removeprefix("file://")
+    return local if os.path.exists(local) else unquote(local)
+
+
 def is_url(path: str) -> bool:
     return "://" in path
 
@@ -57,7 +66,7 @@ def is_table(data: object) -> bool:
     """Whether `data` is a DataFrame, or names table files. A URL is judged by its name alone."""
     if not isinstance(data, str | os.PathLike):
         return library(data) is not None
-    path = os.fsdecode(data).removeprefix("file://")
+    path = path_of(data)
     suffix, compression = suffixes(path)
     if not is_url(path):
         local = Path(path).expanduser()

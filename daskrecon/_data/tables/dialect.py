@@ -100,7 +100,8 @@ def _merit(text: str, sep: str) -> float:
     present = [kind for _, kind in cells if kind != "missing"]
     values = 1 - present.count("word") / len(present) if present else 0
     uncut = sum(kind == "word" and any(d in c for d in _DELIMITERS) for c, kind in cells)
-    headed = any(len(row.cells) == width and "word" in row.kinds for row in rows[:10])
+    words = min(row.kinds.count("word") for row in usual)
+    headed = any(len(row.cells) == width and row.kinds.count("word") > words for row in rows[:10])
     merit = 1 + values * (1.25 if headed else 1) - uncut / len(cells)
     # Spaces also occur within labels, so they must do clearly better than a delimiter.
     if sep == WHITESPACE:

@@ -1,7 +1,6 @@
 """Finding and opening the files that a path, a pattern or a URL stands for."""
 
 import bz2
-import fnmatch
 import gzip
 import lzma
 import os
@@ -18,8 +17,10 @@ from urllib.parse import unquote
 import fsspec
 import pyarrow as pa
 
+from daskrecon._data.arrays.catalog import natural_order
 from daskrecon._data.names import listing
-from daskrecon._data.tables.detect import PARQUET, TEXT, WORKBOOK, is_url, suffixes
+from daskrecon._data.stores import secrets
+from daskrecon._data.tables.detect import PARQUET, TEXT, WORKBOOK, is_url, path_of, suffixes
 from daskrecon._errors import DataError
 
 _MAGIC = {
@@ -37,9 +38,7 @@ _VERSION_KEYS = ("size", "mtime", "ETag", "etag", "LastModified", "generation", 
 
 def label_of(path: str) -> str:
     """The path without the parts of a URL that can hold credentials."""
-    if not is_url(path):
-        return path
-    return re.sub(r"(?<=://)[^/]*@", "", path).partition("?")[0]
+    return secrets.public(path) if is_url(path) else path
 
 
 @dataclass(frozen=True)
@@ -67,12 +66,13 @@ class File:
         except Exception as error:
             if not is_url(self.url) and not isinstance(error, _DAMAGE):
                 raise
-            message = f"cannot {verb} {self.label}: {self._scrub(error)}"
-            # Passes may try again after a failure of the store, but not after bad contents.
-            failure = OSError if is_url(self.url) and not isinstance(error, ValueError) else None
             if isinstance(error, FileNotFoundError):
-                raise FileNotFoundError(f"{self.label} does not exist") from None
-            raise (failure or DataError)(message) from None
+                raise DataError(f"{self.label} does not exist") from None
+            cause = secrets.redact(f"{type(error).__name__}: {error}", self.url, self.options)
+            # A store that fails may recover, but bad contents stay bad.
+            passing = is_url(self.url) and not isinstance(error, ValueError)
+            kind = PermissionError if isinstance(error, PermissionError) else OSError
+            raise (kind if passing else DataError)(f"cannot {verb} {self.label}: {cause}") from None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -130,25 +130,10 @@ class File:
             raise DataError(f"{self.label} must hold one text table, but holds {listing(names)}")
         return tables[0]
 
-    def _scrub(self, error: Exception) -> str:
-        text = f"{type(error).__name__}: {error}"
-        text = re.sub(r"\w+://[^\s'\"]+", lambda url: label_of(url[0]), text)
-        for secret in _strings(self.options):
-            text = text.replace(secret, "***") if len(secret) > 3 else text
-        return text
-
-
-def _strings(value: object) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _strings(item)
-
 
 def one_file(given: Any, storage_options: Mapping[str, Any] | None) -> File:
     """The path as it is, made absolute so that it means the same on a worker."""
-    path = os.fsdecode(given).removeprefix("file://")
+    path = path_of(given)
     url = path if is_url(path) else os.path.abspath(os.path.expanduser(path))
     return File(url, label_of(path), dict(storage_options or {}))
 
@@ -177,11 +162,11 @@ def find_files(given: Any, storage_options: Mapping[str, Any] | None) -> list[Fi
     if root == path.rstrip("/") + "/":
         below = _of_one_format(below, PARQUET + TEXT)
     if not below:
-        raise FileNotFoundError(f"there are no table files at {whole.label}")
+        raise DataError(f"there are no table files at {whole.label}")
     base = whole.url[: whole.url.rindex(path.lstrip("/"))] + root.lstrip("/")
     return [
         File(base + name, label_of(base + name), whole.options, _partition(name))
-        for name in sorted(below, key=_natural)
+        for name in sorted(below, key=natural_order)
     ]
 
 
@@ -197,10 +182,6 @@ def _is_visible(name: str) -> bool:
     return not any(
         part.startswith((".", "_", "~$")) and "=" not in part for part in PurePosixPath(name).parts
     )
-
-
-def _natural(name: str) -> list[Any]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def _partition(name: str) -> dict[str, str]:
@@ -222,7 +203,7 @@ def refuse_overlap(out: File, inputs: list[File]) -> None:
         if (
             ours.is_relative_to(theirs)
             or theirs.is_relative_to(ours)
-            or fnmatch.fnmatchcase(str(ours), str(theirs).replace("[", "[[]"))
+            or ours.match(str(theirs).replace("[", "[[]"))
             or ours.match(str(theirs))
             or (exist and os.path.samefile(ours, theirs))
         ):

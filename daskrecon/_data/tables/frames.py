@@ -66,7 +66,7 @@ def _to_arrow(values: Any) -> Any:
     if not isinstance(dtype, pd.IntervalDtype):
         with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
             array = pa.array(values, from_pandas=True)
-            if not (dtype == object and isinstance(array.type, pa.BaseExtensionType)):
+            if not (dtype.kind == "O" and isinstance(array.type, pa.BaseExtensionType)):
                 return array
     # Mixed objects are read as the text that they print as.
     texts = [None if gap else str(v) for v, gap in zip(values, pd.isna(values), strict=True)]
@@ -89,17 +89,16 @@ class FrameTable(TypedTable):
 
     def rows(self, decoders: Sequence[Decoder]) -> Rows:
         n_rows = len(self._frame)
-        # Only the columns in use travel to workers.
-        series = {d.name: self._columns.series(self._frame, d.name).array for d in decoders}
-        frame = pd.DataFrame(series, copy=False)
-        columns = Columns({name: i for i, name in enumerate(series)}, {}, self.label)
-        return _FrameRows(self.with_levels(decoders, n_rows), [0, n_rows], frame, columns)
+        decoders = self.with_levels(decoders, n_rows)
+        return _FrameRows(decoders, [0, n_rows], self._frame, self._columns)
 
 
 @dataclass
 class _FrameRows(Rows):
     frame: Any
     columns: Columns
+
+    in_memory = True
 
     def between(self, start: int, stop: int) -> Reader:
         some = self.frame.iloc[start:stop]
@@ -115,7 +114,9 @@ def read_frame(
     """Decode a frame whose first row is row `start` of the table."""
     names, size = [decoder.name for decoder in decoders], block_rows(len(decoders))
     for first in range(0, len(frame), size):
-        yield decode(decoders, columns.batch(frame.iloc[first : first + size], names, start + first))
+        yield decode(
+            decoders, columns.batch(frame.iloc[first : first + size], names, start + first)
+        )
 
 
 def from_arrow(table: Any) -> FrameTable:

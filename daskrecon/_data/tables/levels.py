@@ -5,13 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from daskrecon._data.limits import MAX_LEVELS
 from daskrecon._data.tables import spelling
 from daskrecon._data.tables.decoder import Decoder, distinct, plain, quoted
 from daskrecon._data.tables.table import Batch
 from daskrecon._errors import DataError
 from daskrecon._types import Array
 
-MAX_LEVELS = 100
 #: So few levels are a category however few rows there are.
 _FEW_LEVELS = 20
 

@@ -15,16 +15,18 @@ from daskrecon._data.source import Piece
 from daskrecon._data.tables.detect import library
 from daskrecon._data.tables.opening import open_table
 from daskrecon._data.tables.table import in_order
+from daskrecon._maths.blas import one_thread
 from daskrecon._types import Array
 
 Function = Callable[[Array], Sequence[Array]]
 
-PIECE_ROWS = 1 << 16
+PIECE_ROWS = 1 << 15
 
 
 def apply(function: Function, read: Callable[..., Any], *needs: Any) -> list[Array]:
     """The function's results for one piece."""
-    results = [function(block.X) for block in read(*needs)]
+    with one_thread():
+        results = [function(block.X) for block in read(*needs)]
     return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
 
@@ -87,7 +89,9 @@ def _lazily(
     # The empty frame shows at once whether a column is absent.
     together = frame.map_partitions(each, meta=each(frame._meta), enforce_metadata=False)
     edges = [0, *itertools.accumulate(math.prod(output.shape) for output in outputs)]
-    takes = [partial(_take, o, *at) for o, at in zip(outputs, itertools.pairwise(edges), strict=True)]
+    takes = [
+        partial(_take, o, *at) for o, at in zip(outputs, itertools.pairwise(edges), strict=True)
+    ]
     return tuple(
         together.map_partitions(take, meta=take(together._meta), enforce_metadata=False)
         for take in takes

@@ -1,18 +1,20 @@
 """Opening a table as a `Source`."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from daskrecon._data.limits import MAX_COLUMNS
 from daskrecon._data.names import find
 from daskrecon._data.request import Request
 from daskrecon._data.schema import Column, Schema
 from daskrecon._data.tables.decoder import Decoder
 from daskrecon._data.tables.detect import library
+from daskrecon._data.tables.files import one_file
+from daskrecon._data.tables.held import hold
 from daskrecon._data.tables.loading import load
 from daskrecon._data.tables.rows import Rows, TypedTable
 from daskrecon._data.tables.selection import Selection, target_names
@@ -22,8 +24,6 @@ from daskrecon._data.tables.spool import spool
 from daskrecon._data.tables.survey import Survey
 from daskrecon._data.tables.table import Table, warn
 from daskrecon._errors import DataError
-
-MAX_FEATURES = 1000
 
 
 @contextmanager
@@ -39,39 +39,46 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
 
     with ExitStack() as stack:
         if isinstance(table, TypedTable):
-            parts = [table.rows(decoders)]
+            main = table.rows(decoders)
         else:
-            parts = [stack.enter_context(spool(table, decoders, request.client))]
-        targets, y_at = chosen.targets, range(d, d + t)
-        w_at = d + t if chosen.weights else None
-        multi = t > 1 or not isinstance(request.target, str | int | None)
+            main = stack.enter_context(spool(table, decoders, request.client))
+        if request.need_target and not main.n_rows:
+            raise DataError(f"{table.label} has no rows")
+
+        parts, targets = [main], {name: d + j for j, name in enumerate(chosen.targets)}
+        weights = d + t if chosen.weights else None
         if y is not None:
-            parts.append(_beside(y, "y", data, parts[0], request))
-            targets, multi = [decoder.name for decoder in parts[-1].decoders], _ndim(y) == 2
-            y_at = range(len(decoders), len(decoders) + len(targets))
+            parts.append(_beside(y, "y", data, main, request))
+            targets = {c.name: len(decoders) + j for j, c in enumerate(parts[-1].decoders)}
         if w is not None:
-            w_at = sum(len(part.decoders) for part in parts)
-            parts.append(_beside(w, "weights", data, parts[0], request))
-            if len(parts[-1].decoders) != 1:
-                raise DataError("weights must have one value for each row, but it has several")
+            weights = sum(len(part.decoders) for part in parts)
+            parts.append(_beside(w, "weights", data, main, request))
+        if request.client is not None:
+            parts = [
+                stack.enter_context(hold(part, request.client)) if part.in_memory else part
+                for part in parts
+            ]
 
         if model is None:
-            inputs = tuple(decoder.column for decoder in parts[0].decoders[:d])
-            key = next(iter(chosen.weights), None)
-            names = tuple(targets)
-            schema = Schema(inputs, names, table.named, multi and bool(names), names, key)
-            _check_inputs(inputs, table.label, parts[0].n_rows)
-        elif request.need_target and len(targets) != len(model.targets):
-            raise DataError(
-                f"the model has {len(model.targets)} targets, and {len(targets)} were given"
-            )
-        else:
-            schema = model
-            if y is not None and sorted(targets) == sorted(model.targets):
-                y_at = [y_at[targets.index(name)] for name in model.targets]  # type: ignore[assignment]
-        source = TableSource(parts, y_at, w_at, schema, table.label)
-        source.paths = [] if library(data) else [os.fsdecode(data)]
+            inputs = tuple(decoder.column for decoder in main.decoders[:d])
+            _check_inputs(inputs, table.label, main.n_rows)
+            listed = not isinstance(request.target, str | int | None)
+            multi = bool(targets) and (listed if y is None else _ndim(y) == 2)
+            keys, weights_key = tuple(chosen.targets), next(iter(chosen.weights), None)
+            model = Schema(inputs, tuple(targets), table.named, multi, keys, weights_key)
+        source = TableSource(parts, _in_model_order(targets, model), weights, model, table.label)
+        source.paths = [] if library(data) else [one_file(data, None).url]
         yield source
+
+
+def _in_model_order(targets: Mapping[str, int], model: Schema) -> list[int]:
+    if targets and model.targets and len(targets) != len(model.targets):
+        raise DataError(
+            f"the model has {len(model.targets)} targets, and {len(targets)} were given"
+        )
+    return [
+        targets[name] for name in (model.targets if {*targets} == {*model.targets} else targets)
+    ]
 
 
 def _decoders(table: Table, chosen: Selection, request: Request) -> list[Decoder]:
@@ -114,10 +121,10 @@ def _check_inputs(inputs: Sequence[Column], label: str, n_rows: int) -> None:
 
 
 def _check_count(features: int, label: str) -> None:
-    if features > MAX_FEATURES:
+    if features > MAX_COLUMNS:
         raise DataError(
             f"{label} gives {features:,} features, counting one for each level of a category, "
-            f"and the limit is {MAX_FEATURES:,}; name fewer features"
+            f"and the limit is {MAX_COLUMNS:,}; name fewer features"
         )
 
 
@@ -147,6 +154,8 @@ def _beside(values: Any, role: str, data: Any, main: Rows, request: Request) -> 
     assert isinstance(table, TypedTable)
     table.label = role
     names = [name for name in table.names if name not in table.index]
+    if not names or (role == "weights" and len(names) > 1):
+        raise DataError(f"{role} has {len(names)} columns; it needs one value for each row")
     survey = Survey(table, names, {}, replace(request.read, categorical=()))
     rows = table.rows([_numeric(survey.decoder(name), role) for name in names])
     if rows.n_rows != main.n_rows:

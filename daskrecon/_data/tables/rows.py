@@ -43,6 +43,8 @@ class Rows(ABC):
 
     #: Into how many pieces a chunk may be cut; None where that costs nothing.
     max_cuts: ClassVar[int | None] = None
+    #: Whether the rows are in this process's memory.
+    in_memory: ClassVar[bool] = False
 
     @property
     def n_rows(self) -> int:

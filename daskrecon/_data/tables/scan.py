@@ -15,7 +15,7 @@ from daskrecon._types import Array
 class Scan:
     """Yields the columns of each batch. New levels are numbered as they appear, until `finish`.
 
-    With `tolerant`, a column that cannot be read goes to `problems` and the others go on.
+    With `tolerant`, text that is no category goes to `problems` and the others go on.
     """
 
     def __init__(self, table: Table, decoders: Sequence[Decoder], tolerant: bool = False) -> None:
@@ -66,10 +66,11 @@ class Scan:
         batch, decoded = read(), dict[str, Any]()
         for decoder in self._decoders:
             name = decoder.name
-            try:
-                if name in self.problems:
-                    continue
-                decoded[name] = (labels if name in self._levels else Decoder.decode)(decoder, batch)
-            except DataError as problem:
-                decoded[name] = problem
+            if name not in self._levels:
+                decoded[name] = decoder.decode(batch)
+            elif name not in self.problems:
+                try:
+                    decoded[name] = labels(decoder, batch)
+                except DataError as problem:
+                    decoded[name] = problem
         return len(batch), decoded

@@ -47,7 +47,7 @@ def target_names(request: Request) -> list[str]:
         return []
     target = request.target if request.y is None else request.y
     if target is None and request.schema is not None:
-        return list(request.schema.target_keys or request.schema.targets)
+        return list(request.schema.targets)
     return as_names("y" if target is None else target)
 
 
@@ -67,7 +67,10 @@ class Selection:
 
     @cached_property
     def targets(self) -> list[str]:
-        targets = [self._find(name, "target") for name in target_names(self.request)]
+        wanted = target_names(self.request)
+        if not wanted and self.request.need_target and self.request.y is None:
+            raise DataError("target must name at least one column")
+        targets = [self._find(name, "target") for name in wanted]
         _refuse_repeats(targets, "target")
         return targets
 

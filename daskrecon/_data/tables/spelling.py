@@ -66,9 +66,9 @@ def number(text: str, decimal: str) -> float | None:
     found = _DECORATED.fullmatch(text if text.isascii() else text.translate(_ASCII))
     if found is None:
         return float(text) if _INFINITY.fullmatch(text) else None
+    if found["exponent"]:  # nobody groups thousands before an exponent
+        decimal = "," if "," in found["digits"] else "."
     digits = _DIGITS[decimal].fullmatch(found["digits"])
-    if digits is None and found["exponent"]:  # nobody groups thousands before an exponent
-        digits = _DIGITS["."].fullmatch(found["digits"])
     signs = [found[part] for part in ("open", "sign", "inner", "after") if found[part]]
     if digits is None or len(signs) > 1:
         return None

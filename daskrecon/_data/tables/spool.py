@@ -12,16 +12,15 @@ from typing import Any
 import numpy as np
 
 from daskrecon._data.tables.decoder import Decoder
+from daskrecon._data.tables.held import hold
 from daskrecon._data.tables.rows import Reader, Rows, block_rows, content_hash
 from daskrecon._data.tables.scan import Scan
 from daskrecon._data.tables.table import Table
 from daskrecon._errors import ClusterError
 from daskrecon._types import Array
 
-#: Up to this size, rows travel with their tasks to workers that cannot see the file.
+#: Up to this size the rows are sent to a cluster, whose workers may then be on any machine.
 MAX_SENT_BYTES = 256 << 20
-#: Up to this size they always do, so that a worker may join from any machine at any time.
-SMALL_BYTES = 4 << 20
 
 
 @contextmanager
@@ -43,26 +42,23 @@ def spool(table: Table, decoders: Sequence[Decoder], client: Any) -> Iterator[Ro
             ) from error
         decoders, places = scan.finish()
         recode = {j: places[d.name] for j, d in enumerate(decoders) if d.name in places}
-        size = os.path.getsize(path)
-        sent = size <= SMALL_BYTES or not _visible(path, client)
-        if sent and size > MAX_SENT_BYTES:
+        rows, size = _Spooled(decoders, [0, scan.n_rows], path, recode), os.path.getsize(path)
+        if client is None:
+            yield rows
+        elif size <= MAX_SENT_BYTES:
+            with hold(rows, client) as held:
+                yield held
+        elif _visible(path, client):
+            yield rows
+        else:
             raise ClusterError(
                 f"{table.label} is too large to send to the workers, and they cannot see this "
                 "machine's temporary folder; write it where they can with daskrecon.convert"
             )
-        rows = _Spooled(decoders, [0, scan.n_rows], path, recode)
-        if sent and scan.n_rows:
-            yield _Held(decoders, rows.edges, np.vstack(list(rows.between(0, scan.n_rows)[0]())))
-        else:
-            yield rows
 
 
 def _visible(path: str, client: Any) -> bool:
-    if client is None:
-        return True
-    answers = client.run(os.path.exists, path, on_error="ignore")
-    # With no workers yet, the probe of the first pass will tell.
-    return all(answers.values()) and (bool(answers) or os.path.getsize(path) > MAX_SENT_BYTES)
+    return all(client.run(os.path.exists, path, on_error="ignore").values())
 
 
 @dataclass
@@ -78,17 +74,6 @@ class _Spooled(Rows):
 
     def probe(self) -> Callable[[], None]:
         return partial(_probe, self.path)
-
-
-@dataclass
-class _Held(Rows):
-    values: Array
-
-    def between(self, start: int, stop: int) -> Reader:
-        return partial(iter, [self.values[start:stop]]), ()
-
-    def fingerprint(self) -> object:
-        return content_hash(iter([self.values]))
 
 
 def _read(

@@ -20,9 +20,11 @@ from daskrecon._errors import DataError
 
 #: How many values of a column decide its kind.
 _SAMPLE = 400
+#: With more different words than this among them, numbers are codes such as those of tickets.
+_STRAYS = 10
 #: How many telling values decide how it is written.
 _VOTES = 20
-_MARKED = r"^[^eE]*,|^[^eE]*\.[^eE]*$"
+_MARKED = r"^[^eE]*[.,][^eE]*$"
 _EITHER_ORDER = r"^\s*\d\d?[-/]\d\d?[-/]"
 _EITHER_MARK = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"
 
@@ -73,13 +75,14 @@ class _Findings:
         if not len(present):
             return
         rows = np.unique(np.linspace(0, len(present) - 1, _SAMPLE).astype(int))
-        kinds = Counter(spelling.kind(spelling.tidy(t)) for t in present.take(rows).to_pylist())
-        kinds.pop("word", None)
+        looks = [(t, spelling.kind(spelling.tidy(t))) for t in present.take(rows).to_pylist()]
+        kinds = Counter(kind for _, kind in looks if kind != "word")
+        words = {text for text, kind in looks if kind == "word"}
         best, count = kinds.most_common(1)[0] if kinds else ("word", 0)
         self.seen = self.text = True
         self.boolean = best == "boolean" and 2 * count >= len(rows)
         if self.kind is None:
-            fits = 2 * count >= len(rows) and best != "missing"
+            fits = 2 * count >= len(rows) and best != "missing" and len(words) <= _STRAYS
             self.kind = "number" if self.boolean else cast(Kind, best if fits else "category")
 
     def _vote(

@@ -1,6 +1,5 @@
 """A table as named columns of Arrow arrays, before anything is known of what they mean."""
 
-import os
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
@@ -8,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
+
+from dask.system import CPU_COUNT
 
 from daskrecon._data.tables.spelling import tidy
 from daskrecon._errors import DataWarning
@@ -68,7 +69,7 @@ class Table(ABC):
 
 def in_order(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
     """The results of calls that run on threads, only a few ahead of the consumer."""
-    threads = min(os.cpu_count() or 1, _MAX_THREADS)
+    threads = min(CPU_COUNT, _MAX_THREADS)
     running: deque[Future[T]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="daskrecon-table")
     try:

@@ -19,6 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 
 from daskrecon._data.request import Output
@@ -55,7 +56,9 @@ def write_table(
     with _draft(file, overwrite) as stream, ExitStack() as stack:
         if suffix in PARQUET:
             schema = pa.schema([(name, pa.float64()) for name in names])
-            write = stack.enter_context(pq.ParquetWriter(stream, schema, use_dictionary=False)).write
+            write = stack.enter_context(
+                pq.ParquetWriter(stream, schema, use_dictionary=False)
+            ).write
             encode = partial(_table, names)
         else:
             sep = _SEPARATORS.get(suffix, ",")
@@ -107,7 +110,7 @@ def _stream(
     source: Source, function: Function, encode: Callable[..., Any], width: int, client: Any
 ) -> Iterator[tuple[Piece, Any]]:
     """Compute a few pieces at a time, so that results never pile up."""
-    threads = (os.cpu_count() or 1) if client is None else sum(client.nthreads().values())
+    threads = CPU_COUNT if client is None else sum(client.nthreads().values())
     rows = min(PIECE_ROWS, max(_WINDOW_BYTES // (16 * 24 * width), 256))
     pieces, graph = source.pieces(rows), source.graph()
     for window in _windows(pieces, threads, _WINDOW_BYTES // (24 * width)):

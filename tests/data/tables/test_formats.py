@@ -2,12 +2,14 @@ import datetime
 import decimal
 import functools
 import http.server
+import itertools
 import subprocess
 import sys
 import tempfile
 import threading
 import zipfile
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -17,16 +19,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import zarr
+from fsspec.implementations.memory import MemoryFileSystem
 from numpy.testing import assert_array_equal
 
 from daskrecon._data.request import Request
 from daskrecon._data.tables import is_table, open_table, spool
 from daskrecon._errors import ClusterError, DataError, DataWarning
-from tests.data.tables.reading import assert_sample, encoded, read, sample
+from tests.data.tables.reading import Whole, assert_sample, encoded, read, sample
 
 pytestmark = pytest.mark.filterwarnings("error::daskrecon._errors.DataWarning")
 
 FRAME = sample()
+#: Workbooks are written with 16 digits.
+ROUNDED = FRAME.assign(y=FRAME["y"].round(12))
 
 
 def parquet(folder, frame=FRAME, **options):
@@ -91,8 +96,8 @@ FORMS = {
     "parquet file URL": lambda folder: f"file://{parquet(folder)}",
     "csv folder": lambda folder: parts(folder, "csv"),
     "csv glob": lambda folder: str(parts(folder, "csv") / "*.csv"),
-    "xlsx": lambda folder: workbook(folder, FRAME.round(12), index=False),
-    "xlsx offset": lambda folder: workbook(folder, FRAME.round(12), startrow=2, startcol=1),
+    "xlsx": lambda folder: workbook(folder, ROUNDED, index=False),
+    "xlsx offset": lambda folder: workbook(folder, ROUNDED, startrow=2, startcol=1),
 }
 
 
@@ -101,12 +106,12 @@ def test_every_form_gives_the_clean_values(form, tmp_path):
     data = FORMS[form](tmp_path)
     assert is_table(data)
     for rows in (4, 1000):
-        assert_sample(read(data, rows), FRAME.round(12) if "xlsx" in form else FRAME)
+        assert_sample(read(data, rows), ROUNDED if "xlsx" in form else FRAME)
 
 
 @pytest.mark.parametrize("form", ["pandas", "dask with unknown categories", "parquet", "csv glob"])
 def test_workers_read_the_same_values(form, tmp_path, client, monkeypatch):
-    monkeypatch.setattr(spool, "SMALL_BYTES", 0)
+    monkeypatch.setattr("daskrecon._data.tables.held.block_rows", lambda columns: 11)
     assert_sample(read(FORMS[form](tmp_path), client=client), FRAME)
 
 
@@ -114,11 +119,10 @@ def test_a_persisted_frame_is_read_on_its_cluster(client):
     assert_sample(read(client.persist(filtered()), client=client), FRAME)
 
 
-def test_text_is_sent_to_workers_that_cannot_see_it(tmp_path, client, monkeypatch):
-    monkeypatch.setattr(spool, "SMALL_BYTES", 0)
-    monkeypatch.setattr(spool, "_visible", lambda path, client: False)
-    assert_sample(read(csv(tmp_path), client=client), FRAME)
+def test_large_text_needs_workers_that_see_it(tmp_path, client, monkeypatch):
     monkeypatch.setattr(spool, "MAX_SENT_BYTES", 100)
+    assert_sample(read(csv(tmp_path), client=client), FRAME)
+    monkeypatch.setattr(spool, "_visible", lambda path, client: False)
     with pytest.raises(ClusterError, match=r"daskrecon\.convert"):
         read(csv(tmp_path), client=client)
 
@@ -152,7 +156,7 @@ def test_urls_are_read_and_their_secrets_not_shown(tmp_path):
             assert_sample(read(f"{base}/table.csv?token=hunter2"), FRAME)
             assert_sample(read(f"{base}/table.parquet"), FRAME)
             for name, target in (("table.csv", "z"), ("absent.csv", "y")):
-                with pytest.raises((DataError, FileNotFoundError), match=name) as caught:
+                with pytest.raises(DataError, match=name) as caught:
                     read(f"{base}/{name}?token=hunter2", target=target)
                 assert "hunter2" not in str(caught.value)
         finally:
@@ -164,6 +168,23 @@ def test_a_folder_behind_a_url_is_read(tmp_path):
         FRAME.iloc[20 * i : 20 * i + 20].to_parquet(f"memory://{tmp_path.name}/t.parquet/{i}.pq")
     assert_sample(read(f"memory://{tmp_path.name}/t.parquet/"), FRAME)
     assert_sample(read(f"memory://{tmp_path.name}/t.parquet/*.pq"), FRAME)
+
+
+def test_a_failing_store_is_tried_again(tmp_path, monkeypatch):
+    url, opened = f"memory://{tmp_path.name}/t.parquet", MemoryFileSystem._open
+    FRAME.to_parquet(url)
+    failures = itertools.cycle([True, True, False])
+
+    def flaky(*args, **kwargs):
+        if next(failures):
+            raise ConnectionResetError("reset")
+        return opened(*args, **kwargs)
+
+    with open_table(url, Request()) as source, dask.config.set({"daskrecon.retry-delay": 0}):
+        monkeypatch.setattr(MemoryFileSystem, "_open", flaky)
+        assert_sample(Whole(source, 100), FRAME)
+        with dask.config.set({"daskrecon.retries": 1}), pytest.raises(OSError, match="reset"):
+            Whole(source, 100)
 
 
 def test_sheets_are_chosen_by_name_or_position(tmp_path):
@@ -198,7 +219,7 @@ def test_a_truncated_file_is_named(write, tmp_path):
 
 def test_absent_files_and_old_workbooks_are_named(tmp_path, saved):
     for name in ("none.csv", "*.parquet"):
-        with pytest.raises(FileNotFoundError, match=name[1:]):
+        with pytest.raises(DataError, match=name[1:]):
             read(tmp_path / name)
     with pytest.raises(DataError, match=r"save it as plain \.xlsx"):
         read(saved(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old.xls"))

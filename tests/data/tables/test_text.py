@@ -209,7 +209,7 @@ def test_numbers_after_a_run_of_words_do_not_become_levels(saved, small_blocks):
         ("x,z,y\n1,,2\n3,,4\n", "'z' .* has no values"),
         ("x,y\n1,a\n3,b\n", "'y' .* holds labels"),
         ("a,b\n1,2\n", "no target 'y'; it has 'a', 'b'"),
-        ("x,y\n1.5,1\n2.5,1\n\"3,5\",1\n", "line 4.* decimal mark"),
+        ('x,y\n1.5,1\n2.5,1\n"3,5",1\n', "line 4.* decimal mark"),
         ("x,y\n2024-01-01,1\n2024-01-02,1\n2024-02-30,1\n", "line 4.* not a date"),
         ("x,y\ntrue,1\nfalse,1\nmaybe,1\n", "line 4.* not true or false"),
         ("id,y\n" + "".join(f"k{i},1\n" for i in range(3000)), "'id' .* 3,000 different"),
