@@ -46,6 +46,10 @@ def map_rows(
         return tuple(tables.map_table(data, request, function, outputs))
     if isinstance(data, da.Array):
         return _map_dask(data, request, function, outputs)
+    if is_xarray(data) and not data.dims and request.schema is not None:  # a single point
+        dim = next((c.name for c in request.schema.inputs if c.name in data.coords), "point")
+        points = map_rows(data.expand_dims(dim), request, function, outputs)
+        return tuple(result.squeeze(dim) for result in points)
     source = array_source(catalog_of(data, request), request)
     lazy = not all(isinstance(reader, MemoryReader) for reader in source.readers)
     if is_xarray(data) and not lazy:  # a grid's coordinates are in memory even if nothing else is

@@ -81,7 +81,9 @@ def _seconds(times: Array) -> Array:
         times = times.astype(f"{times.dtype.kind}8[s]")
     if times.dtype.kind == "M":
         times = times - np.datetime64(0, "s")
-    return np.asarray(times / np.timedelta64(1, "s"))
+    # In two parts, since a count of nanoseconds is too long for a float64.
+    whole, second = times.astype("m8[s]"), np.timedelta64(1, "s")
+    return np.asarray(whole / second + (times - whole) / second)
 
 
 def kind_of(dtype: np.dtype[Any]) -> Kind:

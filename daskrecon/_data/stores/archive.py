@@ -48,10 +48,13 @@ def _bytes(store: Store, start: int, stop: int) -> bytes:
 
 
 class Archive(Store):
-    """`file` is a store whose only value, with the empty key, is the zip file."""
+    """`file` is a store whose only value, with the empty key, is the zip file.
 
-    def __init__(self, file: Store) -> None:
-        self._file, self.label = file, file.label
+    If everything in it lies in one folder, that folder is the store, unless it is taken `as_is`.
+    """
+
+    def __init__(self, file: Store, *, as_is: bool = False) -> None:
+        self._file, self.label, self._as_is = file, file.label, as_is
         (stamp,) = file.stamps("", [""])
         if stamp is None:
             raise DataError(f"{self.label} does not exist")
@@ -120,7 +123,7 @@ def _directory(archive: Archive) -> dict[str, zipfile.ZipInfo]:
         raise DataError(f"{archive.label} is not a whole zip file ({error})") from None
     # Zipping the store's folder, and not its contents, puts that folder's name before each key.
     tops = {key.partition("/")[0] for key in members} - {"__MACOSX"}
-    if len(tops) == 1 and not tops & set(_MARKS):
+    if len(tops) == 1 and not tops & set(_MARKS) and not archive._as_is:
         prefix = f"{tops.pop()}/"
         return {key[len(prefix) :]: m for key, m in members.items() if key.startswith(prefix)}
     return members

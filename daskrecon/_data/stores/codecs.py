@@ -142,7 +142,7 @@ def _plain_sharding(document: dict[str, Any]) -> dict[str, Any] | None:
 def _plan(
     document: dict[str, Any], dtype: np.dtype[Any]
 ) -> tuple[list[Step], np.dtype[Any], tuple[int, ...] | None] | None:
-    """Steps to raw bytes, the stored dtype and any change in the order of axes; None if zarr must."""
+    """Steps to raw bytes, their dtype and any change in the order of axes; None if zarr must."""
     if dtype.kind not in "biufMm":
         return None
     order = None

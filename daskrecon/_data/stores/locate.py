@@ -53,7 +53,7 @@ def adopt(opened: Any) -> Store:
     if type(opened) is zarr.storage.LocalStore:
         return Folder(os.fspath(opened.root))
     if type(opened) is zarr.storage.ZipStore and opened.read_only and opened.path:
-        return Archive(Folder(os.fspath(opened.path)))
+        return Archive(Folder(os.fspath(opened.path)), as_is=True)
     if type(opened) is zarr.storage.FsspecStore:
         fs = getattr(opened.fs, "sync_fs", opened.fs)
         if not hasattr(fs, "fo") and not hasattr(fs, "fs"):  # no URL describes a chain of them
