@@ -1,0 +1,108 @@
+"""Each command as one call of the library."""
+
+import time
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields
+from typing import Any
+
+import daskrecon
+from daskrecon._cli.results import Result, of_model, of_score
+from daskrecon._data.stores.secrets import public
+from daskrecon._report.destination import check_file, protect
+
+
+def fit(args: Namespace) -> Result:
+    check_file(args.output, _inputs(args), args.overwrite)
+    names = (
+        "m", "features", "weights", "kernel", "trend", "penalty", "tune", "interpolator",
+        "missing", "seed", "checkpoint",
+    )  # fmt: skip
+    options = {name: getattr(args, name) for name in names} | _reading(args)
+    budget = daskrecon.Budget(**_fields_of(daskrecon.Budget, args))
+    with cluster(args) as client:
+        started = time.perf_counter()
+        model = daskrecon.fit(
+            args.data, target=_target(args) or "y", budget=budget, client=client, **options
+        )
+        seconds = time.perf_counter() - started
+        model.save(args.output)
+    about = of_model(model)
+    return Result(
+        f"{about.text}\n\nfitted in {seconds:.1f} s, and saved as {args.output}",
+        {**about.fields, "output": args.output, "seconds": seconds},
+    )
+
+
+def predict(args: Namespace) -> Result:
+    model, reading = daskrecon.load(args.model), _reading(args)
+    protect(args.output, _inputs(args))
+    with cluster(args) as client:
+        rows = model.predict_to(
+            args.data, args.output, args.std, args.overwrite, client=client, **reading
+        )
+    return _written(rows, args.output)
+
+
+def score(args: Namespace) -> Result:
+    model, options = daskrecon.load(args.model), _scoring(args)
+    with cluster(args) as client:
+        return of_score(model, model.score(args.data, client=client, **options))
+
+
+def info(args: Namespace) -> Result:
+    return of_model(daskrecon.load(args.model))
+
+
+def convert(args: Namespace) -> Result:
+    rows = daskrecon.convert(args.data, args.output, overwrite=args.overwrite, **_reading(args))
+    return _written(rows, args.output)
+
+
+def report(args: Namespace) -> Result:
+    model, options = daskrecon.load(args.model), _scoring(args)
+    check_file(args.output, _inputs(args), args.overwrite)
+    write = daskrecon.plot.report
+    with cluster(args) as client:
+        found = write(
+            model, args.data, args.output, overwrite=args.overwrite, client=client, **options
+        )
+    about = of_score(model, found)
+    return Result(f"{about.text}\nwrote {args.output}", {**about.fields, "output": args.output})
+
+
+def cluster(args: Namespace) -> AbstractContextManager[Any]:
+    """The client that the flags ask for, or None for threads."""
+    if args.scheduler is None:
+        return nullcontext()
+    from daskrecon._passes.connect import connect  # importing distributed is slow
+
+    return connect(args.scheduler, ca_file=args.tls_ca_file, cert=args.tls_cert, key=args.tls_key)
+
+
+def _inputs(args: Namespace) -> list[str]:
+    names = ("data", "model", "tls_ca_file", "tls_cert", "tls_key")
+    return [path for name in names if (path := getattr(args, name, None))]
+
+
+def _target(args: Namespace) -> str | list[str] | None:
+    return args.target[0] if args.target and len(args.target) == 1 else args.target
+
+
+def _fields_of(kind: Any, args: Namespace) -> dict[str, Any]:
+    return {field.name: getattr(args, field.name) for field in fields(kind)}
+
+
+def _reading(args: Namespace) -> dict[str, Any]:
+    read = daskrecon.ReadOptions(**_fields_of(daskrecon.ReadOptions, args))
+    return {"read": read, "storage_options": args.storage_options, "progress": not args.quiet}
+
+
+def _scoring(args: Namespace) -> dict[str, Any]:
+    rows = {"target": _target(args), "weights": args.weights, "missing": args.missing}
+    return rows | _reading(args)
+
+
+def _written(rows: int, output: str) -> Result:
+    output = public(output)
+    return Result(f"wrote {rows:,} rows to {output}", {"n_rows": rows, "output": output})

@@ -1,0 +1,83 @@
+"""The library's errors and warnings as single lines that name flags, not Python arguments."""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+from daskrecon._data.stores import secrets
+from daskrecon._errors import ClusterError
+
+#: Set this environment variable to see tracebacks.
+DEBUG = "DASKRECON_DEBUG"
+
+_EXPECTED = (ValueError, OSError, ImportError, ClusterError)
+_READ = "sep|decimal|encoding|header|sheet|dayfirst|categorical|na_values|absent_chunks"
+_CHOICES = "m|missing|interpolator|kernel|trend|tune|penalty"
+
+
+def _flag(name: str) -> str:
+    return "-m" if name == "m" else "--" + name.replace("_", "-")
+
+
+_REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
+    (r"(?:read=)?(?:daskrecon\.)?ReadOptions\((\w+)=([^)]*)\)", r"the read option \1=\2"),
+    (r"the read option dayfirst to True or False", "--dayfirst or --no-dayfirst"),
+    (r"the read option dayfirst=True", "--dayfirst"),
+    (r"the read option dayfirst=False", "--no-dayfirst"),
+    (r"the read option (\w+)=[\"']([^\"']*)[\"']", lambda m: f"{_flag(m[1])} {m[2]}"),
+    (rf"the read option ({_READ})\b", lambda m: _flag(m[1])),
+    (rf"(?<=\bor )({_READ})(?= \(if| to )", lambda m: _flag(m[1])),
+    (rf"^({_READ}|{_CHOICES}|seed)(?= must be)", lambda m: _flag(m[1])),
+    (r"\(False for none\)", "(or --header none)"),
+    (r"(?<=counted from 1, or )False", "none"),
+    (r'(?<=Budget\.sample_rows, or )"all"', "all"),
+    (rf'(?<!\S)({_CHOICES})="(\w+)"', lambda m: f"{_flag(m[1])} {m[2]}"),
+    (r"(?<!\S)(m|header)=(\d+(?:,\d{3})*)", lambda m: f"{_flag(m[1])} {m[2].replace(',', '')}"),
+    (r"(?<!\S)(features|target|weights|checkpoint)=(?![\w\"'\[])", lambda m: _flag(m[1])),
+    (r"\boverwrite=True", "--overwrite"),
+    (r"\bBudget\.(\w+)", lambda m: _flag(m[1])),
+    (r"(?<!\S)storage_options\b", "--storage-options"),
+    (r"\bdaskrecon\.convert\b", "daskrecon convert"),
+]
+
+
+def say(line: str) -> None:
+    """Print one line on stderr, with nothing in it that a terminal would act on."""
+    line = re.sub(r"\s*[\r\n]\s*", " ", secrets.public(line).strip())
+    with suppress(OSError):
+        print(f"daskrecon: {printable(line)}", file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def as_flags(text: str) -> str:
+    for pattern, replacement in _REWRITES:
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def for_shell(text: str, args: argparse.Namespace) -> str:
+    """A message of the library's, with flags for arguments and without credentials."""
+    for name in ("data", "output"):
+        url, options = getattr(args, name, ""), getattr(args, "storage_options", None)
+        text = secrets.redact(text, url, options)
+    return as_flags(text)
+
+
+def of_error(error: Exception, args: argparse.Namespace) -> str:
+    if isinstance(error, MemoryError):
+        text = f"out of memory ({error})" if str(error) else "out of memory"
+    elif isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    elif isinstance(error, _EXPECTED):
+        text = str(error)
+    else:
+        text = f"unexpected {type(error).__name__}: {error}; set {DEBUG}=1 for the traceback"
+    lists = (getattr(args, name, None) or () for name in ("target", "features", "categorical"))
+    if any("," in name and repr(name) in text for names in lists for name in names):
+        text += " (separate several names with spaces, not commas)"
+    return for_shell(text, args)

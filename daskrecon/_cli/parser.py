@@ -1,0 +1,227 @@
+"""The commands and their flags."""
+
+import argparse
+import json
+import math
+from collections.abc import Callable, Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any, NoReturn
+
+from daskrecon._cli import commands, demo
+from daskrecon._maths.kernels import NAMED
+from daskrecon._version import __version__
+
+_Parser = argparse.ArgumentParser
+_NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+_DATA = "a zarr group, a table file, or a folder or quoted pattern of tables; a path or a URL"
+
+
+class UsageError(Exception):
+    """The command line itself is wrong."""
+
+
+class _Strict(_Parser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would stop working when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see {self.prog} --help")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    args, unknown = build().parse_known_args(argv)
+    if unknown:
+        # The value after a misspelt flag may be a credential, so only the first word is shown.
+        word = unknown[0].partition("=")[0]
+        raise UsageError(f"{args.command} does not take {word}; see daskrecon {args.command} -h")
+    tls = [getattr(args, name, None) for name in ("tls_ca_file", "tls_cert", "tls_key")]
+    if any(tls) and args.scheduler is None:
+        raise UsageError("the --tls flags need --scheduler tls://HOST:PORT")
+    return args
+
+
+def build() -> _Parser:
+    parser = _Strict(
+        prog="daskrecon",
+        description="Smooth nonparametric regression for data larger than memory.",
+        epilog="daskrecon COMMAND --help lists the flags of a command.",
+    )
+    parser.add_argument("--version", action="version", version=f"daskrecon {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, run, purpose, groups in (
+        ("demo", demo.run, "fit and predict generated data", (_demo, _cluster)),
+        ("fit", commands.fit, "fit a model", (_fit, _method, _budget, _reading, _cluster)),
+        ("predict", commands.predict, "write predictions", (_predict, _reading, _cluster)),
+        ("score", commands.score, "print a model's errors on data", (_score, _reading, _cluster)),
+        ("info", commands.info, "describe a model", (_model,)),
+        ("convert", commands.convert, "write a table as zarr", (_convert, _reading)),
+        ("report", commands.report, "write an HTML report", (_report, _reading, _cluster)),
+    ):
+        command = subparsers.add_parser(name, help=purpose, description=purpose)
+        command.set_defaults(run=run)
+        for add in (*groups, _printing):
+            add(command)
+    return parser
+
+
+def _demo(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--rows", type=_count(1), default=4_000_000, metavar="N", help="default: 4,000,000")
+    add("--dir", metavar="FOLDER", help="keep the data, the model and the predictions here")
+
+
+def _fit(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help=_DATA)
+    _output(parser, "MODEL", "the model file to write")
+    add("--target", **_NAMES, help="what to predict (default: y)")
+    add("--features", **_NAMES, help="the inputs (default: the array X, or all the other columns)")
+    _rows(parser, "raise")
+    add("--checkpoint", metavar="DIR", help="a folder from which the same command resumes")
+
+
+def _method(parser: _Parser) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "-m",
+        type=_count(1, "auto", "all"),
+        metavar="N|auto|all",
+        help="the number of knots (default: 10 for each input)",
+    )
+    for flag, choices, meaning in (
+        ("--kernel", ("auto", *NAMED), "the kernel"),
+        ("--trend", ("auto", "linear", "constant", "none"), "the unpenalised part"),
+        ("--tune", ("all", "kernel", "gcv", "none"), "what is learned"),
+        ("--interpolator", ("gp", "polynomial", "spline"), "the last two are for one input"),
+    ):
+        add(flag, choices=choices, default=choices[0], help=f"{meaning} (default: %(default)s)")
+    add("--penalty", type=_penalty, default="gcv", metavar="gcv|LAMBDA", help="default: gcv")
+    add("--seed", type=_count(0), default=0, metavar="N", help="default: 0")
+
+
+def _budget(parser: _Parser) -> None:
+    add = parser.add_argument_group("budget (by default chosen from the data)").add_argument
+    add("--subsets", type=_count(1), metavar="N", help="subsets that the knot search ranks")
+    add("--sample-rows", type=_count(1, "all"), metavar="N|all", help="rows to tune on")
+    add("--iterations", type=_count(0), metavar="N", help="steps of tuning")
+    add("--max-knots", type=_count(1), metavar="N", help="where -m auto stops at the latest")
+
+
+def _predict(parser: _Parser) -> None:
+    _model(parser)
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    _output(parser, "OUT", "a .csv, .tsv or .parquet file, or else a zarr store")
+    parser.add_argument("--std", action="store_true", help="also write the standard deviation of f")
+
+
+def _score(parser: _Parser) -> None:
+    _model(parser)
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    parser.add_argument("--target", **_NAMES, help="the observed values (default: as in the fit)")
+    _rows(parser, None)
+
+
+def _report(parser: _Parser) -> None:
+    _score(parser)
+    _output(parser, "FILE.html", "the page to write")
+
+
+def _convert(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("data", metavar="TABLE", help="a table file, or a folder or quoted pattern of them")
+    add("output", metavar="OUT.zarr", help="the store to write")
+    add("--overwrite", action="store_true", help="replace OUT.zarr if it exists")
+
+
+def _model(parser: _Parser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file")
+
+
+def _output(parser: _Parser, name: str, meaning: str) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar=name, help=meaning)
+    parser.add_argument("--overwrite", action="store_true", help=f"replace {name} if it exists")
+
+
+def _rows(parser: _Parser, missing: str | None) -> None:
+    parser.add_argument("--weights", metavar="NAME", help="the weight of each row")
+    parser.add_argument(
+        "--missing",
+        choices=("raise", "drop"),
+        default=missing,
+        help=f"what to do with incomplete rows (default: {missing or 'as in the fit'})",
+    )
+
+
+def _reading(parser: _Parser) -> None:
+    add = parser.add_argument_group("reading (by default detected)").add_argument
+    add("--sep", metavar="CHAR|tab|whitespace", help="what separates fields")
+    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="such as utf-16 or cp1252")
+    add("--header", type=_header, metavar="N|none", help="the line of names, counted from 1")
+    add("--sheet", metavar="NAME|N", help="the sheet of a workbook, or its position from 1")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
+    add("--categorical", **_NAMES, default=[], help="columns to read as categories")
+    add("--na-values", **_NAMES | {"metavar": "VALUE"}, default=[], help="more missing values")
+    add(
+        "--absent-chunks",
+        choices=("check", "fill"),
+        default="check",
+        help="fill reads chunks that a zarr store lacks as its fill value",
+    )
+    add("--storage-options", type=_json_object, metavar="JSON", help="passed to fsspec for URLs")
+
+
+def _cluster(parser: _Parser) -> None:
+    add = parser.add_argument_group("cluster (by default threads in this process)").add_argument
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://host:8786")
+    add("--tls-ca-file", metavar="FILE", help="the authority's certificate, for a tls:// address")
+    add("--tls-cert", metavar="FILE", help="this client's certificate")
+    add("--tls-key", metavar="FILE", help="this client's private key")
+
+
+def _printing(parser: _Parser) -> None:
+    add = parser.add_argument_group("printing").add_argument
+    add("--json", action="store_true", help="print the result as JSON")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _count(least: int, *words: str) -> Callable[[str], int | str]:
+    """A parser of whole numbers, 2e6 and 2_000_000 among them, and of these words."""
+
+    def convert(text: str) -> int | str:
+        if text in words:
+            return text
+        try:
+            if least <= (number := Decimal(text)) < 2**128 and number == int(number):
+                return int(number)
+        except InvalidOperation:
+            pass
+        wanted = " or ".join([f"a whole number of at least {least}", *words])
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return convert
+
+
+def _header(text: str) -> int | str:
+    return False if text.lower() in ("none", "false") else _count(1, "none")(text)
+
+
+def _penalty(text: str) -> float | str:
+    try:
+        if text == "gcv" or 0 <= float(text) < math.inf:
+            return text if text == "gcv" else float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be gcv or a number of at least 0, not {text!r}")
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    problem = ""
+    try:
+        if isinstance(options := json.loads(text), dict):
+            return options
+    except json.JSONDecodeError as error:
+        problem = f" ({error.msg} at character {error.pos + 1})"
+    # The text may hold credentials, so it is not repeated.
+    raise argparse.ArgumentTypeError(f"""must be a JSON object like '{{"anon": true}}'{problem}""")

@@ -1,0 +1,61 @@
+"""What a command prints, as text and as JSON."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrecon._cli.messages import as_flags, printable
+from daskrecon._model.model import Model
+from daskrecon._model.score import Score
+
+
+@dataclass(frozen=True)
+class Result:
+    text: str
+    fields: dict[str, Any]
+
+    def json(self) -> str:
+        return json.dumps(_plain(self.fields), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def of_model(model: Model) -> Result:
+    names = (
+        "n_rows", "n_dropped", "feature_names", "target_names", "trend", "penalty", "gcv", "edf",
+        "noise_std", "importance", "stopped_by", "notes",
+    )  # fmt: skip
+    kernel = model.kernel
+    fields = {
+        "m": len(model.knots),
+        "interpolator": model._state.interpolator,
+        "kernel": kernel and {"name": type(kernel).__name__.lower(), **vars(kernel)},
+        **{name: getattr(model, name) for name in names},
+        "history": [asdict(step) for step in model.history],
+    }
+    lines = model.summary().splitlines()
+    return Result("\n".join(as_flags(s) if s.startswith("note: ") else s for s in lines), fields)
+
+
+def of_score(model: Model, score: Score) -> Result:
+    names = [printable(name) for name in model.target_names]
+    width = max(map(len, ["target", *names]))
+    lines = [f"{'target':{width}}{'rmse':>13}{'mae':>13}{'r2':>13}"]
+    columns = map(np.atleast_1d, (score.rmse, score.mae, score.r2))
+    for name, *values in zip(names, *columns, strict=True):
+        lines.append(name.ljust(width) + "".join(f"{value:13.6g}" for value in values))
+    dropped = f", and {score.n_dropped:,} dropped for missing values" if score.n_dropped else ""
+    lines.append(f"{score.n_rows:,} rows{dropped}")
+    return Result("\n".join(lines), {"target_names": model.target_names, **asdict(score)})
