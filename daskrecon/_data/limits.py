@@ -1,7 +1,7 @@
 """The limits on input, which are checked before any rows are read."""
 
 #: Numeric input columns, after categories have become indicators.
-MAX_COLUMNS = 1000
+MAX_COLUMNS = 2000
 #: Levels of a text array.
 MAX_LEVELS = 100
 #: The decoded chunks that one task has to hold in order to read one row.

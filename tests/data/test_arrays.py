@@ -130,7 +130,7 @@ def test_text_is_one_hot_and_mapped_by_name():
         (X.astype(str), {"y": y}, "holds text"),
         ([[1, 2], [3]], {"y": y[:2]}, "different lengths"),
         (None, {"y": y}, "X is a NoneType"),
-        (np.ones((2, 1001)), {"y": y[:2]}, "1,001 input columns, and the limit is 1,000"),
+        (np.ones((2, 2001)), {"y": y[:2]}, "2,001 input columns, and the limit is 2,000"),
         (X, {"y": y, "features": ["a"]}, "no names to choose by"),
         ({"a": y, "y": y}, {"features": ["a", "y"]}, "both the target and a feature"),
         ({"a": y, "y": y}, {"features": ["a", "A"]}, "more than once"),
