@@ -1,0 +1,201 @@
+"""Each picture, drawn on matplotlib axes from what has been computed for it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+
+from daskrecon._model.model import Model
+from daskrecon._passes.bins import CELLS
+from daskrecon._report import axes, curves
+from daskrecon._report.axes import BLUE, GREY, ORANGE, PLAIN, short
+from daskrecon._report.effects import Effect
+from daskrecon._report.gather import Counted
+from daskrecon._report.inputs import Input
+from daskrecon._types import Array
+
+#: The most inputs that have a panel of effects, and that have a bar of importance.
+EFFECTS, BARS = 12, 20
+_BAND = 1.96
+#: A mean residual needs this many rows to be worth drawing.
+_ROWS_FOR_MEAN = 20
+
+
+def predicted(ax: Any, counted: Counted) -> None:
+    edges, table = counted.view.values.edges, counted.tables["observed"]
+    if counted.points is None:
+        axes.density(ax, edges, edges, table.T)
+    else:
+        axes.points(ax, *counted.points[1:])
+    ends = edges[[0, -1]]
+    ax.plot(ends, ends, color=ORANGE, linewidth=1.2, label="predicted = observed")
+    ax.set(xlim=ends, ylim=ends)
+    axes.label(ax.xaxis, f"observed {short(counted.name)}")
+    axes.label(ax.yaxis, "predicted")
+    axes.off_axes(ax, table)
+    axes.legend(ax)
+    axes.tidy(ax)
+
+
+def residuals(ax: Any, counted: Counted) -> None:
+    view, table = counted.view, counted.tables["residuals"]
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1.5)
+    if counted.points is None:
+        axes.density(ax, view.values.edges, view.residuals.edges, table)
+        _moments(ax, axes.centres(view.values), table.sum(axis=1), counted.tables["powers"])
+    else:
+        _, observed, fitted = counted.points
+        axes.points(ax, fitted, observed - fitted)
+    ax.set(xlim=view.values.edges[[0, -1]], ylim=view.residuals.edges[[0, -1]])
+    axes.label(ax.xaxis, f"predicted {short(counted.name)}")
+    axes.label(ax.yaxis, "observed − predicted")
+    axes.off_axes(ax, table)
+    axes.tidy(ax)
+
+
+def _moments(ax: Any, centres: Array, rows: Array, powers: Array) -> None:
+    # Cells in pairs give a steadier line.
+    x, n, first, second = (v[:CELLS].reshape(-1, 2).sum(axis=1) for v in (centres, rows, *powers))
+    n = np.where(n >= _ROWS_FOR_MEAN, n, np.nan)
+    mean = first / n
+    std = np.sqrt(np.maximum(second / n - mean**2, 0))
+    ax.plot(x / 2, mean, color=ORANGE, linewidth=1.5, label="mean")
+    for sign, name in ((1, "± one std"), (-1, None)):
+        ax.plot(x / 2, mean + sign * std, "--", color=ORANGE, linewidth=1, label=name)
+    axes.legend(ax)
+
+
+def knots(ax: Any, model: Model, counted: Counted) -> None:
+    if not counted.plane:
+        axes.nothing(ax, "no numeric input varies")
+        return
+    view, d = counted.view, model.knots.shape[1]
+    (j, across), (k, up) = view.plane
+    first, second, *_ = *(one.column for one in counted.plane), None
+    x, y = axes.placed(across.edges, first), axes.placed(up.edges, second)
+
+    def project(X: Array, values: Array) -> tuple[Array, Array]:
+        return axes.placed(X[:, j], first), axes.placed(X[:, k] if k < d else values, second)
+
+    if counted.points is None:
+        axes.density(ax, x, y, counted.tables["plane"])
+    else:
+        axes.points(ax, *project(*counted.points[:2]))
+    m = len(model.knots)
+    a, b = project(model.knots, np.reshape(model.gamma, (m, -1))[:, view.target])
+    size = float(np.clip(3000 / m, 5, 32))
+    ax.scatter(a, b, size, ORANGE, edgecolors="white", linewidths=size / 45, label="knots")
+    ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    axes.tidy(ax)
+    axes.input_axis(ax.xaxis, counted.plane[0].column)
+    if second is None:
+        axes.label(ax.yaxis, short(counted.name))
+    else:
+        axes.input_axis(ax.yaxis, second)
+    outside = np.count_nonzero((a < x[0]) | (a > x[-1]) | (b < y[0]) | (b > y[-1]))
+    axes.off_axes(ax, counted.tables["plane"], int(outside))
+    axes.legend(ax)
+
+
+def grid_of(panels: int) -> tuple[int, int]:
+    """Rows and columns for this many panels."""
+    rows = max(math.ceil(panels / 4), 1)
+    return rows, max(math.ceil(panels / rows), 1)
+
+
+def effects(figure: Any, found: Sequence[Effect], target: str) -> None:
+    rows, columns = grid_of(len(found))
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False)
+    for ax, one in zip(panels.flat, found, strict=False):
+        _effect(ax, one)
+    for ax in panels.flat[max(len(found), 1) :]:
+        ax.remove()
+    if not found:
+        axes.nothing(panels[0, 0], "no input varies")
+        return
+    text = f"change in {short(target, 28)}" if found[0].centred else short(target)
+    figure.supylabel(text, fontsize="medium", **PLAIN)
+
+
+def _effect(ax: Any, one: Effect) -> None:
+    column, band = one.input.column, _BAND * one.std
+    category = column.kind == "category"
+    x = np.arange(len(one.at)) if category else axes.placed(one.at, column)
+    if one.centred:
+        ax.axhline(0, color=GREY, linewidth=0.6)
+    if one.discrete:
+        ax.errorbar(x, one.values, band, fmt="o", color=BLUE, markersize=4, capsize=3)
+        ax.margins(x=0.5 / len(x))
+    else:
+        ax.fill_between(x, one.values - band, one.values + band, color=BLUE, alpha=0.2, linewidth=0)
+        ax.plot(x, one.values, color=BLUE, linewidth=1.6)
+        assert one.deciles is not None
+        rug = axes.placed(one.deciles, column)
+        ax.vlines(rug, 0, 0.035, color=GREY, linewidth=0.8, transform=ax.get_xaxis_transform())
+    axes.tidy(ax)
+    axes.input_axis(ax.xaxis, column)
+    if category:
+        names = [short(column.levels[level], 16) for level in one.at]
+        tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        crowded = len(names) * max(map(len, names)) > 26
+        ax.set_xticks(x, names, fontsize="small", **PLAIN, **(tilt if crowded else {}))
+        if len(names) < len(column.levels):
+            axes.label(ax.xaxis, f"{short(column.name, 18)} ({len(x)} of {len(column.levels)})")
+    elif column.kind != "time":
+        few = ticker.FixedLocator(list(x)) if one.discrete else ticker.MaxNLocator(4)
+        ax.xaxis.set_major_locator(few)
+
+
+def importance(ax: Any, inputs: Sequence[Input]) -> None:
+    bars = [(short(one.column.name, 28), one.importance) for one in inputs]
+    if any(math.isnan(share) for _, share in bars):
+        axes.nothing(ax, "this basis has no gradient")
+        return
+    if len(bars) > BARS:
+        rest = bars[BARS - 1 :]
+        bars = [*bars[: BARS - 1], (f"{len(rest)} others", sum(share for _, share in rest))]
+    names, shares = zip(*bars, strict=True)
+    drawn = ax.barh(range(len(bars)), shares, height=0.65, color=BLUE)
+    ax.bar_label(drawn, [f"{share:.1%}" for share in shares], padding=3, color=GREY, **PLAIN)
+    axes.tidy(ax)
+    ax.set_yticks(range(len(bars)), names, **PLAIN)
+    ax.tick_params(axis="y", length=0)
+    ax.set(xlim=(0, 1.18 * max(shares) or 1), ylim=(max(len(bars), 4) - 0.4, -0.6))
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.set_xlabel("share of the mean squared gradient")
+
+
+def gcv_by_penalty(ax: Any, model: Model, target: int) -> None:
+    penalties, gcv = curves.by_penalty(model._state, target)
+    if not np.isfinite(gcv).any():
+        axes.nothing(ax, "λ has no effect on this model")
+        return
+    ax.plot(penalties, gcv, color=BLUE, linewidth=1.6)
+    solution = model._state.solution
+    chosen = solution.penalty[target]
+    name = f"λ = {chosen:.3g}, " + ("by GCV" if model._state.fixed_penalty is None else "as given")
+    marker = "o" if chosen else "<"  # zero lies beyond the left end of the axis
+    ax.plot(chosen or penalties[0], solution.gcv[target], marker, color=ORANGE, label=name)
+    ax.set(xscale="log", xlabel="penalty λ", ylabel="GCV")
+    _gcv_axis(ax, gcv)
+
+
+def gcv_by_size(ax: Any, model: Model, nested: tuple[Array, Array]) -> None:
+    if len(nested[0]):
+        ax.plot(*nested, ".-", color=BLUE, linewidth=1.2, label="with only the first m knots")
+    m, gcv = np.array([(step.m, step.gcv) for step in model.history]).T
+    ax.plot(m, gcv, "o-" if len(m) > 1 else "o", color=ORANGE, label="as fitted")
+    ax.set(xlabel="knots m", ylabel="GCV" + " (geometric mean)" * (len(model.target_names) > 1))
+    ax.set_xlim(0, 1.05 * m.max() + 0.5)
+    _gcv_axis(ax, np.r_[gcv, nested[1]])
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+
+
+def _gcv_axis(ax: Any, gcv: Array) -> None:
+    gcv = gcv[np.isfinite(gcv)]
+    if len(gcv) and gcv.min() > 0 and gcv.max() > 30 * gcv.min():
+        ax.set_yscale("log")
+    axes.legend(ax)
+    axes.tidy(ax)

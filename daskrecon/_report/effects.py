@@ -1,0 +1,102 @@
+"""The effect of one input on the fitted function, with its standard deviation.
+
+For a number it is the accumulated local effect of Apley and Zhu: cut the input's range into steps,
+average the change in f over each step among the rows that lie in it, and add the changes up.
+Unlike partial dependence, it does not evaluate f far from the data when inputs are correlated.
+Every effect is linear in the features, so its variance follows from that of the coefficients.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon._maths.features import Features
+from daskrecon._model.model import Model
+from daskrecon._report.inputs import Input
+from daskrecon._types import Array
+
+_ROWS = 8000
+_ROWS_PER_LEVEL = 1000
+_STEPS = 60
+_CURVE_POINTS = 400
+_LEVELS = 12
+#: An input with no more distinct values than this is drawn as points.
+_DISCRETE = 3
+
+
+@dataclass(frozen=True)
+class Effect:
+    input: Input
+    #: Values of the input; for a category, the positions of levels.
+    at: Array
+    values: Array
+    std: Array
+    #: Whether the values are changes from the average, and not f itself.
+    centred: bool = True
+    #: The input's deciles, to show where the rows are.
+    deciles: Array | None = None
+
+    @property
+    def discrete(self) -> bool:
+        return self.input.column.kind == "category" or len(self.at) <= _DISCRETE
+
+
+def effect(model: Model, X: Array, one: Input, target: int) -> Effect:
+    """`X` is a sample of rows, in random order."""
+    features, deciles = model._state.features, None
+    if one.column.kind == "category":
+        at, raw = _levels(features, X, one.columns)
+    else:
+        x = X[:, one.first]
+        deciles = np.quantile(x, np.linspace(0.1, 0.9, 9), method="nearest")
+        if X.shape[1] == 1:
+            at = np.unique(np.linspace(x.min(), x.max(), _CURVE_POINTS))
+            values, std = (v.reshape(len(at), -1) for v in model.predict(at[:, None], True))
+            return Effect(one, at, values[:, target], std[:, target], False, deciles)
+        at, raw = _accumulated(features, X[:_ROWS], one.first)
+    spread = model._spread
+    estimation, unknown = spread.parts(features.lower[features.skip :] @ raw, np.zeros(len(at)))
+    variance = estimation[:, target] + unknown * spread.tau[target]
+    return Effect(one, at, model._weights[:, target] @ raw, np.sqrt(variance), True, deciles)
+
+
+def _accumulated(features: Features, X: Array, j: int) -> tuple[Array, Array]:
+    """Values of input j, and for each the combination of raw features that is its effect."""
+    edges = _edges(X[:, j])
+    X = X[(X[:, j] >= edges[0]) & (X[:, j] <= edges[-1])]
+    steps = np.maximum(np.searchsorted(edges, X[:, j]), 1)
+    raw = np.zeros((len(features.lower), len(edges)))
+    for k in range(1, len(edges)):
+        rows = X[steps == k]
+        before, after = (_mean_raw(features, rows, j, edge) for edge in edges[k - 1 : k + 1])
+        raw[:, k] = raw[:, k - 1] + after - before
+    # The effect averages to zero over the rows; between edges it is a straight line.
+    position = np.interp(X[:, j], edges, np.arange(len(edges)))
+    share = np.maximum(1 - np.abs(position[:, None] - np.arange(len(edges))), 0).mean(axis=0)
+    return edges, raw - (raw @ share)[:, None]
+
+
+def _edges(x: Array) -> Array:
+    """Values that occur, so that no step is empty: evenly spaced by rank, and by size."""
+    x, tail = np.sort(x), len(x) // 400
+    if x[tail] < x[-1 - tail]:  # the few rows of a long tail would take up most of the axis
+        x = x[tail : len(x) - tail]
+    by_rank = np.linspace(0, len(x) - 1, _STEPS + 1).astype(int)
+    by_size = np.searchsorted(x, np.linspace(x[0], x[-1], _STEPS + 1)).clip(max=len(x) - 1)
+    return np.unique(x[np.r_[by_rank, by_size]])
+
+
+def _levels(features: Features, X: Array, columns: slice) -> tuple[Array, Array]:
+    """The commonest levels, and for each the mean of the raw features with all rows set to it."""
+    share = X[:, columns].mean(axis=0)
+    shown = np.sort(np.argsort(-share, kind="stable")[:_LEVELS])
+    X = X[:_ROWS_PER_LEVEL]
+    settings = np.arange(len(share)) == shown[:, None]
+    raw = np.column_stack([_mean_raw(features, X, columns, setting) for setting in settings])
+    return shown, raw - (raw @ share[shown] / share[shown].sum())[:, None]
+
+
+def _mean_raw(features: Features, X: Array, columns: int | slice, setting: Array) -> Array:
+    moved = np.array(X)
+    moved[:, columns] = setting
+    return np.sum([tile.sum(axis=1) for _, tile in features.tiles(moved)], axis=0) / len(X)

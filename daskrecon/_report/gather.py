@@ -1,0 +1,116 @@
+"""Reading data for pictures: a sample sets the axes, and then every row is counted."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+
+from daskrecon._data.options import ReadOptions
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.sample import Sample, scan
+from daskrecon._model.model import Model
+from daskrecon._passes.bins import Bins, Span, View
+from daskrecon._passes.runner import Runner
+from daskrecon._progress import ProgressOption
+from daskrecon._report.inputs import Input, ranked
+from daskrecon._types import Array, Partial
+
+_SAMPLE_ROWS = 20_000
+_SAMPLE_BYTES = 32 << 20
+#: Up to this many rows are drawn as points.
+_POINTS = 1500
+
+
+class DataOptions(TypedDict, total=False):
+    """The keywords of `Model.score`."""
+
+    target: str | Sequence[str] | None
+    weights: Any
+    missing: Literal["raise", "drop"] | None
+    client: Any
+    progress: ProgressOption
+    storage_options: Mapping[str, Any] | None
+    read: ReadOptions | None
+
+
+@dataclass(frozen=True)
+class Counted:
+    """What the pictures of one target show of the rows."""
+
+    name: str
+    view: View
+    #: The inputs that the view's plane is made of; with one, the target is the other axis.
+    plane: Sequence[Input]
+    tables: Partial
+    #: X, the observed and the predicted values, if there are few enough rows to draw each.
+    points: tuple[Array, Array, Array] | None
+
+
+def open_data(model: Model, data: Any, y: Any, options: DataOptions) -> AbstractContextManager[Job]:
+    if unknown := sorted(set(options) - set(DataOptions.__annotations__)):
+        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
+    asked: dict[str, Any] = {**dict.fromkeys(DataOptions.__annotations__), **options}
+    runner = Runner(asked.pop("client"), asked.pop("progress"))
+    return model._open(data, asked.pop("missing"), runner, y=y, **asked)
+
+
+def draw_sample(model: Model, job: Job) -> Sample:
+    columns = len(model.feature_names) + len(model.target_names)
+    return scan(job, min(_SAMPLE_ROWS, _SAMPLE_BYTES // (8 * columns)), seed=0)
+
+
+def default_plane(model: Model, target: int) -> list[Input]:
+    """The two most important inputs that lie on an axis, or as many as there are."""
+    inputs = ranked(model, target)
+    return [one for one in inputs if one.column.kind != "category" and not one.constant][:2]
+
+
+def count(
+    model: Model, job: Job, sample: Sample, planes: Mapping[int, Sequence[Input]]
+) -> list[Counted]:
+    """Count all rows for each target that is a key of `planes`, in one pass."""
+    features, weights = model._state.features, model._weights[:, list(planes)]
+    X, y = sample.rows.X, sample.rows.y
+    predicted = features.values(X, weights).T
+    views = tuple(
+        _view(model, sample, target, f, plane)
+        for (target, plane), f in zip(planes.items(), predicted, strict=True)
+    )
+    sums = job.run(Bins(job.screen, features, weights, views), "binning")
+    few = sample.total == len(X) <= _POINTS
+    return [
+        Counted(
+            model.target_names[view.target],
+            view,
+            planes[view.target],
+            {key: sums[key][k] for key in ("observed", "residuals", "powers", "plane")},
+            (X, y[:, view.target], predicted[k]) if few else None,
+        )
+        for k, view in enumerate(views)
+    ]
+
+
+def _view(model: Model, sample: Sample, target: int, f: Array, plane: Sequence[Input]) -> View:
+    X, observed = sample.rows.X, sample.rows.y[:, target]
+    axes = [(one.first, _span(X[:, one.first], model.knots[:, one.first])) for one in plane]
+    if len(axes) == 1:
+        gamma = np.reshape(model.gamma, (len(model.knots), -1))[:, target]
+        axes.append((X.shape[1], _span(observed, gamma)))
+    residuals = observed - f
+    return View(target, _span(observed, f), _span(np.r_[residuals, -residuals]), tuple(axes))
+
+
+def _span(values: Array, also: Array | None = None) -> Span:
+    """An axis for these values, and those of `also` that are near. A few wild ones are left off."""
+    low, high = np.quantile(values, [0.002, 0.998], method="nearest")
+    if high > low:
+        reach = (high - low) / 2
+        values = np.r_[values, [] if also is None else also]
+        values = values[(values >= low - reach) & (values <= high + reach)]
+    elif also is not None:
+        values = np.r_[values, also]
+    low, high = float(values.min()), float(values.max())
+    margin = max(0.03 * (high - low), 1e-11 * max(abs(low), abs(high))) or 1.0
+    return Span(low - margin, high + margin)

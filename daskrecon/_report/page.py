@@ -1,0 +1,184 @@
+"""The report: one HTML page that needs nothing else."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.figure import Figure
+
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.sample import Sample
+from daskrecon._model.model import Model
+from daskrecon._model.score import Score, score
+from daskrecon._model.summary import kernel_name
+from daskrecon._report import curves, draw, gather, markup
+from daskrecon._report.effects import effect
+from daskrecon._report.gather import Counted
+from daskrecon._report.inputs import Input, ranked
+from daskrecon._report.markup import element, picture, text
+from daskrecon._version import __version__
+
+#: Targets beyond this many are in the table of scores only.
+_TARGETS = 8
+_COVERAGE_ROWS = 5000
+_LEVELS_LISTED = 4
+_HALF = (5.2, 3.7)
+_STYLE = {
+    "font.size": 9,
+    "svg.fonttype": "none",  # the browser sets the text, so any script shows
+    "svg.hashsalt": "daskrecon",  # the same model and data give the same bytes
+    "axes.edgecolor": "#9aa3ad",
+    "xtick.color": "#566170",
+    "ytick.color": "#566170",
+}
+
+
+def build(model: Model, job: Job) -> tuple[str, Score]:
+    """The page, and the scores on it."""
+    sample = gather.draw_sample(model, job)
+    targets = range(min(len(model.target_names), _TARGETS))
+    counts = gather.count(model, job, sample, {k: gather.default_plane(model, k) for k in targets})
+    scores = score(model._state, job)
+
+    names = model.target_names
+    title = "Model of " + (", ".join(names) if len(names) <= 3 else f"{len(names)} targets")
+    figures = _figures(model, scores, sample)
+    parts = [text("h1", title), *_introduction(model, job.source.label, scores)]
+    if len(names) > 1:
+        rows = ([name, *row.values()] for name, row in zip(names, figures, strict=True))
+        parts.append(markup.table("Scores", ["target", *figures[0]], rows))
+    with _own_style():
+        for counted in counts:
+            parts += [text("h2", counted.name)] * (len(names) > 1)
+            parts.append(markup.tiles(figures[counted.view.target]))
+            parts.append(element("div", _pictures(model, sample, counted), "cards"))
+        parts += [text("h2", "The fit"), element("div", _fit(model, len(counts)), "cards")]
+    parts.append(text("footer", f"Made by daskrecon {__version__}"))
+    return markup.document(title, parts), scores
+
+
+@contextmanager
+def _own_style() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def _number(value: float) -> str:
+    if not math.isfinite(value):
+        return "–"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def _counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
+    form = kernel_name(model._state)
+    if (trend := model.trend) is not None:
+        form += f" with {'no' if trend == 'none' else trend if isinstance(trend, str) else 'your'}"
+        form += " trend"
+    inputs = _counted(len(model._state.schema.inputs), "input")
+    fitted = f"Fitted to {_counted(model.n_rows, 'row')} of {inputs}"
+    yield text("p", f"{fitted}: {_counted(len(model.knots), 'knot')}, {form}.", "lead")
+    scored = f"Scores and pictures are for {_counted(scores.n_rows, 'row')} of {label}"
+    if scores.n_dropped:
+        scored += f", without {scores.n_dropped:,} that have missing values"
+    yield text("p", f"{scored}.", "lead")
+    for note in model.notes:
+        yield text("p", f"In the fit, {note}.", "note")
+    if len(model.target_names) > _TARGETS:
+        yield text("p", f"Only the first {_TARGETS} targets have pictures.", "note")
+
+
+def _figures(model: Model, scores: Score, sample: Sample) -> list[dict[str, str]]:
+    """The headline figures of each target."""
+    rows = sample.rows[:_COVERAGE_ROWS]
+    lower, upper = (v.reshape(rows.y.shape) for v in model.predict_interval(rows.X))
+    covered = ((lower <= rows.y) & (rows.y <= upper)).mean(axis=0)
+    inside = "in 95% intervals" + " (sampled)" * (len(rows) < scores.n_rows)
+    columns = map(np.atleast_1d, (scores.rmse, scores.mae, scores.r2, covered))
+    return [
+        {"RMSE": _number(rmse), "MAE": _number(mae), "R²": _r2(r2), inside: f"{share:.1%}"}
+        for rmse, mae, r2, share in zip(*columns, strict=True)
+    ]
+
+
+def _r2(value: float) -> str:
+    """With the digits that tell it from 1."""
+    if value < -9:
+        return _number(value)
+    return f"{value:.{3 if value < 0.99 else min(2 - int(math.log10(max(1 - value, 1e-9))), 8)}f}"
+
+
+def _card(title: str, caption: str, drawing: Any, *arguments: Any) -> str:
+    figure = Figure(figsize=_HALF, layout="constrained")
+    drawing(figure.add_subplot(), *arguments)
+    return picture(figure, title, caption)
+
+
+def _pictures(model: Model, sample: Sample, counted: Counted) -> Iterator[str]:
+    target = counted.view.target
+    inputs = ranked(model, target)
+    caption = "The closer the rows lie to the line, the better."
+    yield _card("Predicted against observed", caption, draw.predicted, counted)
+    caption = "A mean away from zero is bias. Intervals assume the same spread everywhere."
+    yield _card("Residuals", caption, draw.residuals, counted)
+    yield _effects(model, sample, [one for one in inputs if not one.constant], target)
+    caption = "How much the prediction moves with each input, over that input's usual spread."
+    yield _card("Importance", caption, draw.importance, inputs)
+    caption = "The model interpolates its own values at the knots."
+    caption += " They are seen here along the leading inputs." * (len(inputs) > 2)
+    yield _card("Knots over the data", caption, draw.knots, model, counted)
+
+
+def _effects(model: Model, sample: Sample, inputs: list[Input], target: int) -> str:
+    found = [effect(model, sample.rows.X, one, target) for one in inputs[: draw.EFFECTS]]
+    rows, columns = draw.grid_of(len(found))
+    size = (10.8, 2.4 * rows + 0.4) if columns > 1 else (8, 3.6)
+    figure = Figure(figsize=size, layout="constrained")
+    draw.effects(figure, found, model.target_names[target])
+    caption = "How the prediction changes with each input, averaged over the rows near each value"
+    if found and not found[0].centred:
+        caption = "The fitted function"
+    caption += ", with a 95% band. The ticks mark the deciles of the data."
+    if len(inputs) > len(found):
+        caption += f" These are the {len(found)} most important of {len(inputs)} inputs."
+    return picture(figure, "Effect of each input", caption, wide=True)
+
+
+def _fit(model: Model, shown: int) -> Iterator[str]:
+    names = model.target_names
+    for target, name in enumerate(names[:shown]):
+        title = "GCV against λ" + f" for {name}" * (len(names) > 1)
+        caption = "GCV estimates the mean squared error on new rows. A larger λ is smoother."
+        yield _card(title, caption, draw.gcv_by_penalty, model, target)
+    caption = "If GCV is still falling at the right, more knots are likely to help."
+    yield _card("GCV against m", caption, draw.gcv_by_size, model, curves.by_size(model._state))
+
+    columns = map(np.atleast_1d, (model.noise_std, model.gcv, model.edf, model.penalty))
+    rows = ([name, *map(_number, row)] for name, *row in zip(names, *columns, strict=True))
+    heading = ("target", "noise std", "GCV", "effective degrees of freedom", "penalty λ")
+    yield markup.table("Estimates", heading, rows)
+    inputs = sorted(ranked(model, 0), key=lambda one: one.first)
+    described = ([one.column.name, one.column.kind, _range(model, one)] for one in inputs)
+    yield markup.table("Inputs", ("input", "kind", "range in the fit"), described)
+
+
+def _range(model: Model, one: Input) -> str:
+    if one.column.kind == "category":
+        levels = one.column.levels
+        more = len(levels) - _LEVELS_LISTED
+        return ", ".join(levels[:_LEVELS_LISTED]) + f" and {more} more" * (more > 0)
+    low, high = (
+        str(np.datetime64(round(v), "s")).replace("T", " ") + " UTC"
+        if one.column.kind == "time"
+        else f"{v:.7g}" + " s" * (one.column.kind == "duration")
+        for v in (model._state.low[one.first], model._state.high[one.first])
+    )
+    return f"always {low}" if one.constant else f"{low} to {high}"

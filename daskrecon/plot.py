@@ -1,0 +1,211 @@
+"""Pictures of a model, and an HTML report. They need the "report" extra.
+
+The functions that take `data` and `y` also take the keywords of `Model.score`: `target`,
+`weights`, `missing`, `client`, `progress`, `storage_options` and `read`. They stream the rows, so
+memory does not grow with the data. `output` chooses one of a model's several targets, by name or
+position. Without `ax` or `figure`, a new pyplot figure is made.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from daskrecon._data.provenance import paths_behind
+from daskrecon._errors import require
+from daskrecon._files import atomic_write
+from daskrecon._model.model import Model
+from daskrecon._model.score import Score
+
+require("matplotlib", "report", "drawing")
+
+from matplotlib.axes import Axes  # noqa: E402
+from matplotlib.figure import FigureBase  # noqa: E402
+
+from daskrecon._report import curves, destination, draw, gather, inputs, page  # noqa: E402
+from daskrecon._report.effects import effect as _effect  # noqa: E402
+from daskrecon._report.gather import DataOptions as _Options  # noqa: E402
+
+__all__ = [
+    "effects",
+    "gcv_by_m",
+    "gcv_by_penalty",
+    "importance",
+    "knots",
+    "predicted",
+    "report",
+    "residuals",
+]
+
+
+def predicted(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    output: str | int = 0,
+    ax: Axes | None = None,
+    **options: Unpack[_Options],
+) -> Axes:
+    """Predicted against observed: as points if the rows are few, and else as counts of all rows."""
+    counted = _count(model, data, y, inputs.target_index(model, output), (), options)
+    draw.predicted(ax := _axes(ax), counted)
+    return ax
+
+
+def residuals(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    output: str | int = 0,
+    ax: Axes | None = None,
+    **options: Unpack[_Options],
+) -> Axes:
+    """Residuals against predicted values; for many rows, with their mean and their spread."""
+    counted = _count(model, data, y, inputs.target_index(model, output), (), options)
+    draw.residuals(ax := _axes(ax), counted)
+    return ax
+
+
+def effects(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    features: str | Sequence[str] | None = None,
+    output: str | int = 0,
+    figure: FigureBase | None = None,
+    **options: Unpack[_Options],
+) -> FigureBase:
+    """The effect of each input with a 95% band, one panel each, on a sample of the rows.
+
+    A number shows its accumulated local effect, and a category the mean prediction with every row
+    set to each level; both are centred on zero. A model of one number shows f itself.
+
+    Parameters
+    ----------
+    features : str or list of str, optional
+        The inputs to show; by default the 12 most important that vary.
+    figure : Figure or SubFigure, optional
+        An empty one to draw in.
+    """
+    target = inputs.target_index(model, output)
+    shown = inputs.ranked(model, target)
+    if features is None:
+        shown = [one for one in shown if not one.constant][: draw.EFFECTS]
+    else:
+        shown = inputs.named(shown, features)
+    with gather.open_data(model, data, y, options) as job:
+        X = gather.draw_sample(model, job).rows.X
+    found = [_effect(model, X, one, target) for one in shown]
+    if figure is None:
+        rows, columns = draw.grid_of(len(found))
+        figure = _figure(figsize=(2.6 * columns + 2, 2.4 * rows + 1))
+    draw.effects(figure, found, model.target_names[target])
+    return figure
+
+
+def knots(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    features: str | Sequence[str] | None = None,
+    output: str | int = 0,
+    ax: Axes | None = None,
+    **options: Unpack[_Options],
+) -> Axes:
+    """The knots over the rows.
+
+    Parameters
+    ----------
+    features : str or list of str, optional
+        Two inputs to use as axes, or one to draw the target against. By default they are the most
+        important ones. Categories cannot be axes.
+    """
+    target = inputs.target_index(model, output)
+    if features is None:
+        plane = gather.default_plane(model, target)
+    else:
+        plane = inputs.named(inputs.ranked(model, target), features)
+        if len(plane) > 2 or any(one.column.kind == "category" for one in plane):
+            raise ValueError(
+                f"features must name one or two inputs that are not categories, not {features!r}"
+            )
+    counted = _count(model, data, y, target, plane, options)
+    draw.knots(ax := _axes(ax), model, counted)
+    return ax
+
+
+def importance(model: Model, *, output: str | int = 0, ax: Axes | None = None) -> Axes:
+    """`Model.importance` as bars. The levels of a category make one bar."""
+    ranked = inputs.ranked(model, inputs.target_index(model, output))
+    draw.importance(ax := _axes(ax), ranked)
+    return ax
+
+
+def gcv_by_penalty(model: Model, *, output: str | int = 0, ax: Axes | None = None) -> Axes:
+    """GCV against λ at the model's knots and kernel, with the model's λ marked."""
+    target = inputs.target_index(model, output)
+    draw.gcv_by_penalty(ax := _axes(ax), model, target)
+    return ax
+
+
+def gcv_by_m(model: Model, *, ax: Axes | None = None) -> Axes:
+    """GCV against m: the steps of `Model.history`, and the model with only some of its knots."""
+    inputs.check_model(model)
+    nested = curves.by_size(model._state)
+    draw.gcv_by_size(ax := _axes(ax), model, nested)
+    return ax
+
+
+def report(
+    model: Model,
+    data: Any,
+    out: str | os.PathLike[str],
+    y: Any = None,
+    *,
+    overwrite: bool = False,
+    **options: Unpack[_Options],
+) -> Score:
+    """Write the scores and all the pictures as one HTML page that needs no other file.
+
+    Parameters
+    ----------
+    out : path
+        A local file. It is checked before any row is read, and written atomically.
+    overwrite : bool
+        Whether to replace `out` if it exists. The data is never replaced.
+
+    Returns
+    -------
+    Score
+        What `model.score` gives for the data.
+    """
+    inputs.check_model(model)
+    if not isinstance(out, str | os.PathLike):
+        raise ValueError(f"out must be a path, not a {type(out).__name__}; y comes after it")
+    read = [data] if isinstance(data, str | os.PathLike) else [*paths_behind(data)]
+    destination.check_file(out, [*read, *paths_behind(y)], overwrite)
+    with gather.open_data(model, data, y, options) as job:
+        html, scores = page.build(model, job)
+    with atomic_write(out) as file:
+        file.write(html.encode())
+    return scores
+
+
+def _count(
+    model: Model, data: Any, y: Any, target: int, plane: Sequence[inputs.Input], options: _Options
+) -> gather.Counted:
+    with gather.open_data(model, data, y, options) as job:
+        return gather.count(model, job, gather.draw_sample(model, job), {target: plane})[0]
+
+
+def _figure(**settings: Any) -> FigureBase:
+    from matplotlib import pyplot  # it chooses a backend, which the report has no use for
+
+    return pyplot.figure(layout="constrained", **settings)
+
+
+def _axes(given: Axes | None) -> Axes:
+    return _figure().add_subplot() if given is None else given
