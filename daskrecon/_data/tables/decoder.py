@@ -33,7 +33,10 @@ def plain(array: Any) -> Any:
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    return array.cast(pa.large_string()) if pa.types.is_string_view(array.type) else array
+    if pa.types.is_string_view(array.type) or pa.types.is_binary(array.type):
+        with contextlib.suppress(pa.ArrowInvalid):  # some Parquet writers do not mark text
+            return array.cast(pa.large_string())
+    return array
 
 
 def stored_kind(array: Any) -> Kind | None:

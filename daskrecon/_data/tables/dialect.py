@@ -80,7 +80,16 @@ def find_separator(text: str) -> str:
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE):
         return declared[1]
     present = [sep for sep in _DELIMITERS if sep in text]
-    return max([*present, NONE, WHITESPACE], key=lambda sep: _merit(text, sep))
+    spaces = [] if _is_tabbed(text) else [WHITESPACE]
+    return max([*present, NONE, *spaces], key=lambda sep: _merit(text, sep))
+
+
+def _is_tabbed(text: str) -> bool:
+    """Whether a header has as many tabs as the rows below. Spaces are then part of the cells."""
+    lines = [line for line in islice(io.StringIO(text, newline=None), _SNIFFED) if line.strip()]
+    counts = {line.count("\t") for line in lines[len(lines) // 2 :][:20]}
+    names = (line for line in lines[:10] if re.search(r"(?:^|\t)[^\W\d]", line))
+    return 0 not in counts and any({line.count("\t")} == counts for line in names)
 
 
 def _merit(text: str, sep: str) -> float:
@@ -105,5 +114,5 @@ def _merit(text: str, sep: str) -> float:
     merit = 1 + values * (1.25 if headed else 1) - uncut / len(cells)
     # Spaces also occur within labels, so they must do clearly better than a delimiter.
     if sep == WHITESPACE:
-        merit *= 0.5 if uncut else 0.85
+        merit *= 0.5 if uncut else 0.9
     return merit * count / len(lower)

@@ -59,6 +59,8 @@ def _to_arrow(values: Any) -> Any:
         return _to_arrow(pd.Series(values.to_numpy()))
     if isinstance(dtype, pd.PeriodDtype):
         return pa.array(values.array.to_timestamp(), from_pandas=True)
+    if dtype.kind == "c":  # Arrow has no such type, and one that no decoder takes will do
+        return pa.StructArray.from_arrays([np.real(values), np.imag(values)], ["real", "imag"])
     if dtype.kind == "f" and isinstance(dtype, np.dtype):
         return pa.array(values.to_numpy(np.float64))
     if isinstance(dtype, np.dtype) and not dtype.isnative:

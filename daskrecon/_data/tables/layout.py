@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from daskrecon._data.names import matches
 from daskrecon._data.options import ReadOptions
 from daskrecon._data.tables import spelling
 from daskrecon._data.tables.table import distinct_names, warn
@@ -15,7 +16,11 @@ from daskrecon._errors import DataError
 HEAD = 400
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[].*[)\]]|-|.*[%°µ²³].*|[a-z]{1,4}/[a-z]{1,3}\^?\d?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-+|\S*[%°µ²³]\S*|[a-z]{1,4}/[a-z]{1,3}\^?\d?"
+    r"|[kcmn]?m|m?s|[km]?g|[hkm]?pa|[km]wh?|[km]?hz|rpm|bar|deg\w*|ppm|min|sec",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -65,8 +70,17 @@ class Layout:
             warn(f"row {self.units.line} of {label} was taken for units and skipped")
 
 
-def find_layout(head: Sequence[Record], options: ReadOptions, label: str) -> Layout:
-    """Tell titles, header, units and data apart by what the lower records hold."""
+def find_layout(
+    head: Sequence[Record],
+    options: ReadOptions,
+    label: str,
+    wanted: Sequence[str] = (),
+    commas: bool = False,
+) -> Layout:
+    """Tell titles, header, units and data apart by what the lower records hold.
+
+    A record with all the `wanted` names is the header. `commas` is whether they part the fields.
+    """
     records = [record for record in head if record.filled]
     if options.header:
         records = [record for record in records if record.line >= options.header]
@@ -78,7 +92,8 @@ def find_layout(head: Sequence[Record], options: ReadOptions, label: str) -> Lay
 
     first = next((i for i, record in enumerate(records) if body.is_data(record)), len(records))
     if options.header is None:
-        header = _header(records[:first], records[first:], body, label)
+        header = _naming(records[: first + 1], wanted, body)
+        header = header or _header(records[:first], records[first:], body, label)
     else:
         header = records[0] if options.header else None
 
@@ -102,7 +117,7 @@ def find_layout(head: Sequence[Record], options: ReadOptions, label: str) -> Lay
         span = range(min(used, default=0), max(used, default=-1) + 1)
         fields = {f"column{count}": i for count, i in enumerate(span, 1)}
     else:
-        texts = _names(header, data, width, used, label)
+        texts = _names(header, data, width, used, label, commas)
         kept = [i for i, text in enumerate(texts) if text or i in used]
         names = distinct_names([texts[i] for i in kept], label)
         fields, width = dict(zip(names, kept, strict=True)), max(width, kept[-1] + 1)
@@ -160,12 +175,24 @@ class _Body:
             return False
         if self.count_words(record):
             return len(self.valued) > 1 or _looks_like_units(record)
-        dashes = any("-" in other.texts for other in self.records if other is not record)
-        return set(record.filled) == {"-"} and not dashes
+        if any(text.strip("-") for text in record.filled):
+            return False
+        others = (other for other in self.records if other is not record)
+        return not any(record.filled[0] in other.texts for other in others)
 
 
 def _looks_like_units(record: Record) -> bool:
     return 2 * sum(bool(_UNIT.fullmatch(text)) for text in record.filled) >= len(record.filled)
+
+
+def _naming(records: Sequence[Record], wanted: Sequence[str], body: _Body) -> Record | None:
+    """The last record that is as wide as the data and has these names, if they tell anything."""
+    if all(len(name) < 3 and name.isdigit() for name in wanted):
+        return None
+    wide = (r for r in reversed(records) if len(body.used) - 1 <= len(r.filled) <= body.width)
+    return next(
+        (r for r in wide if not r.comment and all(matches(name, r.filled) for name in wanted)), None
+    )
 
 
 def _header(
@@ -220,7 +247,7 @@ def _counts_columns(data: Sequence[Record]) -> bool:
 
 
 def _names(
-    header: Record, data: Sequence[Record], width: int, used: set[int], label: str
+    header: Record, data: Sequence[Record], width: int, used: set[int], label: str, commas: bool
 ) -> list[str]:
     """The name of each field, "" for none."""
     texts = [re.sub(r"^(-?\d+\.\d+)e0$", r"\1", text) for text in header.texts]
@@ -228,7 +255,9 @@ def _names(
     needed = max(used, default=-1) + 1
     if len(texts) == needed - 1:  # R gives its row names no heading
         firsts = [record.texts[0] for record in data]
-        if len(set(firsts)) == len(firsts) and all(_is_row_name(record) for record in data):
+        # A decimal comma without quotes also makes one field too many.
+        split = commas and all(record.texts[-1].isdigit() for record in data)
+        if len(set(firsts)) == len(firsts) and all(map(_is_row_name, data)) and not split:
             texts.insert(0, "")
     if len(texts) < needed or any(texts[width:]):
         raise _mismatch(header, width, label)

@@ -1,5 +1,6 @@
 """Gathering the levels of a category while its rows go by."""
 
+import re
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -14,6 +15,7 @@ from daskrecon._types import Array
 
 #: So few levels are a category however few rows there are.
 _FEW_LEVELS = 20
+_STAMP = re.compile(r"^(?=.*\d:\d\d)(?=.*\b(19|20)\d\d\b)")
 
 #: A batch's own labels, None for missing, and the place of each row among them.
 Labels: TypeAlias = tuple[list[str | None], Array]
@@ -58,6 +60,11 @@ class Levels:
             raise DataError(
                 f"{column} mixes numbers or dates with text such as {quoted(words[0])}; use the "
                 "read option na_values (if that means missing) or categorical (if all are labels)"
+            )
+        if levels and all(map(_STAMP.search, levels)):
+            raise DataError(
+                f"{column} holds times such as {quoted(levels[0])}, in a form that is not known; "
+                "write them as 2024-01-31 13:45+01:00, or list it in the read option categorical"
             )
         if len(levels) > max(_FEW_LEVELS, n_rows / 2):
             raise DataError(

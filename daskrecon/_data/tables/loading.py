@@ -47,7 +47,7 @@ def _written(file: File, request: Request, wanted: Sequence[str]) -> Table:
     keep_empty = request.schema is not None and not request.need_target
     if file.format() == "workbook":
         return Sheet(file, request.read, keep_empty, wanted)
-    return TextTable(file, request.read, keep_empty)
+    return TextTable(file, request.read, keep_empty, wanted)
 
 
 class _Concatenation(Table):

@@ -108,7 +108,9 @@ class Selection:
             return find(tidy(name), table.names, role, table.label)
         except DataError as error:
             if table.written and not table.named:
-                raise DataError(f"{error}, since no header was found in it") from None
+                raise DataError(
+                    f"{error}, since no header was found; the read option header gives its line"
+                ) from None
             raise
 
     def _model_inputs(self, schema: Schema, taken: Sequence[str]) -> list[str]:

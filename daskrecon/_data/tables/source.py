@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,9 @@ class TableSource(Source):
         return Piece(start, stop, read, tuple(key for _, needs in found for key in needs))
 
     def fingerprint(self) -> str:
-        contents = [(part.decoders, part.fingerprint()) for part in self._parts]
-        return digest([self.n_rows, self._y, self._w, contents])
+        decoders = [d for part in self._parts for d in part.decoders]
+        ways = [asdict(d) | {"missing": sorted(d.missing)} for d in decoders]
+        return digest([self._y, self._w, ways, [part.fingerprint() for part in self._parts]])
 
     def graph(self) -> Mapping[Any, Any]:
         return {key: task for part in self._parts for key, task in part.graph().items()}

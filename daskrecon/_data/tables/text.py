@@ -44,7 +44,9 @@ class TextTable(Table):
 
     written = True
 
-    def __init__(self, file: File, options: ReadOptions, keep_empty: bool) -> None:
+    def __init__(
+        self, file: File, options: ReadOptions, keep_empty: bool, wanted: Sequence[str]
+    ) -> None:
         self._file, self._options, self._keep_empty = file, options, keep_empty
         self.label = file.label
         self._warned: set[str] = set()
@@ -52,9 +54,9 @@ class TextTable(Table):
         given = dialect.WHITESPACE if options.sep == "whitespace" else options.sep
         self._sep = given or dialect.find_separator(text)
         text = re.sub(r'\A"?sep=."?(?=[\r\n])', "", text, flags=re.IGNORECASE)
-        wanted = HEAD + (options.header or 0)
-        head = list(islice(dialect.records(text, self._sep, 1, self.label), wanted))
-        self._layout = find_layout(head, options, self.label)
+        count = HEAD + (options.header or 0)
+        head = list(islice(dialect.records(text, self._sep, 1, self.label), count))
+        self._layout = find_layout(head, options, self.label, wanted, self._sep == ",")
         self._layout.announce(self.label)
         self.names, self.named = list(self._layout.fields), self._layout.named
         self.continental = self._sep == ";"
@@ -138,7 +140,8 @@ class TextTable(Table):
             held = held[cut:] + chunk
         held = self._checked(held)
         cut = self._last_record(held)
-        last, *rest = list(dialect.records(held[cut:].decode(), self._sep, 1, self.label)) or [None]
+        found = dialect.records(held[cut:].decode(), self._sep, 1, self.label)
+        last, rest = next(found, None), list(islice(found, 1))
         if last is not None and self._layout.is_total(last):
             self._warn_once(f"the last row of {self.label}, {last.filled[0]!r}, was skipped")
             yield held[:cut]
@@ -182,13 +185,19 @@ class TextTable(Table):
                     table = self._arrow(block, names, numeric)
                 except pa.ArrowInvalid:
                     continue
-                if len(table) == len(lines) and not _has_empty_row(table):
+                if len(table) == len(lines) and not (_has_gap(table) and self._has_empty(block)):
                     columns = dict(zip(names, table.columns, strict=True))
                     return Batch(columns, lines, self.label, "line")
                 break
         found = dialect.records(block.decode(), self._sep, lines.start, self.label)
         rows = [record for record in found if self._is_row(record)]
         return batch_of(rows, self._layout, names, self.label, "line")
+
+    def _has_empty(self, block: bytes) -> bool:
+        """Whether some line holds nothing at all."""
+        lines = b"\n" + block.replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\n")
+        empty = rb'\n[ \t\x1a"%b]*+(?![^\n])' % re.escape(self._sep.encode())
+        return re.search(empty, lines) is not None
 
     def _arrow(self, block: bytes, names: Sequence[str], decimals: Mapping[str, str]) -> Any:
         mark = "," if "," in decimals.values() else "."
@@ -251,7 +260,7 @@ def _single_spaces(block: bytes) -> bytes:
     return data[1:-1][(data[1:-1] != 32) | (data[:-2] > 32)].tobytes()
 
 
-def _has_empty_row(table: Any) -> bool:
+def _has_gap(table: Any) -> bool:
     """Whether some row has nothing in the columns that were read."""
     if any(column.type == pa.float64() and not column.null_count for column in table.columns):
         return False

@@ -28,8 +28,9 @@ class Sheet(Table):
         self, file: File, options: ReadOptions, keep_empty: bool, wanted: Sequence[str]
     ) -> None:
         self._file, self._options, self._keep_empty = file, options, keep_empty
+        self._wanted = wanted
         with self._book() as book:
-            self._title, self._layout = self._choose(book, wanted)
+            self._title, self._layout = self._choose(book)
         self.label = self._label(self._title)
         self._layout.announce(self.label)
         self.names, self.named = list(self._layout.fields), self._layout.named
@@ -64,9 +65,9 @@ class Sheet(Table):
         head = list(islice(_records(sheet), HEAD + (self._options.header or 0)))
         width = max((len(record.cells) for record in head), default=0)
         padded = [Record(r.line, [*r.cells, *[""] * (width - len(r.cells))]) for r in head]
-        return find_layout(padded, self._options, self._label(sheet.title))
+        return find_layout(padded, self._options, self._label(sheet.title), self._wanted)
 
-    def _choose(self, book: Any, wanted: Sequence[str]) -> tuple[str, Layout]:
+    def _choose(self, book: Any) -> tuple[str, Layout]:
         titles, asked = [sheet.title for sheet in book.worksheets], self._options.sheet
         if asked is not None:
             if isinstance(asked, str) and not (asked.isdigit() and asked not in titles):
@@ -87,9 +88,9 @@ class Sheet(Table):
         fitting = {
             title: layout
             for title, layout in layouts.items()
-            if all(matches(name, list(layout.fields)) for name in wanted)
+            if all(matches(name, list(layout.fields)) for name in self._wanted)
         }
-        if problems and not (wanted and fitting):
+        if problems and not (self._wanted and fitting):
             # A sheet whose header is in doubt may be the very one that is meant.
             doubts = [problem for problem in problems if "read option" in str(problem)]
             if doubts or not layouts:

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -119,7 +119,8 @@ def _stream(
         keys = [(f"predict-{run}", i) for i in range(len(window))]
         tasks = dict[Any, Any]({job.key: job})
         for key, piece in zip(keys, window, strict=True):
-            tasks[key] = Task(key, _encoded, job.ref(), piece.read, *map(TaskRef, piece.needs))
+            needs = map(TaskRef, cast(tuple[str, ...], piece.needs))
+            tasks[key] = Task(key, _encoded, job.ref(), piece.read, *needs)
         yield from zip(window, compute(graph, tasks, keys, client), strict=True)
 
 

@@ -152,7 +152,7 @@ def test_the_encoding_option_settles_a_code_page(saved):
             {"dayfirst": True},
             [0, 31 * 86400],
         ),
-        ("a,b\nx,y\n1,2\n3,4\n5,6\n", "row 1 or 2.*header", {"header": 2}, [1, 3, 5]),
+        ("a,b\nx,z\n1,2\n3,4\n", "row 1 or 2.*header", {"header": 2, "target": "z"}, [1, 3]),
         ("x:y\n1:2\n3:4\n", "no target 'y'; it has 'x:y'", {"sep": ":"}, [1, 3]),
         ("x,y\n1,1\n<LOD,2\n3,3\n", "'<LOD'.*na_values", {"na_values": "<LOD"}, [1, np.nan, 3]),
         ("x,y\n2,1\n5+,2\n2,3\n", r"'5\+'.*categorical", {"categorical": "x"}, [1, 0, 1]),
@@ -208,6 +208,8 @@ def test_numbers_after_a_run_of_words_do_not_become_levels(saved, small_blocks):
         ("time x y\n" + "2024-01-01 10:00 1 2\n" * 5, "3 names, but .* 4 fields"),
         ("x,z,y\n1,,2\n3,,4\n", "'z' .* has no values"),
         ("x,y\n1,a\n3,b\n", "'y' .* holds labels"),
+        ("t,y\n1,2,5\n2,4,5\n", "2 names, but .* 3 fields"),
+        ("t,y\n2024-01-01 10:00 EST,1\n", "'t' .* in a form that is not known"),
         ("a,b\n1,2\n", "no target 'y'; it has 'a', 'b'"),
         ('x,y\n1.5,1\n2.5,1\n"3,5",1\n', "line 4.* decimal mark"),
         ("x,y\n2024-01-01,1\n2024-01-02,1\n2024-02-30,1\n", "line 4.* not a date"),
@@ -237,6 +239,10 @@ def test_a_bad_file_is_refused_with_its_cause(content, message, saved):
         ("# of cars,y\n1,2\n4,5\n", ["# of cars"], [[1], [4]]),
         (",0,1\n0,.5,1.5\n1,2.5,3.5\n", ["0"], [[0.5], [2.5]]),
         ("400,410,y\n1,2,3\n4,5,6\n", ["400", "410"], [[1, 2], [4, 5]]),
+        ("Run,Monday\nx,y\n1,2\n3,4\n", ["x"], [[1], [3]]),
+        ("x\ty\n1\t\t2\n3\t\t4\n", ["x"], [[1], [3]]),
+        ("run id\ty\nA 1\t2\nA 2\t4\n", ["run id=A 1", "run id=A 2"], [[1, 0], [0, 1]]),
+        ("x,y\nJan 1970,1\nFebruary 1970,2\n", ["x"], [[0], [31 * 86400]]),
         ("Na,K,y\n1,2,3\n", ["Na", "K"], [[1, 2]]),
         ("index,y\n1.5,2\n1.6,3\n", ["index"], [[1.5], [1.6]]),
         ("x,y\n#N/A,2\n1,3\n", ["x"], [[np.nan], [1]]),
@@ -252,6 +258,10 @@ def test_small_files_with_odd_heads_and_cells(content, names, X, saved):
     found = read(saved(content), target=last.get(names[0][:6], "y"))
     assert found.names == names
     assert_array_equal(found.X, X)
+
+
+def test_the_target_shows_a_header_of_numbers(saved):
+    assert read(saved("2019,2020,2021\n1,2,3\n4,5,6\n"), target="2021").names == ["2019", "2020"]
 
 
 def test_a_level_may_be_called_na_if_the_column_is_declared(saved):
