@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import pairwise
+from numbers import Real
 from operator import getitem
 from typing import Any, TypeAlias
 
@@ -44,6 +45,8 @@ def map_rows(
     request = replace(request, y=None, weights=None, need_target=False)
     if tables.is_table(data):
         return tuple(tables.map_table(data, request, function, outputs))
+    if isinstance(data, Real | np.datetime64):  # the one input of a single row
+        return tuple(result[0] for result in map_rows([data], request, function, outputs))
     if isinstance(data, da.Array):
         return _map_dask(data, request, function, outputs)
     if is_xarray(data) and not data.dims and request.schema is not None:  # a single point

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import zarr
+from fsspec import FSMap
 from zarr.abc.store import Store as ZarrStore
 
 from daskrecon._data import names, tables
 from daskrecon._data.arrays.catalog import Catalog, Variable, plain_variable
 from daskrecon._data.arrays.datasets import (
+    check_aligned,
     dataset_catalog,
     is_dataset,
     is_xarray,
@@ -23,6 +25,7 @@ from daskrecon._data.arrays.datasets import (
 from daskrecon._data.arrays.readers import MemoryReader, load_all
 from daskrecon._data.arrays.select import select
 from daskrecon._data.arrays.source import ArraySource
+from daskrecon._data.limits import MAX_COLUMNS
 from daskrecon._data.request import Request
 from daskrecon._data.source import Source
 from daskrecon._data.stores.absent import check_absent
@@ -43,8 +46,10 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
     DataError
         If the data does not have what `request` asks for. No rows have been read by then.
     """
-    if isinstance(request.y, str):
+    if _is_names(request.y):
         request = replace(request, y=None, target=request.y)
+    check_aligned(data, request.y, "y")
+    check_aligned(data, request.weights, "weights")
     if tables.is_table(data):
         with tables.open_table(data, request) as source:
             yield source
@@ -57,10 +62,15 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
         yield arrays
 
 
+def _is_names(y: Any) -> bool:
+    listed = y if isinstance(y, list | tuple) else [y]
+    return 0 < len(listed) <= MAX_COLUMNS and all(isinstance(name, str) for name in listed)
+
+
 def catalog_of(data: Any, request: Request) -> Catalog:
     """What any data but a table has on offer."""
     client = request.client
-    if isinstance(data, str | os.PathLike | zarr.Group | zarr.Array | ZarrStore):
+    if isinstance(data, str | os.PathLike | zarr.Group | zarr.Array | ZarrStore | FSMap):
         return zarr_catalog(*_node(data, request))
     if is_xarray(data):
         return dataset_catalog(data, client) if is_dataset(data) else _data_array(data, request)
@@ -69,6 +79,8 @@ def catalog_of(data: Any, request: Request) -> Catalog:
     if isinstance(data, Mapping):
         openers = {str(k): partial(_named, str(k), data, k, request) for k in data}
         return Catalog("the data", openers)
+    if isinstance(data, list | tuple) and not data and request.schema is not None:
+        data = np.empty((0, len(request.schema.feature_names)))
     return Catalog.of("X", plain_variable("X", data, client))
 
 
@@ -76,6 +88,9 @@ def _node(data: Any, request: Request) -> tuple[Store, Node]:
     if isinstance(data, zarr.Group | zarr.Array):
         store = adopt(data.store)
         return store, open_node(store, data.path)
+    if isinstance(data, FSMap):
+        store = locate(data.fs.unstrip_protocol(data.root), data.fs.storage_options)
+        return store, open_node(store)
     store = adopt(data) if isinstance(data, ZarrStore) else locate(data, request.storage_options)
     return store, open_node(store)
 
@@ -86,7 +101,7 @@ def _named(name: str, data: Mapping[Any, Any], key: Any, request: Request) -> Va
 
 def _data_array(array: Any, request: Request) -> Catalog:
     """A DataArray is a field on its coordinates if those are the inputs, or else it is X."""
-    name = "y" if array.name is None or array.name in array.coords else str(array.name)
+    name = next(str(n) for n in (array.name, "y", "y_") if n is not None and n not in array.coords)
     if (schema := request.schema) is not None:
         known = [name, *map(str, array.coords)]
         field = schema.named and all(names.matches(c.name, known) for c in schema.inputs)

@@ -250,3 +250,13 @@ def test_persisted_dask_arrays(client):
         blocks = blocks_of(source, 200, client.get)
         assert source.fingerprint()
     np.testing.assert_array_equal(np.concatenate([block.X for block in blocks]), 2 * (X + 1))
+
+
+def test_lazy_and_shuffled_dask_arrays_on_a_cluster(client):
+    lazy, target = datasets.lazy_borehole(500, chunk_rows=50)
+    shuffled = da.from_array(datasets.borehole(500)[0], (500, 1)).rechunk((50, 8), method="p2p")
+    for data in (lazy, shuffled):
+        with open_source(data, Request(y=target, client=client)) as source:
+            blocks = blocks_of(source, 200, client.get)
+        got = np.concatenate([block.X for block in blocks])
+        np.testing.assert_array_equal(got, datasets.borehole(500)[0])

@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,7 +13,7 @@ from daskrecon._data.arrays.encoding import from_attributes
 from daskrecon._data.open import open_source
 from daskrecon._data.request import Request
 from daskrecon._errors import DataError, DataWarning
-from tests.data.sources import assert_reads, read, sample, weather, weather_rows
+from tests.data.sources import assert_reads, read, sample, store, weather, weather_rows
 
 AXES = ["time", "latitude", "longitude"]
 PACKED = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -32767}
@@ -173,3 +174,29 @@ def test_dimensions_that_do_not_fit():
         read(dataset, target="t2m", features=["time", "other"])
     with pytest.raises(DataError, match="no feature 'lat'; it has 't2m'"):
         read(dataset, target="t2m", features=["lat"])
+
+
+def test_a_target_that_is_taken_from_the_data_is_not_an_input(tmp_path):
+    dataset = weather()
+    assert read(dataset, y=np.log(dataset["t2m"]))[3].feature_names == tuple(AXES)
+    X, y = sample()
+    columns = {"a": X[:, 0], "b": X[:, 1], "c": y}
+    assert read(columns, y=y, weights=X[:, 1])[3].feature_names == ("a",)
+    group = zarr.open_group(store(tmp_path, **columns))
+    assert read(tmp_path, y=group["c"])[3].feature_names == ("a", "b")
+
+
+def test_a_target_with_other_coordinates_is_refused():
+    dataset = weather()
+    with pytest.raises(DataError, match="coordinate 'latitude' of y differs"):
+        read(dataset, y=dataset["t2m"].sortby("latitude"))
+
+
+def test_stacked_dimensions_and_those_without_a_coordinate():
+    dataset = weather()
+    X, y = weather_rows(dataset)
+    assert_reads(dataset.stack(place=AXES[1:]), X, y, target="t2m")
+    X[:, 2] = np.arange(len(X)) % 4
+    assert_reads(dataset.drop_vars("longitude"), X, y, target="t2m", features=AXES)
+    image = xr.DataArray(np.eye(2), {"y": [5, 6], "x": [7, 8]}, ("y", "x"))
+    assert_reads(image, [[5, 7], [5, 8], [6, 7], [6, 8]], [1, 0, 0, 1])

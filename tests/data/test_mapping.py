@@ -36,6 +36,12 @@ def test_numpy_in_numpy_out(n):
     assert_results(results, values)
 
 
+def test_an_empty_list_and_a_single_number():
+    assert_results(mapped([]), X[:0])
+    total, pair = mapped(2.5, read(y, y=y)[3])
+    assert (total, pair.tolist()) == (2.5, [2.5, 2.5])
+
+
 @pytest.mark.parametrize("chunks", [(130, 3), (130, 1), ((200, 0, 300), (3,))])
 def test_dask_stays_lazy_and_keeps_its_chunks(chunks):
     lazy = da.from_array(X, chunks)

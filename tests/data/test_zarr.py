@@ -7,6 +7,7 @@ import warnings
 import zipfile
 
 import dask
+import fsspec
 import numcodecs
 import numpy as np
 import pytest
@@ -81,7 +82,8 @@ def test_arrays_chunked_differently_or_by_column(x_rows, x_columns, y_rows, rows
 def test_every_way_to_name_a_store(tmp_path):
     path = store(tmp_path / "a b.zarr", X=X, y=y)
     group = zarr.open_group(path, mode="r")
-    for data in (path, str(path), f"{path}/", path.as_uri(), group, group.store):
+    mapper = fsspec.get_mapper(str(path))
+    for data in (path, str(path), f"{path}/", path.as_uri(), group, group.store, mapper):
         assert_reads(data, X, y)
     assert_reads(group["X"], X, y, y=group["y"])
     assert_reads(path / "X", X, y, y=path / "y")

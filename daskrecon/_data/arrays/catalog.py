@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -63,6 +64,12 @@ class Catalog:
         if name not in self._opened:
             self._opened[name] = self._openers[name]()
         return self._opened[name]
+
+    def readable(self) -> Iterator[Variable]:
+        """Every variable but those that cannot be opened, which may not be needed."""
+        for name in self.names:
+            with suppress(DataError):
+                yield self[name]
 
     def find(self, name: str, what: str) -> str:
         """The name of the array that the user means."""

@@ -91,6 +91,10 @@ class DaskReader(_Keyed):
         self.shape = tuple(map(int, array.shape))
         self._edges = [np.cumsum([0, *sizes], dtype=np.int64) for sizes in array.chunks]
 
+    @property
+    def identity(self) -> object:
+        return self._name
+
     def edges(self, axis: int) -> Array | None:
         return np.unique(self._edges[axis])
 
@@ -168,6 +172,12 @@ class Upstream:
                 if key in self._tasks and owners.get(key) not in (stretch, _SHARED):
                     owners[key] = _SHARED if key in owners else stretch
                     stack += self._tasks[key].dependencies
+        # The tasks of a peer-to-peer shuffle work only where the scheduler places them.
+        stack = [key for key in owners if _is_of_distributed(self._tasks[key])]
+        while stack:
+            if owners.get(key := stack.pop(), _SHARED) != _SHARED:
+                owners[key] = _SHARED
+                stack += self._tasks[key].dependencies
         #: The tasks that stay in the graph.
         self.shared = {key: self._tasks[key] for key, owner in owners.items() if owner == _SHARED}
 
@@ -184,6 +194,10 @@ class Upstream:
                 inner[key] = self._tasks[key]
                 stack += inner[key].dependencies
         return inner, tuple(needs)
+
+
+def _is_of_distributed(task: Any) -> bool:
+    return str(getattr(getattr(task, "func", None), "__module__", "")).startswith("distributed.")
 
 
 class Evaluator:

@@ -16,6 +16,7 @@ from daskrecon._data.arrays.catalog import (
 )
 from daskrecon._data.arrays.encoding import from_attributes
 from daskrecon._data.arrays.readers import MemoryReader
+from daskrecon._errors import DataError
 
 _CHUNK_CELLS = 1 << 19
 
@@ -62,11 +63,25 @@ def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
 
 
 def dataset_catalog(dataset: Any, client: Any) -> Catalog:
-    variables = {str(name): variable for name, variable in dataset.variables.items()}
+    # A stacked dimension's tuples only repeat its levels, which are coordinates themselves.
+    stacked = {n for n, i in dataset.indexes.items() if i.nlevels > 1 and n in dataset.dims}
+    variables = {str(n): variable for n, variable in dataset.variables.items() if n not in stacked}
     openers = {name: partial(xarray_variable, name, v, client) for name, v in variables.items()}
     catalog = with_labels(Catalog("the Dataset", openers))
-    catalog.coordinates = list(map(str, dataset.coords))
+    catalog.coordinates = [str(name) for name in dataset.coords if name not in stacked]
     return catalog
+
+
+def check_aligned(data: Any, beside: Any, name: str) -> None:
+    """Refuse a DataArray whose cells are labelled differently from those of the data."""
+    if is_xarray(data) and is_xarray(beside):
+        for dim in beside.dims:
+            ours, theirs = data.indexes.get(dim), beside.indexes.get(dim)
+            if ours is not None and theirs is not None and not ours.equals(theirs):
+                raise DataError(
+                    f"the coordinate {dim!r} of {name} differs from that of the data; line them up "
+                    "with xarray.align"
+                )
 
 
 def matrix_variable(name: str, array: Any, client: Any) -> Variable:

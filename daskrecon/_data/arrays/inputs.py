@@ -8,6 +8,7 @@ import numpy as np
 
 from daskrecon._data import names
 from daskrecon._data.arrays.catalog import Catalog, Variable
+from daskrecon._data.arrays.readers import MemoryReader
 from daskrecon._data.schema import Schema
 from daskrecon._errors import DataError
 
@@ -41,8 +42,9 @@ def columns_of(variable: Variable, axis: int | None, *, stem: str | None = None)
 def matrix_columns(X: Variable, label: str) -> list[Pick]:
     """The columns of an (n, d) or (n,) array."""
     if len(X.shape) not in (1, 2):
+        where = "" if label == "X" else f" in {label}"
         raise DataError(
-            f"X has the shape {X.shape} in {label}; it needs a row for each observation and a "
+            f"X has the shape {X.shape}{where}; it needs a row for each observation and a "
             "column for each input"
         )
     return columns_of(X, 1, stem="x") if len(X.shape) == 2 else [Pick(X, "x0")]
@@ -95,6 +97,12 @@ def find(catalog: Catalog, name: str) -> Pick:
                 f"{variable.shape}"
             )
         return Pick(variable, name, axis, index)
+    if not names.matches(name, catalog.names):
+        # As in xarray, a dimension without a coordinate counts 0, 1, 2, ...
+        for other in catalog.readable():
+            if other.dims and name in other.dims and len(other.dims) > 1:
+                count = MemoryReader(np.arange(other.shape[other.dims.index(name)]))
+                return Pick(Variable(name, count, (name,)), name)
     found = catalog.find(name, "feature")
     return Pick(catalog[found], found)
 

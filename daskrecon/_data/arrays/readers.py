@@ -47,6 +47,11 @@ class Reader(ABC):
     def fingerprint(self) -> object:
         """Something to digest that changes with the contents."""
 
+    @property
+    def identity(self) -> object:
+        """Equal for two readers of the very same array."""
+        return self
+
     def edges(self, axis: int) -> Array | None:
         """Where the chunks begin along an axis, and then its length; None without chunks."""
         return None
@@ -98,8 +103,9 @@ class MemoryReader(Reader):
     def fingerprint(self) -> object:
         return hashed(self.array)
 
-    def __repr__(self) -> str:
-        return f"<array {self.shape}>"
+    @property
+    def identity(self) -> object:
+        return self.array.ctypes.data, self.shape, self.array.strides
 
 
 def regular_edges(length: int, size: int) -> Array:

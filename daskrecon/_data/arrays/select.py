@@ -43,11 +43,16 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
         w = catalog[weights_key]
 
     taken = {*target_keys, *([] if weights_key is None else [weights_key])}
+    if request.schema is None and not catalog.bare and request.features is None:
+        taken |= _also_in(catalog, [y, None if weights_key else w])
     picks, named = _inputs(catalog, request, taken, targets[0] if targets else None)
     if clash := [p.name for p in picks if any(p.variable is target for target in targets)]:
         raise DataError(f"{clash[0]!r} is both the target and a feature; take it out of features")
     if not picks:
-        raise DataError(f"{label} has no input columns; it has {names.listing(catalog.names)}")
+        beside = f" beside {names.listing(sorted(taken))}" if taken else ""
+        raise DataError(
+            f"{label} has no input columns{beside}; it has {names.listing(catalog.names)}"
+        )
     frame = _Frame(catalog, picks, targets)
     if named and (request.schema is None or not request.schema.named):
         picks = [column for pick in picks for column in frame.columns(pick)]
@@ -75,6 +80,18 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
     if w is not None:
         builder.add("w", [Pick(frame.fit(w), w.name)], None, numeric=True)
     return Selection(catalog, schema, frame.shape, frame.dims, builder.fields, builder.readers)
+
+
+def _also_in(catalog: Catalog, given: Sequence[Variable | None]) -> set[str]:
+    """Where arrays that were passed come from, as in fit(ds, ds["t2m"]). They are not inputs."""
+    return {
+        own.name
+        for array in given
+        if array is not None
+        for own in catalog.readable()
+        if own.reader.identity == array.reader.identity
+        or (array.dims is not None and (own.name, own.dims) == (array.name, array.dims))
+    }
 
 
 def _check_columns(count: int, label: str) -> None:
@@ -232,9 +249,10 @@ class _Frame:
 
     def _misfit(self, variable: Variable, lengths: bool = False) -> DataError:
         if lengths:
+            where = "" if self.label == self._first.name else f" in {self.label}"
             return DataError(
-                f"{variable.name!r} has {variable.shape[0]:,} rows, but {self._first.name!r} in "
-                f"{self.label} has {self.shape[0]:,}; they must have the same number"
+                f"{variable.name!r} has {variable.shape[0]:,} rows, but {self._first.name!r}"
+                f"{where} has {self.shape[0]:,}; they must have the same number"
             )
         own = _sizes(variable) if self._aligned(variable) else variable.shape
         rows = dict(zip(self.dims, self.shape, strict=True)) if self.dims else self.shape
@@ -250,12 +268,8 @@ def _sizes(variable: Variable) -> dict[str, int]:
 
 def _usual_order(catalog: Catalog, dims: tuple[str, ...]) -> tuple[str, ...]:
     """These dimensions in the order of the first array that has them all."""
-    for name in catalog.names:
-        try:
-            own = catalog[name].dims or ()
-        except DataError:  # an array that is not needed may be unreadable
-            continue
-        if set(dims) <= set(own):
+    for variable in catalog.readable():
+        if set(dims) <= set(own := variable.dims or ()):
             return tuple(dim for dim in own if dim in dims)
     return dims
 

@@ -6,7 +6,6 @@ zeros. It may as well be a copy or a write that stopped half way.
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -67,16 +66,17 @@ def _absent_from_all(gaps: Sequence[tuple[Field, ZarrReader, Array]]) -> int | N
     """The first row of a table for which no chunk at all is stored."""
     if any(f.axes not in ((0,), (0, None)) for f, _, _ in gaps):
         return None
-    empty = []
+    empty: list[tuple[Array, int]] = []
     for f, reader, absent in gaps:
         columns = np.unique(np.array(f.take, int) // reader.format.chunks[-1])
         rows = absent[:, columns].all(axis=1) if None in f.axes else absent
-        empty.append((rows, reader.format.chunks[0]))
+        empty.append((np.asarray(rows), reader.format.chunks[0]))
     if len({reader.shape[0] for _, reader, _ in gaps}) > 1:
         return None
     starts = np.unique(np.concatenate([np.flatnonzero(rows) * size for rows, size in empty]))
-    everywhere: Any = np.all([rows[starts // size] for rows, size in empty], axis=0)
-    return int(starts[everywhere][0]) if everywhere.any() else None
+    for rows, size in empty:
+        starts = starts[rows[starts // size]]
+    return int(starts[0]) if len(starts) else None
 
 
 def _account(f: Field, reader: ZarrReader, absent: Array) -> str:

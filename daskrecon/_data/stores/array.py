@@ -47,6 +47,10 @@ class ZarrReader(Reader):
             )
         self._edges = list(map(regular_edges, self.shape, self.format.chunks))
 
+    @property
+    def identity(self) -> object:
+        return self.store.address or self.node.document, self.node.path
+
     def edges(self, axis: int) -> Array | None:
         return self._edges[axis]
 

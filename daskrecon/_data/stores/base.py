@@ -17,7 +17,12 @@ from daskrecon._errors import DataError
 
 T = TypeVar("T")
 
-_LASTING = (PermissionError, IsADirectoryError, ImportError, TypeError, ValueError, MemoryError)
+#: The folder that a store has for as long as it is being written.
+UNFINISHED = ".daskrecon-unfinished"
+
+#: Errors keep these classes; any other becomes an OSError.
+_KEPT = (PermissionError, ImportError, MemoryError)
+_LASTING = (*_KEPT, IsADirectoryError, TypeError, ValueError)
 _LASTING_ERRNO = (errno.ENOSPC, errno.EROFS, errno.ENAMETOOLONG, errno.EINVAL, errno.ELOOP)
 _LASTING_NAMES = ("NoCredentialsError", "PartialCredentialsError", "ParamValidationError")
 
@@ -77,13 +82,13 @@ class Store(ABC):
             except DataError:
                 raise
             except Exception as error:
-                denied, lasting = isinstance(error, PermissionError), _lasting(error)
+                kind = next((k for k in _KEPT if isinstance(error, k)), OSError)
+                lasting = _lasting(error)
                 problem = self.redact(f"{type(error).__name__}: {error}")
             # Out here the error, which may quote credentials, is not chained to ours.
             tries += 1
             if lasting or tries > int(dask.config.get("daskrecon.retries", 5)):
                 after = "" if tries == 1 else f" in {tries} tries"
-                kind = PermissionError if denied else OSError
                 raise kind(f"could not {action} {self.label}{after} ({problem})")
             delay = parse_timedelta(dask.config.get("daskrecon.retry-delay", "200ms"))
             time.sleep(min(delay * 2 ** (tries - 1), 30))

@@ -10,7 +10,7 @@ from daskrecon._data import names
 from daskrecon._data.arrays.catalog import Catalog, Variable, natural_order, with_labels
 from daskrecon._data.arrays.encoding import from_attributes
 from daskrecon._data.stores.array import ZarrReader
-from daskrecon._data.stores.base import Store, join
+from daskrecon._data.stores.base import UNFINISHED, Store, join
 from daskrecon._data.stores.folder import Folder
 from daskrecon._data.stores.metadata import Node, member_names, read_node
 from daskrecon._data.stores.remote import Remote
@@ -18,8 +18,6 @@ from daskrecon._errors import DataError
 
 #: The newest version that can be read of the stores that `convert` writes.
 TABLE_FORMAT = 1
-#: The folder that marks predictions as unfinished.
-UNFINISHED = ".daskrecon-unfinished"
 _KINDS = ("number", "time", "duration", "category")
 
 
@@ -37,6 +35,8 @@ def open_node(store: Store, path: str = "") -> Node:
     if os.path.isdir(store.root):
         raise DataError(f"{store.label} is an empty folder, not a zarr store")
     if os.path.exists(store.root):
+        if os.path.basename(store.root) in ("zarr.json", ".zgroup", ".zarray", ".zmetadata"):
+            raise DataError(f"{store.label} is part of a zarr store; pass its folder")
         hint = {
             ".npy": 'numpy.load(path, mmap_mode="r")',
             ".npz": "dict(numpy.load(path))",

@@ -11,7 +11,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from daskrecon._data.stores.catalog import UNFINISHED
+from daskrecon._data.stores.base import UNFINISHED
 from daskrecon._data.stores.folder import Folder
 from daskrecon._data.stores.locate import place
 from daskrecon._data.stores.remote import Remote

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
-from daskrecon._data.stores.base import Stamp, Store, Wanted
+from daskrecon._data.stores.base import UNFINISHED, Stamp, Store, Wanted
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 # `open` makes twice as many system calls, which shows with small chunks.
@@ -69,15 +69,18 @@ class Folder(Store):
         return Folder(self.root + suffix)
 
     def put(self, key: str, data: bytes) -> None:
-        """Write a value, which appears whole or not at all."""
-        self.patiently(f"write {key} of", partial(self._write, self._path(key), data))
+        """Write a value of an unfinished store, which appears whole or not at all."""
+        self.patiently(f"write {key} of", partial(self._write, key, data))
 
-    def _write(self, path: str, data: bytes) -> None:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        draft = f"{path}.{uuid.uuid4().hex[:12]}.tmp"
+    def _write(self, key: str, data: bytes) -> None:
+        if key.startswith(UNFINISHED):
+            os.makedirs(self._path(UNFINISHED), exist_ok=True)
+        # Here, what a killed writer leaves behind goes when the store is finished.
+        path, draft = self._path(key), self._path(f"{UNFINISHED}/{uuid.uuid4().hex}.tmp")
         try:
             with open(draft, "xb") as file:
                 file.write(data)
+            os.makedirs(os.path.dirname(path), exist_ok=True)
             os.replace(draft, path)
         except BaseException:
             if os.path.exists(draft):

@@ -17,6 +17,7 @@ from daskrecon._data.stores.archive import Archive
 from daskrecon._data.stores.base import Stamp, Store, Wanted
 from daskrecon._data.stores.folder import Folder
 from daskrecon._data.stores.remote import Remote
+from daskrecon._errors import DataError
 
 
 def place(
@@ -26,6 +27,8 @@ def place(
     if "://" in str(path) and not isinstance(path, str):  # a universal path
         path, options = str(path), {**getattr(path, "storage_options", {}), **(options or {})}
     text = os.fsdecode(path)
+    if not text:
+        raise DataError("the path is empty")
     if text.startswith(("file://", "local://")):
         local = text.partition("://")[2]
         return Folder(local if os.path.exists(local) else unquote(local), label)
@@ -39,6 +42,7 @@ def locate(
     store = place(path, options, label)
     if isinstance(store, Folder):
         zipped = os.path.isfile(store.root) and _starts_as_zip(store)
+        zipped = zipped and not store.root.endswith(".npz")
     else:
         zipped = store.address.lower().endswith(".zip") and "::" not in store.address
     return Archive(store) if zipped else store
