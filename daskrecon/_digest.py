@@ -1,9 +1,12 @@
 """Digests of values that are the same in every process."""
 
+import dis
 import functools
 import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from types import CodeType, FunctionType
 
 import numpy as np
 
@@ -33,21 +36,54 @@ def _parts(value: object, parents: tuple[int, ...]) -> Iterator[bytes]:
 
 def _children(value: object) -> list[object]:
     if isinstance(value, Mapping):
-        return sorted(value.items(), key=lambda item: repr(item[0]))
+        return [(key, value[key]) for key in sorted(value, key=repr)]
     if isinstance(value, list | tuple | np.ndarray):
         return list(value)
+    if isinstance(value, set | frozenset):
+        return [*sorted(map(digest, value))]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
     if inspect.isfunction(value):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__code__, value.__defaults__, cells]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, _surroundings(value)]
     if inspect.iscode(value):
         return [value.co_code, value.co_consts, value.co_names]
     if inspect.ismodule(value) or inspect.isclass(value) or isinstance(value, np.ufunc):
         return [value.__name__]
+    if not hasattr(value, "__dict__"):  # slots, dates, paths, dtypes, built-in functions
+        with suppress(Exception):
+            reduced = value.__reduce_ex__(4)
+            return [reduced] if isinstance(reduced, str) else list(reduced[1:3])
+        return []
     # A cached property comes and goes without changing what the object is.
-    return [
+    attributes: list[object] = [
         item
-        for item in sorted(getattr(value, "__dict__", {}).items())
+        for item in sorted(vars(value).items())
         if not isinstance(getattr(type(value), item[0], None), functools.cached_property)
     ]
+    call = inspect.getattr_static(type(value), "__call__", None)
+    return [*attributes, call] if inspect.isfunction(call) and _is_users(call) else attributes
+
+
+def _is_users(function: FunctionType) -> bool:
+    return (function.__module__ or "").partition(".")[0] != "daskrecon"
+
+
+def _surroundings(function: FunctionType) -> list[object]:
+    """What a function closes over; for a user's, also the constants and helpers that it names."""
+    found: list[object] = []
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # not assigned yet
+            found.append(cell.cell_contents)
+    for name in sorted(_globals(function.__code__)) if _is_users(function) else ():
+        value = function.__globals__.get(name)
+        helper = inspect.isfunction(value) and value.__module__ == function.__module__
+        if helper or isinstance(value, str | int | float | tuple | np.generic | np.ndarray):
+            found.append(value)
+    return found
+
+
+def _globals(code: CodeType) -> set[str]:
+    names = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    return names.union(*(_globals(inner) for inner in code.co_consts if inspect.iscode(inner)))

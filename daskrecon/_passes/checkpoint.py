@@ -1,71 +1,129 @@
 """A folder of finished work, from which a killed fit resumes.
 
-Each result is an `.npz` file named after a digest of what was computed, so a result is reused only
-for the very same computation. `checkpoint.json` says which data and options the folder is for.
+`checkpoint.json` says which data, which options and which build of daskrecon the folder is for.
+Each result is an `.npz` file whose name has a digest of all three and of what was computed, so it
+is reused only for the very same computation.
+
+Another build may digest the same options differently, and mean something else by the same sums.
+It therefore neither refuses the folder nor reads its results: it does the work again beside them.
 """
 
+import functools
+import hashlib
 import json
 import os
-import zipfile
+import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from daskrecon._errors import DataError
+from daskrecon._digest import digest
+from daskrecon._errors import DataError, DataWarning
 from daskrecon._files import atomic_write
 from daskrecon._types import Partial
+from daskrecon._version import __version__
 
 FORMAT = 1
 _MANIFEST = "checkpoint.json"
+_CHECK = "_digest"
+#: The code that has a say in a stored result or in its name.
+_COMPUTING = ("_data", "_digest", "_fitting", "_maths", "_passes")
+
+
+@functools.cache
+def build() -> str:
+    """A digest of the code. The version would not do: it is the same for many commits."""
+    package = Path(__file__).parent.parent
+    # Users' functions are known by their byte code, which changes with Python.
+    hashed = hashlib.sha256(f"{__version__} {sys.version_info[:2]}".encode())
+    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
+        if name.startswith(_COMPUTING):
+            hashed.update((package / name).read_bytes())
+    return hashed.hexdigest()[:32]
 
 
 class Checkpoint:
     """Open or start the checkpoint of a fit. `options` maps each option's name to a digest."""
 
     def __init__(self, path: str | os.PathLike[str], data: str, options: dict[str, str]) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise ValueError(f"checkpoint must be the path of a folder, not {path!r}")
         if "://" in os.fspath(path):
             raise ValueError("checkpoint must be a folder on the driver's file system, not a URL")
         self.folder = Path(path).expanduser().resolve()
+        ours = {
+            "format": FORMAT,
+            "version": __version__,
+            "build": build(),
+            "data": data,
+            "options": options,
+        }
+        self._job = digest(ours)[:16]
         if (self.folder / _MANIFEST).exists():
-            self._verify(data, options)
-            return
-        if self.folder.is_file() or any(self.folder.glob("[!.]*")):
+            if self._resumable(ours):
+                return
+        elif self.folder.is_file() or any(self.folder.glob("[!.]*")):
             raise DataError(f"{path} exists and is not a checkpoint; name a new or empty folder")
         self.folder.mkdir(parents=True, exist_ok=True)
         with atomic_write(self.folder / _MANIFEST) as file:
-            file.write(json.dumps({"format": FORMAT, "data": data, "options": options}).encode())
+            file.write(json.dumps(ours, indent=1).encode() + b"\n")
 
-    def _verify(self, data: str, options: dict[str, str]) -> None:
-        remedy = "delete it, or name another folder"
+    def _resumable(self, ours: dict[str, Any]) -> bool:
+        """True for this build's checkpoint of this fit, False for any of another build."""
         try:
             stored: dict[str, Any] = json.loads((self.folder / _MANIFEST).read_bytes())
             if stored["format"] > FORMAT:
                 problem = f"has format {stored['format']}, which needs a newer daskrecon"
-            elif stored["data"] != data:
+            elif stored["build"] != ours["build"]:
+                warnings.warn(
+                    f"the checkpoint {self.folder} was made by another build of daskrecon "
+                    f"({stored['version']}) or of Python, so its work is done again",
+                    DataWarning,
+                    stacklevel=4,
+                )
+                return False
+            elif stored["data"] != ours["data"]:
                 problem = "was made from other data"
-            elif changed := [k for k, v in stored["options"].items() if options.get(k) != v]:
+            elif stored["options"].keys() != ours["options"].keys():
+                problem = "was made by another kind of call"
+            elif changed := [k for k, v in stored["options"].items() if ours["options"][k] != v]:
                 problem = f"was made with other options ({', '.join(changed)})"
             else:
-                return
+                return True
         except (ValueError, KeyError, TypeError, AttributeError):
             problem = f"has a damaged {_MANIFEST}"
-        raise DataError(f"the checkpoint {self.folder} {problem}; {remedy}")
+        raise DataError(
+            f"the checkpoint {self.folder} {problem}; delete it, or name another folder"
+        )
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{self._job}-{name}.npz"
 
     def load(self, name: str) -> Partial | None:
         """The stored result, or None if it is absent or damaged and must be computed."""
         try:
-            with (self.folder / f"{name}.npz").open("rb") as file:
-                return dict(np.load(file, allow_pickle=False))
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            with self._path(name).open("rb") as file:
+                result = dict(np.load(file, allow_pickle=False))
+            return result if str(result.pop(_CHECK)) == self._check(name, result) else None
+        except MemoryError:
+            raise
+        except Exception:  # a damaged archive fails in many ways
             return None
 
     def save(self, name: str, result: Partial) -> None:
-        with atomic_write(self.folder / f"{name}.npz") as file:
-            np.savez(file, **result)  # type: ignore[arg-type]
+        with atomic_write(self._path(name)) as file:
+            np.savez(file, **result, **{_CHECK: self._check(name, result)})  # type: ignore[arg-type]
+
+    def _check(self, name: str, result: Partial) -> str:
+        return digest([self._job, name, {key: np.asarray(v) for key, v in result.items()}])
 
     def finish(self, name: str, result: Partial) -> None:
         """Store a whole pass, and drop its parts."""
         self.save(name, result)
-        for part in self.folder.glob(f"{name}.part-*.npz"):
+        for part in self.folder.glob(self._path(f"{name}.part-*").name):
             part.unlink(missing_ok=True)
+
+    def discard(self, name: str) -> None:
+        self._path(name).unlink(missing_ok=True)

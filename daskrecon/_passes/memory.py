@@ -16,6 +16,10 @@ def _only(block: Block) -> Iterator[Block]:
     yield block
 
 
+def _unsealed(block: Callable[[], Block]) -> Iterator[Block]:
+    yield block()
+
+
 def split(block: Block, parts: int) -> list[Block]:
     """Cut a block into consecutive blocks of nearly equal length, each stored by column."""
     edges = np.linspace(0, len(block.X), parts + 1).astype(int)
@@ -31,7 +35,7 @@ def split(block: Block, parts: int) -> list[Block]:
 
 
 class Shards(Source):
-    """Blocks with one task each. On a cluster, `futures` are their copies on the workers."""
+    """Blocks with one task each. On a cluster, `futures` are sealed copies on the workers."""
 
     def __init__(self, blocks: Sequence[Block], futures: Sequence[Any] = ()) -> None:
         self.blocks, self.futures = blocks, futures
@@ -42,7 +46,8 @@ class Shards(Source):
     def pieces(self, rows: int) -> list[Piece]:
         spans = [(b.start, b.start + len(b.X)) for b in self.blocks]
         if self.futures:
-            return [Piece(*s, _only, (f.key,)) for s, f in zip(spans, self.futures, strict=True)]
+            held = zip(spans, self.futures, strict=True)
+            return [Piece(*span, _unsealed, (future.key,)) for span, future in held]
         return [Piece(*s, partial(_only, b)) for s, b in zip(spans, self.blocks, strict=True)]
 
     def fingerprint(self) -> str:

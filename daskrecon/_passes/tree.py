@@ -1,15 +1,16 @@
-"""The task graph of one pass.
+"""The tree in which one pass is reduced.
 
 Its shape depends on the data and the pass alone. Sums are therefore taken in the same order, and
-give the same bits, on any number of workers.
+give the same bits, on any number of workers and wherever the driver takes over from them.
 """
 
 import math
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 
 from daskrecon._data.source import Block, Piece
 from daskrecon._maths.blas import one_thread
@@ -18,7 +19,7 @@ from daskrecon._types import Partial
 
 Key: TypeAlias = tuple[str, int]
 
-_FLOPS = 3e10  # what one core is taken to do in a second
+FLOPS = 3e10  # what one core is taken to do in a second
 _MAX_TASKS = 4096
 _MAX_TASK_SECONDS = 60.0
 _MERGE_BYTES = 64 << 20
@@ -26,64 +27,105 @@ _MERGE_BYTES = 64 << 20
 
 def rows_per_task(n_rows: int, cost: float) -> int:
     """Tasks lengthen slowly with the job: many enough to spread, few enough to schedule."""
-    seconds = n_rows * cost / _FLOPS
+    seconds = n_rows * cost / FLOPS
     each = max(0.06 * seconds**0.25, min(seconds / _MAX_TASKS, _MAX_TASK_SECONDS))
     tasks = 2 * math.ceil(seconds / each / 2) if seconds > 0.01 else 1
     # A task of fewer rows than this spends its time making and merging its contribution.
     return max(math.ceil(n_rows / tasks), 1024)
 
 
-def _leaf(op: Pass, read: Callable[..., Iterator[Block]], *needs: Any) -> Partial:
-    with one_thread():
-        return op.piece(read(*needs))
+@dataclass(frozen=True)
+class Setup:
+    """What all the tasks of a pass share."""
+
+    op: Pass
+    #: Called before each read. It raises if the task should not go on.
+    guard: Callable[[], None]
+
+    def leaf(self, read: Callable[..., Iterator[Block]], needs: Sequence[Any]) -> Partial:
+        def blocks() -> Iterator[Block]:
+            self.guard()
+            for block in read(*needs):
+                yield block
+                self.guard()
+
+        with one_thread():
+            return self.op.piece(blocks())
 
 
-def _merge(op: Pass, *parts: Partial) -> Partial:
-    return op.merge(parts)
+def _leaf(setup: Callable[[], Setup], read: Callable[..., Iterator[Block]], *needs: Any) -> Partial:
+    return setup().leaf(read, needs)
+
+
+def _merge(setup: Callable[[], Setup], *parts: Partial) -> Partial:
+    return setup().op.merge(parts)
 
 
 class Tree:
-    """Leaves that read pieces, and levels of merges above them, the last of which is `top`.
+    """Leaves that read pieces, and levels of merges above them.
 
-    The driver merges `top` itself, which saves short passes a round trip.
+    Tasks compute the nodes of one level, the *parts*. The driver takes each part as it comes and
+    does the merges above, so a part that has arrived is safe from whatever befalls the workers.
     """
 
-    def __init__(self, op: Pass, pieces: Sequence[Piece], inputs: Mapping[Any, Any]) -> None:
-        run = uuid.uuid4().hex
+    def __init__(self, op: Pass, pieces: Sequence[Piece], most_parts: int = 0) -> None:
+        self.op, self.pieces = op, pieces
         self.fan_in = min(max(_MERGE_BYTES // max(op.size, 1), 2), 8)
-        shared = TaskRef(f"{op.name}-setup-{run}")
-        self.graph: dict[Any, Any] = {**inputs, shared.key: DataNode(shared.key, op)}
-        self.levels: list[list[Key]] = [[(f"{op.name}-{run}", i) for i in range(len(pieces))]]
-        #: Rows under each leaf.
-        self.rows = {key: p.stop - p.start for key, p in zip(self.levels[0], pieces, strict=True)}
-        for key, piece in zip(self.levels[0], pieces, strict=True):
-            self.graph[key] = Task(key, _leaf, shared, piece.read, *map(TaskRef, piece.needs))
-        while len(self.top) > self.fan_in:
-            below, level = self.top, list[Key]()
-            name = f"{op.name}-merge-{uuid.uuid4().hex}"
-            for first in range(0, len(below), self.fan_in):
-                key = (name, len(level))
-                children = map(TaskRef, below[first : first + self.fan_in])
-                self.graph[key] = Task(key, _merge, shared, *children)
-                level.append(key)
-            self.levels.append(level)
+        self._widths = [len(pieces)]
+        while self._widths[-1] > self.fan_in:
+            self._widths.append(math.ceil(self._widths[-1] / self.fan_in))
+        self.level = min(sum(width > most_parts for width in self._widths), len(self._widths) - 1)
+        # Keys are never reused, so no result can outlive the data that it came from.
+        kinds = [op.name] + [f"{op.name}-merge"] * self.level
+        self._names = [f"{kind}-{uuid.uuid4().hex}" for kind in kinds]
+        #: The keys of the parts that have not arrived, and of their leaves with the rows of each.
+        self.parts = dict.fromkeys(self._keys(self.level, range(self._widths[self.level])))
+        self.leaves = {
+            key: piece.stop - piece.start
+            for key, piece in zip(self._keys(0, range(len(pieces))), pieces, strict=True)
+        }
+        self._waiting: dict[tuple[int, int], Partial] = {}
 
-    @property
-    def top(self) -> list[Key]:
-        return self.levels[-1]
+    def _keys(self, level: int, indices: Iterable[int]) -> list[Key]:
+        return [(self._names[level], index) for index in indices]
 
-    def level_with_at_most(self, nodes: int) -> int:
-        """The lowest level with no more than this many nodes, or else the top."""
-        fits = (i for i, level in enumerate(self.levels) if len(level) <= nodes)
-        return next(fits, len(self.levels) - 1)
+    def _below(self, level: int, index: int, depth: int) -> list[Key]:
+        span = self.fan_in**depth
+        stop = min((index + 1) * span, self._widths[level - depth])
+        return self._keys(level - depth, range(index * span, stop))
 
-    def supply(self, level: int, index: int, value: Partial) -> int:
-        """Put a known value in place of a node and all below it. Returns the rows it covers."""
-        key = self.levels[level][index]
-        self.graph[key] = DataNode(key, value)
-        for depth in range(1, level + 1):
-            span = self.fan_in**depth
-            for below in self.levels[level - depth][index * span : (index + 1) * span]:
-                del self.graph[below]
-        span = self.fan_in**level
-        return sum(self.rows.pop(k) for k in self.levels[0][index * span : (index + 1) * span])
+    def tasks(self, setup: Callable[[], Setup] | TaskRef) -> dict[Any, Any]:
+        """The tasks of the parts that have not arrived."""
+        graph: dict[Any, Any] = {}
+        for _, index in self.parts:
+            for key in self._below(self.level, index, self.level):
+                piece = self.pieces[key[1]]
+                needs: Sequence[Any] = piece.needs
+                # Unmarked, a scheduler leaves few tasks with the one worker that has their setup.
+                graph[key] = Task(
+                    key, _leaf, setup, piece.read, *map(TaskRef, needs), _data_producer=not needs
+                )
+            for level in range(1, self.level + 1):
+                for key in self._below(self.level, index, self.level - level):
+                    children = map(TaskRef, self._below(level, key[1], 1))
+                    graph[key] = Task(key, _merge, setup, *children)
+        return graph
+
+    def skip(self, key: Key, value: Partial) -> int:
+        """Take a part that need not be computed. Returns the rows that it covers."""
+        self.take(key, value)
+        return sum(self.leaves.pop(leaf) for leaf in self._below(self.level, key[1], self.level))
+
+    def take(self, key: Key, value: Partial) -> None:
+        """Take a part, and merge all that it completes."""
+        del self.parts[key]
+        index = key[1]
+        for level in range(self.level, len(self._widths)):
+            self._waiting[level, index] = value
+            index //= self.fan_in
+            stop = min((index + 1) * self.fan_in, self._widths[level])
+            siblings = [(level, i) for i in range(index * self.fan_in, stop)]
+            if not all(sibling in self._waiting for sibling in siblings):
+                return
+            value = self.op.merge([self._waiting.pop(sibling) for sibling in siblings])
+        self.total = value
