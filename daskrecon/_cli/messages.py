@@ -80,4 +80,6 @@ def of_error(error: Exception, args: argparse.Namespace) -> str:
     lists = (getattr(args, name, None) or () for name in ("target", "features", "categorical"))
     if any("," in name and repr(name) in text for names in lists for name in names):
         text += " (separate several names with spaces, not commas)"
+    elif "has no target " in text and not getattr(args, "target", None):
+        text += "; choose one with --target"
     return for_shell(text, args)

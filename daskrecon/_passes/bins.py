@@ -35,6 +35,7 @@ class View:
 
     target: int
     values: Span  #: observed and predicted
+    predicted: Span  #: alone, for the residuals
     residuals: Span
     #: The columns of [X, y] that the knots are drawn in, each with its axis; none, or two.
     plane: tuple[tuple[int, Span], ...]
@@ -45,7 +46,7 @@ class Bins(RowPass):
     """For each view, square tables of counts whose last row and column are off the axes.
 
     "observed" and "residuals" are by predicted value, and "plane" is by the view's two columns.
-    "powers" holds the sums of the residuals and of their squares for each cell of predicted value.
+    "powers" sums the residuals that are on the axes, and their squares, by predicted value.
     """
 
     screen: Screen | None
@@ -71,11 +72,12 @@ class Bins(RowPass):
 
 def _count(view: View, rows: Rows, predicted: Array) -> Partial:
     observed, d = rows.y[:, view.target], rows.X.shape[1]
-    residuals, across = observed - predicted, view.values.cells(predicted)
+    across, up = view.predicted.cells(predicted), view.residuals.cells(observed - predicted)
+    shown = np.where(up < CELLS, observed - predicted, 0)
     counts = {
-        "observed": _table(across, view.values.cells(observed)),
-        "residuals": _table(across, view.residuals.cells(residuals)),
-        "powers": np.array([np.bincount(across, r, CELLS + 1) for r in (residuals, residuals**2)]),
+        "observed": _table(view.values.cells(predicted), view.values.cells(observed)),
+        "residuals": _table(across, up),
+        "powers": np.array([np.bincount(across, r, CELLS + 1) for r in (shown, shown**2)]),
     }
     plane = [span.cells(rows.X[:, j] if j < d else observed) for j, span in view.plane]
     return {**counts, "plane": _table(*plane) if plane else np.zeros(0, np.int64)}

@@ -31,6 +31,11 @@ def tidy(ax: Any) -> None:
             axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
 
 
+def powers() -> ticker.Formatter:
+    """Labels for a logarithmic axis. The default ones are formulas, which are slow to set."""
+    return ticker.FuncFormatter(lambda v, _: f"{v:,.6g}" if 0.01 <= v < 1e5 else f"{v:.0e}")
+
+
 def label(axis: Any, text: str) -> None:
     axis.set_label_text(text, **PLAIN)
 
@@ -57,7 +62,7 @@ def density(ax: Any, across: Array, up: Array, table: Array) -> None:
     counts = np.ma.masked_equal(table[:CELLS, :CELLS].T, 0)
     norm = colors.LogNorm(1, max(table[:CELLS, :CELLS].max(), 10))
     mesh = ax.pcolormesh(across, up, counts, cmap=_DENSITY, norm=norm, rasterized=True)
-    bar = ax.figure.colorbar(mesh, ax=ax, label="rows", aspect=35, pad=0.02)
+    bar = ax.figure.colorbar(mesh, ax=ax, label="rows", aspect=35, pad=0.02, format=powers())
     bar.outline.set_visible(False)
     bar.minorticks_off()
 

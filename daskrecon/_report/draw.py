@@ -43,12 +43,13 @@ def residuals(ax: Any, counted: Counted) -> None:
     view, table = counted.view, counted.tables["residuals"]
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1.5)
     if counted.points is None:
-        axes.density(ax, view.values.edges, view.residuals.edges, table)
-        _moments(ax, axes.centres(view.values), table.sum(axis=1), counted.tables["powers"])
+        axes.density(ax, view.predicted.edges, view.residuals.edges, table)
+        rows = table[:, :CELLS].sum(axis=1)
+        _moments(ax, axes.centres(view.predicted), rows, counted.tables["powers"])
     else:
         _, observed, fitted = counted.points
         axes.points(ax, fitted, observed - fitted)
-    ax.set(xlim=view.values.edges[[0, -1]], ylim=view.residuals.edges[[0, -1]])
+    ax.set(xlim=view.predicted.edges[[0, -1]], ylim=view.residuals.edges[[0, -1]])
     axes.label(ax.xaxis, f"predicted {short(counted.name)}")
     axes.label(ax.yaxis, "observed − predicted")
     axes.off_axes(ax, table)
@@ -164,7 +165,7 @@ def importance(ax: Any, inputs: Sequence[Input]) -> None:
     ax.tick_params(axis="y", length=0)
     ax.set(xlim=(0, 1.18 * max(shares) or 1), ylim=(max(len(bars), 4) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    ax.set_xlabel("share of the mean squared gradient")
+    ax.set_xlabel("importance")
 
 
 def gcv_by_penalty(ax: Any, model: Model, target: int) -> None:
@@ -179,6 +180,7 @@ def gcv_by_penalty(ax: Any, model: Model, target: int) -> None:
     marker = "o" if chosen else "<"  # zero lies beyond the left end of the axis
     ax.plot(chosen or penalties[0], solution.gcv[target], marker, color=ORANGE, label=name)
     ax.set(xscale="log", xlabel="penalty λ", ylabel="GCV")
+    ax.xaxis.set(major_formatter=axes.powers(), major_locator=ticker.LogLocator(numticks=7))
     _gcv_axis(ax, gcv)
 
 
@@ -197,5 +199,9 @@ def _gcv_axis(ax: Any, gcv: Array) -> None:
     gcv = gcv[np.isfinite(gcv)]
     if len(gcv) and gcv.min() > 0 and gcv.max() > 30 * gcv.min():
         ax.set_yscale("log")
+        ax.yaxis.set_major_formatter(axes.powers())
+        if gcv.max() < 1000 * gcv.min():
+            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=12))
+    ax.minorticks_off()
     axes.legend(ax)
     axes.tidy(ax)

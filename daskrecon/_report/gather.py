@@ -64,7 +64,8 @@ def draw_sample(model: Model, job: Job) -> Sample:
 def default_plane(model: Model, target: int) -> list[Input]:
     """The two most important inputs that lie on an axis, or as many as there are."""
     inputs = ranked(model, target)
-    return [one for one in inputs if one.column.kind != "category" and not one.constant][:2]
+    usable = [one for one in inputs if one.column.kind != "category" and not one.constant]
+    return sorted(usable[:2], key=lambda one: one.first)
 
 
 def count(
@@ -98,8 +99,8 @@ def _view(model: Model, sample: Sample, target: int, f: Array, plane: Sequence[I
     if len(axes) == 1:
         gamma = np.reshape(model.gamma, (len(model.knots), -1))[:, target]
         axes.append((X.shape[1], _span(observed, gamma)))
-    residuals = observed - f
-    return View(target, _span(observed, f), _span(np.r_[residuals, -residuals]), tuple(axes))
+    symmetric = _span(np.r_[observed - f, f - observed])
+    return View(target, _span(observed, f), _span(f), symmetric, tuple(axes))
 
 
 def _span(values: Array, also: Array | None = None) -> Span:

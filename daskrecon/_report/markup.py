@@ -22,6 +22,7 @@ p { margin: 6px 0 }
 .card, .tiles div { min-width: 0; margin: 0; padding: 14px 18px; background: #fff;
   border: 1px solid #dde2e8; border-radius: 8px; break-inside: avoid }
 .wide { grid-column: 1 / -1 }
+main > .card { margin-top: 20px }
 .scroll { overflow-x: auto }
 .note { padding: 6px 12px; background: #fff6ea; border-left: 3px solid #d9600f }
 img { display: block; max-width: 100%; margin: 0 auto }

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import PurePath
 from typing import Any
 
 import matplotlib.style
@@ -29,6 +30,8 @@ _LEVELS_LISTED = 4
 _HALF = (5.2, 3.7)
 _STYLE = {
     "font.size": 9,
+    "figure.constrained_layout.wspace": 0.05,
+    "figure.constrained_layout.hspace": 0.05,
     "svg.fonttype": "none",  # the browser sets the text, so any script shows
     "svg.hashsalt": "daskrecon",  # the same model and data give the same bytes
     "axes.edgecolor": "#9aa3ad",
@@ -86,12 +89,14 @@ def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
     inputs = _counted(len(model._state.schema.inputs), "input")
     fitted = f"Fitted to {_counted(model.n_rows, 'row')} of {inputs}"
     yield text("p", f"{fitted}: {_counted(len(model.knots), 'knot')}, {form}.", "lead")
-    scored = f"Scores and pictures are for {_counted(scores.n_rows, 'row')} of {label}"
+    # A page gets passed around, and the folders of its author are nobody's business.
+    name = PurePath(label).name or label
+    scored = f"Scores and pictures are for {_counted(scores.n_rows, 'row')} of {name}"
     if scores.n_dropped:
         scored += f", without {scores.n_dropped:,} that have missing values"
     yield text("p", f"{scored}.", "lead")
     for note in model.notes:
-        yield text("p", f"In the fit, {note}.", "note")
+        yield text("p", f"From the fit: {note}.", "note")
     if len(model.target_names) > _TARGETS:
         yield text("p", f"Only the first {_TARGETS} targets have pictures.", "note")
 
@@ -129,18 +134,20 @@ def _pictures(model: Model, sample: Sample, counted: Counted) -> Iterator[str]:
     yield _card("Predicted against observed", caption, draw.predicted, counted)
     caption = "A mean away from zero is bias. Intervals assume the same spread everywhere."
     yield _card("Residuals", caption, draw.residuals, counted)
-    yield _effects(model, sample, [one for one in inputs if not one.constant], target)
-    caption = "How much the prediction moves with each input, over that input's usual spread."
-    yield _card("Importance", caption, draw.importance, inputs)
+    varying = [one for one in inputs if not one.constant]
+    yield _effects(model, sample, varying, target, wide=len(inputs) > 1)
+    if len(inputs) > 1:
+        caption = "How much the prediction moves with each input, over that input's usual spread."
+        yield _card("Importance", caption, draw.importance, inputs)
     caption = "The model interpolates its own values at the knots."
     caption += " They are seen here along the leading inputs." * (len(inputs) > 2)
     yield _card("Knots over the data", caption, draw.knots, model, counted)
 
 
-def _effects(model: Model, sample: Sample, inputs: list[Input], target: int) -> str:
+def _effects(model: Model, sample: Sample, inputs: list[Input], target: int, wide: bool) -> str:
     found = [effect(model, sample.rows.X, one, target) for one in inputs[: draw.EFFECTS]]
     rows, columns = draw.grid_of(len(found))
-    size = (10.8, 2.4 * rows + 0.4) if columns > 1 else (8, 3.6)
+    size = (10.8, 2.4 * rows + 0.4) if columns > 1 else _HALF
     figure = Figure(figsize=size, layout="constrained")
     draw.effects(figure, found, model.target_names[target])
     caption = "How the prediction changes with each input, averaged over the rows near each value"
@@ -149,7 +156,7 @@ def _effects(model: Model, sample: Sample, inputs: list[Input], target: int) -> 
     caption += ", with a 95% band. The ticks mark the deciles of the data."
     if len(inputs) > len(found):
         caption += f" These are the {len(found)} most important of {len(inputs)} inputs."
-    return picture(figure, "Effect of each input", caption, wide=True)
+    return picture(figure, "Effect of each input", caption, wide)
 
 
 def _fit(model: Model, shown: int) -> Iterator[str]:
@@ -158,8 +165,11 @@ def _fit(model: Model, shown: int) -> Iterator[str]:
         title = "GCV against λ" + f" for {name}" * (len(names) > 1)
         caption = "GCV estimates the mean squared error on new rows. A larger λ is smoother."
         yield _card(title, caption, draw.gcv_by_penalty, model, target)
-    caption = "If GCV is still falling at the right, more knots are likely to help."
-    yield _card("GCV against m", caption, draw.gcv_by_size, model, curves.by_size(model._state))
+    caption = 'A flat end means that there are enough knots. If in doubt, fit with m="auto".'
+    nested = curves.by_size(model._state)
+    if len(model.history) == 1 and not len(nested[0]):
+        caption = 'Only one m was tried. A fit with m="auto" tries several.'
+    yield _card("GCV against m", caption, draw.gcv_by_size, model, nested)
 
     columns = map(np.atleast_1d, (model.noise_std, model.gcv, model.edf, model.penalty))
     rows = ([name, *map(_number, row)] for name, *row in zip(names, *columns, strict=True))
