@@ -19,7 +19,7 @@ from daskrecon._maths.criterion import knot_criterion
 from daskrecon._maths.kernels import Gaussian, Matern
 from daskrecon._model.model import Model, load
 from daskrecon._model.score import Score
-from daskrecon._smooth import smooth
+from daskrecon._smooth import SmoothCurve, smooth
 from daskrecon._version import __version__
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "Model",
     "ReadOptions",
     "Score",
+    "SmoothCurve",
     "Step",
     "__version__",
     "convert",

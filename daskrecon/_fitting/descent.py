@@ -90,10 +90,15 @@ class Problem:
         weights = features.raw_weights(objective.coefficients)
         return Evaluation(point, value, features, weights), gradient
 
-    def solve(self, point: Point, penalty: float | None) -> tuple[Evaluation, Solution]:
-        """The fit at this λ, or else at the targets' typical λ by GCV."""
+    def solve(
+        self, point: Point, penalty: float | None, excess: float = 0.0
+    ) -> tuple[Evaluation, Solution]:
+        """The fit at this λ, or else at the largest that raises GCV by the share `excess`."""
         features, moments = self._moments(point, np.float64)
-        solution = Spectrum(moments, features.free).solve(penalty)
+        spectrum, targets = Spectrum(moments, features.free), range(self.n_targets)
+        solution = spectrum.solve(
+            penalty or np.array([spectrum.largest_penalty(k, excess) for k in targets])
+        )
         typical = float(np.exp(np.log(np.maximum(solution.penalty, 1e-18)).mean()))
         value = float(np.log(solution.loss + 1e-13).mean())
         weights = features.raw_weights(solution.coefficients)
@@ -112,11 +117,12 @@ def descend(
     *,
     tolerance: float = 1e-4,
     dtype: type = np.float64,
-    watch: Callable[[Evaluation, bool], bool] = lambda evaluation, better: True,
+    tick: Callable[[], None] = lambda: None,
+    watch: Callable[[Evaluation], bool] = lambda best: True,
 ) -> Evaluation:
     """The best point found in so many evaluations, and at least the start.
 
-    `watch(evaluation, is_the_best_so_far)` follows each one, and returns False to stop.
+    `tick()` and `watch(best so far)` follow each one; `watch` returns False to stop.
     """
     best: list[Evaluation] = []
     origin: list[float] = []
@@ -128,10 +134,11 @@ def descend(
         evaluation, by = problem.evaluate(kind, point, dtype)
         gradient = coordinates.gradient(point, by)
         used += 1
-        if better := not best or evaluation.value < best[0].value:
+        tick()
+        if not best or evaluation.value < best[0].value:
             best[:] = [evaluation]
         values.append(best[0].value)
-        going = watch(evaluation, better) and used < evaluations
+        going = watch(best[0]) and used < evaluations
         stalled = used > _PATIENCE and values[-1 - _PATIENCE] - values[-1] < tolerance
         if stalled or not (going and gradient.any() and np.isfinite(gradient).all()):
             raise _Stop

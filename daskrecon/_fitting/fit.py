@@ -172,7 +172,7 @@ def _sample(job: Job, options: Options, m: int) -> Sample:
     n, schema, asked = job.source.n_rows, job.source.schema, options.budget.sample_rows
     columns = len(schema.feature_names) + len(schema.targets)
     most = (options.budget.max_knots or MAX_KNOTS) if options.m == "auto" else m
-    size = sample_size(most, columns)
+    size = max(sample_size(k, columns) for k in (m, most))
     if isinstance(asked, int) and asked < n:
         limits.check_sample(size := max(asked, 2 * most), columns)
     return scan(job, size, options.seed)

@@ -14,7 +14,8 @@ from daskrecon._passes.scan import Glimpse, Scan, stratified
 from daskrecon._types import Array, Partial
 
 _ROWS_PER_PARAMETER = 64
-_ROWS = (1 << 15, 1 << 18)
+_ROWS = 50_000
+_ROWS_TIMES_KNOTS = 15_000_000
 _BYTES = 64 << 20
 #: Up to this many rows a scan costs next to nothing.
 _SHORT = 1 << 19
@@ -35,13 +36,16 @@ class Sample:
 
     @cached_property
     def spread(self) -> Spread:
-        return Spread.of(self.rows.X[: _ROWS[0]])
+        return Spread.of(self.rows.X[:_ROWS])
 
 
 def sample_size(m: int, columns: int) -> int:
-    """Rows enough to place m knots: each knot has about one parameter for each column."""
-    wanted = min(max(_ROWS_PER_PARAMETER * m * columns, _ROWS[0]), _ROWS[1])
-    return max(min(wanted, _BYTES // (8 * columns)), 4 * m)
+    """Rows enough to place m knots, which have about one parameter for each column.
+
+    With many knots a row costs much, and more steps on fewer rows serve better.
+    """
+    wanted = max(min(_ROWS_PER_PARAMETER * m * columns, _ROWS_TIMES_KNOTS // (m + 100)), _ROWS)
+    return max(min(wanted, _BYTES // (8 * columns)), 20 * m)
 
 
 def scan(job: Job, size: int, seed: int) -> Sample:

@@ -8,10 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from daskrecon._fitting.descent import Evaluation, Function, Problem
+from daskrecon._fitting.descent import Function, Problem
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
-from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.sample import Sample, sample_size
 from daskrecon._maths.coordinates import Point, Spread
 from daskrecon._maths.trend import TrendOption
 from daskrecon._passes.rows import Rows
@@ -19,9 +19,11 @@ from daskrecon._passes.runner import Runner
 from daskrecon._types import Array, Partial
 
 #: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.
-_WORK_PER_KNOT = 4e9
+_WORK_PER_KNOT = 2.5e9
+_WORK_PER_RUNG = 1.2e12
 _FEWEST_EVALUATIONS = 12
 _SHARD_ROWS = 2048
+_MOST_HELD_OUT = 5000
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,19 @@ class Studio:
     def n_rows(self) -> int:
         return self.job.source.n_rows if self.streams else len(self.rows)
 
+    @property
+    def held_out(self) -> Rows:
+        """The last rows: a tenth of them, or up to a fifth if that is under a thousand."""
+        n = len(self.rows)
+        return self.rows[n - min(max(n // 10, min(n // 5, 1000)), _MOST_HELD_OUT) :]
+
+    def training(self, m: int) -> Rows:
+        """As many of the other rows as m knots need."""
+        wanted = len(self.rows)
+        if self.options.m == "auto" and self.options.budget.sample_rows is None:
+            wanted = sample_size(m, self.rows.X.shape[1] + self.rows.y.shape[1])
+        return self.rows[: min(len(self.rows) - len(self.held_out), wanted)]
+
     @contextmanager
     def problem(self, rows: Rows, trend: TrendOption) -> Iterator[Problem]:
         """These rows spread over the workers, or all the data if the budget says so."""
@@ -79,29 +94,33 @@ class Studio:
         elif len(rows) < 2 * _SHARD_ROWS:
             yield Problem.local(rows, trend)
         else:
-            # The shards depend on the rows alone, so that sums do not depend on the workers.
-            shards = 2 * max(round(np.sqrt(len(rows) / _SHARD_ROWS) / 2), 1)
-            with self.runner.hold(rows.block(), shards) as source:
-                yield Problem(Job(self.runner, source, None), trend, len(rows), t)
+            with self.held(rows) as job:
+                yield Problem(job, trend, len(rows), t)
 
-    def evaluations(self, point: Point, most: int, effort: float = 1) -> int:
+    @contextmanager
+    def held(self, rows: Rows) -> Iterator[Job]:
+        # The shards depend on the rows alone, so that sums do not depend on the workers.
+        shards = 2 * max(round(np.sqrt(len(rows) / _SHARD_ROWS) / 2), 1)
+        with self.runner.hold(rows.block(), min(shards, len(rows))) as source:
+            yield Job(self.runner, source, None)
+
+    def evaluations(self, point: Point, rows: int, most: int, effort: float = 1) -> int:
         """How many evaluations the budget allows, if each costs `effort` times the cheapest."""
         if self.options.budget.iterations is not None:
             return self.options.budget.iterations
         m, d = point.knots.shape
         columns = 1000.0 * d if point.shape.product else 150 + 6.0 * d
-        each = effort * (len(self.rows) * m * (2 * m + columns) + 10.0 * m**3)
-        return int(np.clip(_WORK_PER_KNOT * max(m, 80) / each, _FEWEST_EVALUATIONS, most))
+        each = effort * (rows * m * (2 * m + columns) + 10.0 * m**3)
+        work = _WORK_PER_KNOT * max(m, 80)
+        if self.options.m == "auto":  # it tunes again at every size
+            work = min(work, _WORK_PER_RUNG)
+        return int(np.clip(work / each, _FEWEST_EVALUATIONS, most))
 
     @contextmanager
-    def progress(self, evaluations: int) -> Iterator[Callable[[Evaluation, bool], bool]]:
-        with self.runner.progress.stage("tuning", evaluations * self.n_rows) as advance:
-
-            def watch(evaluation: Evaluation, better: bool) -> bool:
-                advance(self.n_rows)
-                return True
-
-            yield watch
+    def progress(self, evaluations: int, rows: int) -> Iterator[Callable[[], None]]:
+        """Yields a function to call after each evaluation."""
+        with self.runner.progress.stage("tuning", evaluations * rows) as advance:
+            yield partial(advance, rows)
 
 
 def _adapt(scaling: Scaling, function: Function) -> Function:

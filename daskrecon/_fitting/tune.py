@@ -15,12 +15,19 @@ from daskrecon._maths.columns import Shape
 from daskrecon._maths.coordinates import KernelCoordinates, Point
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.kernels import shape_of
+from daskrecon._maths.objective import Kind
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array, Partial
 
 #: Least squares needs this many rows for each knot; with fewer it rewards interpolating the noise.
 _ROWS_PER_KNOT = 4
+_FEWEST_TO_HOLD_OUT = 200
 _KERNEL_EVALUATIONS = 60
+JOINT_EVALUATIONS = 300
+#: Differences in log GCV.
+_FAR_BEHIND, _CLEARLY = 1.0, 0.1
+_OBJECTIVES: dict[str, Kind] = {"kernel": "squares", "gcv": "gcv", "all": "likelihood"}
+_CUT_SHORT = "tuning was still gaining after {} evaluations; a larger Budget.iterations would help"
 
 
 @dataclass(frozen=True)
@@ -63,31 +70,51 @@ def _tune(studio: Studio, knots: Array) -> Tuned:
     field = race(studio.runner, studio.rows, studio.spread, knots, options)
     if options.tune == "none" or options.budget.iterations == 0:
         return Tuned(field[0].point, field[0].trend)
-    if options.tune == "all" and len(studio.rows) >= _ROWS_PER_KNOT * len(knots):
-        placed, moved = place(studio, field)
-        if moved:
-            return Tuned(placed.point, placed.trend)
+    if options.tune == "all" and may_move(studio, len(knots)):
+        rows = studio.training(len(knots))
+        with studio.problem(rows, field[0].trend) as problem:
+            evaluations = studio.evaluations(field[0].point, len(rows), JOINT_EVALUATIONS)
+            moved, still = place(studio, problem, _finalists(field), evaluations)
+        if moved.clearly_beats(still):
+            notes = (_CUT_SHORT.format(evaluations),) * moved.cut_short
+            return Tuned(moved.entrant.point, moved.entrant.trend, notes)
+        kept = fit_kernel(studio, field[0])
+        return replace(kept, notes=("the knots were not moved: held-out rows showed no gain",))
     return fit_kernel(studio, field[0])
+
+
+def may_move(studio: Studio, m: int) -> bool:
+    return len(studio.rows) >= max(_ROWS_PER_KNOT * m, _FEWEST_TO_HOLD_OUT)
+
+
+def _finalists(field: list[Entrant]) -> list[Entrant]:
+    """Moving knots can make up much ground, so only those far behind are out.
+
+    A linear trend ties up d knots that could move, and must be clearly ahead to stay in.
+    """
+    close = [e for e in field if e.score <= field[0].score + _FAR_BEHIND]
+    best_constant = min((e.score for e in field if e.trend == "constant"), default=np.inf)
+    linear = [e for e in close if e.trend == "linear" and e.score < best_constant - _CLEARLY]
+    return [e for e in close if e.trend != "linear"] + linear or field[:1]
 
 
 def fit_kernel(studio: Studio, start: Entrant) -> Tuned:
     """Estimate the kernel's parameters, with the knots where they are."""
-    options, point, notes = studio.options, start.point, []
-    crowded = studio.n_rows < _ROWS_PER_KNOT * len(point.knots)
-    kind = {"kernel": "squares", "gcv": "gcv", "all": "likelihood"}[options.tune]
-    if crowded and kind == "squares":
+    options, point, notes = studio.options, start.point, tuple[str, ...]()
+    kind = _OBJECTIVES[options.tune]
+    if kind == "squares" and studio.n_rows < _ROWS_PER_KNOT * len(point.knots):
         kind = "likelihood"
-        notes.append("the kernel was tuned by likelihood: there are too few rows for least squares")
-    evaluations = studio.evaluations(point, _KERNEL_EVALUATIONS, 1 if kind == "squares" else 3)
-    free_penalty = kind != "squares" and not options.penalty
-    rounds = (
-        (evaluations // 3, evaluations - evaluations // 3) if kind == "squares" else (evaluations,)
-    )
-    with studio.problem(studio.rows, start.trend) as problem, studio.progress(evaluations) as watch:
-        for count in rounds:
-            point = problem.solve(point, options.penalty or None)[0].point
-            steps = KernelCoordinates(
-                point, studio.spread, nu=learns_nu(options), penalty=free_penalty
-            )
-            point = descend(problem, kind, steps, count, watch=watch).point
-    return Tuned(replace(point), start.trend, tuple(notes))
+        notes += ("the kernel was tuned by likelihood: there are too few rows for least squares",)
+    squares = kind == "squares"
+    total = studio.evaluations(point, len(studio.rows), _KERNEL_EVALUATIONS, 1 if squares else 3)
+    learns = {"nu": learns_nu(options), "penalty": not (squares or options.penalty)}
+    with (
+        studio.problem(studio.rows, start.trend) as problem,
+        studio.progress(total, problem.n_rows) as tick,
+    ):
+        # Least squares holds its ridge fixed, so the ridge is chosen again part of the way.
+        for count in (total // 3, total - total // 3) if squares else (total,):
+            point = problem.solve(point, options.penalty)[0].point
+            steps = KernelCoordinates(point, studio.spread, **learns)
+            point = descend(problem, kind, steps, count, tick=tick).point
+    return Tuned(point, start.trend, notes)

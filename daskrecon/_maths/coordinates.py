@@ -98,7 +98,7 @@ class JointCoordinates:
         stiffness = np.sqrt(np.maximum(values, 0) + _SLACK)
         self._move = (spread.axes @ vectors / stiffness).T
         # The metric acts on all m knots at once, so it takes shorter steps.
-        self._gain = 1 / np.sqrt(len(start.knots))
+        self._gain = 2 / np.sqrt(len(start.knots))
         if full:
             self._bend = self._gain * (vectors * stiffness).T @ spread.whiten
         else:

@@ -112,6 +112,13 @@ class Spectrum:
         below, above = self._slope(np.array([left, right]), target)
         return float(left + (right - left) * (below / (below - above) if below < 0 < above else 0))
 
+    def largest_penalty(self, target: int, excess: float) -> float:
+        """The largest λ whose GCV is within the share `excess` of the least."""
+        best = self.best_penalty(target)
+        grid = best * np.exp(np.arange(0, 25, 0.1))
+        gcv = self.curve(grid, target)[2] if best else np.zeros(1)
+        return float(grid[np.flatnonzero(gcv <= gcv[0] * (1 + excess))[-1]])
+
     def _slope(self, penalties: Array, target: int) -> Array:
         """Has the sign of dGCV/dλ, and unlike a difference of GCVs does not cancel."""
         shrink = penalties[:, None] / (self.s**2 + penalties[:, None])

@@ -141,7 +141,7 @@ class Model:
 
     @property
     def stopped_by(self) -> str | None:
-        """What ended `m="auto"`: "gcv", "max_knots" or "rows"."""
+        """What ended `m="auto"`: "gcv" or "max_knots"."""
         return self._state.stopped_by
 
     @property

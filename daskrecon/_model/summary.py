@@ -15,7 +15,6 @@ _INPUTS_SHOWN = 20
 _STOPS = {
     "gcv": "GCV became stable",
     "max_knots": "Budget.max_knots was reached",
-    "rows": "the rows ran out",
 }
 
 
