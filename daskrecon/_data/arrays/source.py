@@ -28,6 +28,10 @@ _GATHERED_BYTES = 32 << 20
 #: An array smaller than this is simply sent with each pass.
 _HOLD_BYTES = 1 << 18
 _TOLERATED_REREADS = 8
+#: Any chunks are split to make a few tasks, and those that are cheap to reread to make enough.
+_FEW_TASKS, _ENOUGH_TASKS = 4, 32
+#: Decoding this much for each row costs little beside the arithmetic of a pass.
+_REREAD_BYTES = 32
 
 
 class ArraySource(Source):
@@ -44,6 +48,11 @@ class ArraySource(Source):
         #: The paths and URLs that are read, as far as they are known.
         self.paths: list[str] = []
         self._row_bytes = 8 * sum(len(f.into) for f in self.fields)
+        self._stored_bytes = sum(
+            reader.dtype.itemsize * max(len(f.take), 1)
+            for f, reader in zip(self.fields, self.readers, strict=True)
+            if self._spans_grid(f)
+        )
         self._block_rows = max(_BLOCK_BYTES // (8 * len(self.schema.feature_names)), 256)
         self._block_rows = min(self._block_rows, 2 * _BLOCK_BYTES // self._row_bytes + 1)
         self._check_chunks()
@@ -75,7 +84,8 @@ class ArraySource(Source):
         spans = grid.gather(self.edges, rows)
         # A chunk that is split is read once for each part, which pays only where tasks are few.
         small = self.n_rows * self._row_bytes <= 2 * _BLOCK_BYTES * (len(self.edges) - 1)
-        parts = math.ceil((32 if small else 4) / len(spans))
+        cheap = _ENOUGH_TASKS if small else _REREAD_BYTES // self._stored_bytes
+        parts = max(-(-_FEW_TASKS // len(spans)), min(-(-_ENOUGH_TASKS // len(spans)), cheap))
         return [
             part
             for a, b in spans
@@ -186,12 +196,7 @@ class ArraySource(Source):
         return edges if len(self.shape) == 1 else self._limit_slabs(edges, f.name)
 
     def _limit_slabs(self, edges: Array, name: str) -> Array:
-        cell = sum(
-            reader.dtype.itemsize * max(len(f.take), 1)
-            for f, reader in zip(self.fields, self.readers, strict=True)
-            if self._spans_grid(f)
-        )
-        rows = max(_SLAB_BYTES // cell, 1)
+        rows = max(_SLAB_BYTES // self._stored_bytes, 1)
         cuts = [a for s in pairwise(edges.tolist()) for a, _ in grid.divide(self.shape, *s, rows)]
         if (times := len(cuts) // (len(edges) - 1)) > _TOLERATED_REREADS and self.dims:
             warnings.warn(
