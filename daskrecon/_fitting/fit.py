@@ -237,6 +237,6 @@ def _state(job: Job, options: Options, sample: Sample, found: Estimate) -> State
         dropped=int(found.tally["dropped"]),
         low=found.tally["low"],
         high=found.tally["high"],
-        sensitivity=sensitivity(found, sample.rows.X),
+        sensitivity=sensitivity(found, sample.rows.X, job.source.schema),
         history=(Step._of(len(found.features.knots), found.solution, "fit"),),
     )

@@ -52,7 +52,7 @@ def add_knots(state: State, job: Job, count: int, rule: str) -> State:
         found,
         history=tuple(history),
         notes=notes,
-        sensitivity=sensitivity(found, sample.rows.X),
+        sensitivity=sensitivity(found, sample.rows.X, schema),
         **changes,
     )
 

@@ -14,6 +14,8 @@ from daskrecon._maths.moments import Moments
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._types import Array, Partial
 
+_SENSITIVITY_WORK = 2e8
+
 
 @dataclass(frozen=True)
 class Step:
@@ -53,7 +55,7 @@ class State:
     dropped: int
     low: Array
     high: Array
-    #: The mean of (df/dx_j × the spread of x_j)² over a sample, (d, t); NaN without a gradient.
+    #: What the function `sensitivity` found on a sample.
     sensitivity: Array
     history: tuple[Step, ...]
     notes: tuple[str, ...] = ()
@@ -78,10 +80,21 @@ class State:
         return state
 
 
-def sensitivity(estimate: Estimate, X: Array) -> Array:
-    features, coefficients = estimate.features, estimate.solution.coefficients
-    if not features.differentiable:
-        return np.full((X.shape[1], coefficients.shape[1]), np.nan)
-    slopes = features.raw_gradient(X[:1024], features.raw_weights(coefficients))
-    spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 0)
-    return np.square(slopes * spread[:, None]).mean(axis=0)
+def sensitivity(estimate: Estimate, X: Array, schema: Schema) -> Array:
+    """Half the mean squared change in f when one input is taken from another row, (d, t).
+
+    This is Jansen's estimate of the total Sobol effect. A category's indicators change together,
+    and share their effect in proportion to their variance.
+    """
+    features = estimate.features
+    weights = features.raw_weights(estimate.solution.coefficients)
+    X = X[: int(np.clip(_SENSITIVITY_WORK / (features.raw_cost * X.shape[1]), 64, 4096))]
+    fitted, effects, first = features.values(X, weights), [], 0
+    for column in schema.inputs:
+        group = slice(first, first := first + len(column.feature_names))
+        mixed = X.copy()
+        mixed[:, group] = np.roll(X[:, group], 1, axis=0)
+        effect = np.square(features.values(mixed, weights) - fitted).mean(axis=0) / 2
+        variance = X[:, group].var(axis=0) + 1e-300
+        effects.append(np.outer(variance / variance.sum(), effect))
+    return np.vstack(effects)

@@ -29,11 +29,12 @@ def update(state: State, job: Job) -> State:
     if state.replicates is not None and (new := replicates(job, features.knots, sample)):
         assert job.screen is not None
         on_knots = Replicates(job.screen, features.knots[:, 0]).combine([state.replicates, new])
+    effects = sensitivity(found, sample.rows.X, state.schema)
     share = state.moments.weight / found.moments.weight
     return state.after(
         found,
         dropped=state.dropped + int(found.tally["dropped"]),
-        sensitivity=share * state.sensitivity + (1 - share) * sensitivity(found, sample.rows.X),
+        sensitivity=share * state.sensitivity + (1 - share) * effects,
         history=(*state.history, Step._of(len(features.knots), found.solution, "update")),
         notes=notes,
         replicates=on_knots,

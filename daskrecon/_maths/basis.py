@@ -82,10 +82,6 @@ class BasisFeatures(Features):
             raise DataError(f"the basis returned NaN or infinity at the point {row.tolist()}")
         np.matmul(self.mix, values.T, out=out)
 
-    @property
-    def differentiable(self) -> bool:
-        return hasattr(self.basis, "gradient")
-
     def raw_gradient(self, X: Array, weights: Array) -> Array:
         slopes = np.asarray(self.basis.gradient(X), dtype=float)  # type: ignore[attr-defined]
         slopes = slopes.reshape(len(X), *self.knots.shape)

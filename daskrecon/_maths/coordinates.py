@@ -9,7 +9,7 @@ from daskrecon._maths.columns import Shape
 from daskrecon._types import Array, Partial
 
 #: How far a length scale may go from the input's spread, as rate × spread.
-_RATES = (1e-3, 1e4)
+_RATES = (1e-6, 1e4)
 _NU = (0.3, 20.0)
 _PENALTIES = (1e-16, 1e4)
 #: An input that the kernel ignores is treated as if its rate × spread were the root of this.
@@ -37,7 +37,7 @@ class Spread:
     def of(cls, X: Array) -> Self:
         centred = np.where(np.ptp(X, axis=0) > 0, X - X.mean(axis=0), 0)
         deviation = np.sqrt(np.square(centred).mean(axis=0))
-        inverse = np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 0)
+        inverse = _reciprocal(deviation)
         centred *= inverse
         values, vectors = np.linalg.eigh(centred.T @ centred / len(X))
         kept = values > 1e-12
@@ -45,12 +45,18 @@ class Spread:
         axes = deviation[:, None] * vectors * np.sqrt(values)
         return cls(deviation, axes, (vectors / np.sqrt(values + 1e-2)).T * inverse)
 
+    @property
+    def inverse(self) -> Array:
+        """One over each deviation, and 0 for a constant input."""
+        return _reciprocal(self.deviation)
+
     def rates(self, reach: float = 1.0) -> Array:
         """Equal rates in units of each input's spread, with typical rows `reach` apart."""
-        varying = self.deviation > 0
-        rates = np.zeros(len(varying))
-        rates[varying] = reach / (self.deviation[varying] * np.sqrt(2 * varying.sum()))
-        return rates
+        return reach * self.inverse / np.sqrt(2 * max(np.count_nonzero(self.deviation), 1))
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
 class KernelCoordinates:
@@ -99,11 +105,13 @@ class JointCoordinates:
         self._move = (spread.axes @ vectors / stiffness).T
         # The metric acts on all m knots at once, so it takes shorter steps.
         self._gain = 2 / np.sqrt(len(start.knots))
+        # In a flat kernel, an ignored input must come back gently.
+        slack = min(_SLACK, values.mean()) if len(values) else 0.0
         if full:
-            self._bend = self._gain * (vectors * stiffness).T @ spread.whiten
+            steps = np.sqrt(np.maximum(values, 0) + slack)
+            self._bend = self._gain * (vectors * steps).T @ spread.whiten
         else:
-            slack = _SLACK * np.square(spread.rates()) * 2 * np.count_nonzero(spread.deviation)
-            self._bend = self._gain * np.sqrt(shape.rates**2 + slack)
+            self._bend = self._gain * np.sqrt(shape.rates**2 + slack * spread.inverse**2)
         self._split = len(start.knots) * len(self._move)
         self.size = self._split + len(shape.root) * (len(self._bend) if full else 1) + nu
 

@@ -31,10 +31,6 @@ class Features(ABC):
         """About what `fill` costs for one row, in floating-point operations."""
         return 100.0 * len(self.lower)
 
-    @property
-    def differentiable(self) -> bool:
-        return True
-
     @abstractmethod
     def fill(self, X: Array, out: Array) -> None:
         """Write raw(x) for the rows `X` (k, d) into the columns of `out`."""

@@ -18,7 +18,7 @@ from daskrecon._fitting import grow, limits, update
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import choice
 from daskrecon._fitting.state import State, Step
-from daskrecon._maths.basis import Basis
+from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.trend import TrendOption
@@ -111,7 +111,7 @@ class Model:
 
     @property
     def importance(self) -> Array:
-        """Each input's share of the mean squared gradient, in units of its spread; (d,)."""
+        """Each input's share of the variation in f (total Sobol effects that sum to 1); (d,)."""
         total = self._state.sensitivity.sum(axis=0)
         return per_target(self._state, self._state.sensitivity / np.where(total > 0, total, 1))
 
@@ -188,7 +188,8 @@ class Model:
         self, data: Any, *, storage_options: _Storage = None, read: ReadOptions | None = None
     ) -> Any:
         """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
-        if not self._state.features.differentiable:
+        features = self._state.features
+        if isinstance(features, BasisFeatures) and not hasattr(features.basis, "gradient"):
             raise ValueError("this model's basis has no gradient method")
         output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
         request = self._request(storage_options=storage_options, read=read)

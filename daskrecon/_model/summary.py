@@ -55,12 +55,16 @@ def kernel_name(state: State) -> str:
 
 
 def summarise(model: "Model", state: State) -> Summary:
-    m, d = state.features.knots.shape
+    m, d = len(state.features.knots), len(state.schema.inputs)
     form = kernel_name(state)
     if model.trend is not None:
         trend = model.trend if isinstance(model.trend, str) else "your own"
         form += ", no trend" if trend == "none" else f", {trend} trend"
-    lines = [f"daskrecon model: {model.n_rows:,} rows, {d} inputs, {m:,} knots", form, ""]
+    lines = [
+        f"daskrecon model: {model.n_rows:,} rows, {_count(d, 'input')}, {_count(m, 'knot')}",
+        form,
+        "",
+    ]
     columns = (model.noise_std, model.gcv, model.edf, model.penalty)
     figures = zip(model.target_names, *map(np.atleast_1d, columns), strict=True)
     lines += _table(
@@ -71,20 +75,29 @@ def summarise(model: "Model", state: State) -> Summary:
     return Summary("\n".join(lines))
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _inputs(model: "Model", state: State) -> list[str]:
-    importance = np.reshape(model.importance, (len(state.low), -1)).mean(axis=1)
-    order = np.argsort(-importance, kind="stable")
-    rows = [
-        (
-            model.feature_names[j],
-            "" if np.isnan(importance[j]) else f"{importance[j]:.1%}",
-            f"{state.low[j]:.6g}",
-            f"{state.high[j]:.6g}",
-        )
-        for j in order[:_INPUTS_SHOWN]
-    ]
-    lines = _table(("input", "importance", "from", "to"), rows)
+    shares = np.reshape(model.importance, (len(state.low), -1)).mean(axis=1)
+    inputs, j = [], 0
+    for column in state.schema.inputs:
+        width = len(column.feature_names)
+        share = shares[j : j + width].sum()
+        span = f"{width} levels"
+        if column.kind != "category":
+            span = " to ".join(_value(end[j], column.kind) for end in (state.low, state.high))
+        inputs.append((share, (column.name, f"{share:.1%}", span)))
+        j += width
+    order = sorted(inputs, key=lambda entry: -entry[0])
+    rows = [row for _, row in order[:_INPUTS_SHOWN]]
+    lines = _table(("input", "importance", "range"), rows)
     return lines + [f"and {len(order) - _INPUTS_SHOWN} more inputs"] * (len(order) > _INPUTS_SHOWN)
+
+
+def _value(value: float, kind: str) -> str:
+    return str(np.datetime64(round(value), "s")) if kind == "time" else f"{value:.6g}"
 
 
 def _table(heading: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:
