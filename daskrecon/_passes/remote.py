@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from daskrecon._errors import ClusterError
+from daskrecon._passes.heap import keep_freed_memory
 from daskrecon._version import __version__
 
 T = TypeVar("T")
@@ -99,3 +100,4 @@ class Gate:
         task = worker.state.tasks.get(worker.get_current_task())
         if task is not None and task.state == "cancelled":
             raise Reschedule
+        keep_freed_memory()
