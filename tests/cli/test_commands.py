@@ -153,7 +153,7 @@ def test_version_and_help(run):
 
 def test_every_flag_is_documented():
     page = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
-    documented = set(re.findall(r"(?<![\w-])--[a-z-]+", page))
+    documented = set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page))
     (commands,) = (action.choices for action in build()._actions if action.dest == "command")
     helps = " ".join(parser.format_usage() for parser in (build(), *commands.values()))
     assert set(re.findall(r"--[a-z-]+", helps)) | {"--output", "--quiet", "--help"} == documented

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -206,24 +207,35 @@ def test_a_bug_is_one_line_without_credentials(run, monkeypatch):
         run(line)
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_a_signal_ends_the_demo_and_leaves_nothing(tmp_path, number, status):
+@pytest.fixture(params=[signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
+def number(request):
     # A shell starts background jobs with SIGINT ignored, and children inherit that.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        process = subprocess.Popen(
-            [*PROGRAM, "demo", "--rows", "50000"],
-            env={**os.environ, "TMPDIR": str(tmp_path)},
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    with process:
+    yield request.param
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_a_signal_ends_the_demo_and_leaves_nothing(run, monkeypatch, tmp_path, number):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    monkeypatch.setattr(daskrecon, "fit", lambda *_, **__: signal.raise_signal(number))
+    done = run("demo --rows 100 -q")
+    assert (done.status, done.out, done.err) == (128 + number, "", "daskrecon: interrupted\n")
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.slow
+def test_a_signal_ends_a_real_fit(tmp_path, number):
+    with subprocess.Popen(
+        [*PROGRAM, "demo", "--rows", "50000"],
+        env={**os.environ, "TMPDIR": str(tmp_path)},
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
         assert any("tuning: started" in line for line in process.stderr)
         process.send_signal(number)
         rest = process.stderr.read()
-    assert process.returncode == status
+    assert process.returncode == 128 + number
     assert rest.endswith("daskrecon: interrupted\n")
     assert "Traceback" not in rest
     assert not list(tmp_path.iterdir())
