@@ -38,7 +38,7 @@ def write(path: str, rows: int, mixed: bool) -> None:
 
 
 def measure(what: str, path: str) -> dict[str, float]:
-    """Run in a process of its own. Imports are not timed."""
+    """Run in a process of its own. Importing daskrecon and pyarrow is not timed."""
     import pyarrow.csv
 
     if what == "convert":

@@ -1,5 +1,6 @@
 """A table as named columns of Arrow arrays, before anything is known of what they mean."""
 
+import inspect
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
@@ -97,4 +98,8 @@ def distinct_names(names: Iterable[object], label: str) -> list[str]:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)
+    """Warn at the line of the user's code that asked for the table."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("daskrecon.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DataWarning, stacklevel=level)
