@@ -1,5 +1,6 @@
 """A scikit-learn estimator around `daskrecon.fit`. It needs the "sklearn" extra."""
 
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, Literal, Self
 
@@ -84,7 +85,8 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         sample_weight : (n,) array or float, optional
             The loss becomes Σw·r²/Σw.
         """
-        vars(self).pop("model_", None)  # a failed fit must not leave the old model in place
+        with suppress(AttributeError):  # a failed fit must not leave the old model in place
+            delattr(self, "model_")
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"

@@ -89,7 +89,7 @@ def test_a_dataframe_gives_its_names(rows, mixed):
         frame["site"] = np.tile(["north", "south"], 100)
         frame["b"] = pd.to_datetime(frame["b"] * 1e6, unit="s")
         y = y + 3 * (frame["site"] == "south").to_numpy()
-    fitted = ReconstructionRegressor(**QUICK).fit(frame, pd.Series(y, name="flow"))
+    fitted = ReconstructionRegressor(**QUICK).fit(frame, pd.Series(y, frame.index, name="flow"))
     assert list(fitted.feature_names_in_) == list(frame)
     assert fitted.model_.feature_names == ("y", "b", *["site=north", "site=south"] * mixed)
     assert fitted.model_.target_names == ("flow",)

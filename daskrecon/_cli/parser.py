@@ -13,6 +13,7 @@ from daskrecon._version import __version__
 
 _Parser = argparse.ArgumentParser
 _NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+_VALUES: dict[str, Any] = {**_NAMES, "metavar": "VALUE"}
 _DATA = "a zarr group, a table file, or a folder or quoted pattern of tables; a path or a URL"
 
 
@@ -162,7 +163,7 @@ def _reading(parser: _Parser) -> None:
     add("--sheet", metavar="NAME|N", help="the sheet of a workbook, or its position from 1")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
     add("--categorical", **_NAMES, default=[], help="columns to read as categories")
-    add("--na-values", **_NAMES | {"metavar": "VALUE"}, default=[], help="more missing values")
+    add("--na-values", **_VALUES, default=[], help="more missing values")
     add(
         "--absent-chunks",
         choices=("check", "fill"),

@@ -68,7 +68,7 @@ def density(ax: Any, across: Array, up: Array, table: Array) -> None:
 
 
 def points(ax: Any, x: Array, y: Array) -> None:
-    ax.scatter(x, y, s=10, color=BLUE, alpha=0.55, linewidths=0)
+    ax.scatter(x, y, s=10, color=BLUE, alpha=0.5, linewidths=0, rasterized=len(x) > 300)
 
 
 def centres(span: Span) -> Array:

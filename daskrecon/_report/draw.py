@@ -151,9 +151,6 @@ def _effect(ax: Any, one: Effect) -> None:
 
 def importance(ax: Any, inputs: Sequence[Input]) -> None:
     bars = [(short(one.column.name, 28), one.importance) for one in inputs]
-    if any(math.isnan(share) for _, share in bars):
-        axes.nothing(ax, "this basis has no gradient")
-        return
     if len(bars) > BARS:
         rest = bars[BARS - 1 :]
         bars = [*bars[: BARS - 1], (f"{len(rest)} others", sum(share for _, share in rest))]
@@ -165,7 +162,7 @@ def importance(ax: Any, inputs: Sequence[Input]) -> None:
     ax.tick_params(axis="y", length=0)
     ax.set(xlim=(0, 1.18 * max(shares) or 1), ylim=(max(len(bars), 4) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    ax.set_xlabel("importance")
+    ax.set_xlabel("share of the variation in the prediction")
 
 
 def gcv_by_penalty(ax: Any, model: Model, target: int) -> None:

@@ -20,7 +20,7 @@ from daskrecon._types import Array, Partial
 _SAMPLE_ROWS = 20_000
 _SAMPLE_BYTES = 32 << 20
 #: Up to this many rows are drawn as points.
-_POINTS = 1500
+_POINTS = 2500
 
 
 class DataOptions(TypedDict, total=False):

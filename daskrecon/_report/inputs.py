@@ -15,7 +15,7 @@ from daskrecon._model.model import Model
 class Input:
     column: Column
     first: int  #: its first column in X
-    importance: float  #: NaN if the basis has no gradient
+    importance: float
     constant: bool  #: in the rows that were fitted
 
     @property
@@ -32,7 +32,7 @@ def ranked(model: Model, target: int) -> list[Input]:
         constant = bool((state.low[own] == state.high[own]).all())
         found.append(Input(column, first, float(shares[own].sum()), constant))
         first = own.stop
-    return sorted(found, key=lambda one: (one.constant, -np.nan_to_num(one.importance)))
+    return sorted(found, key=lambda one: (one.constant, -one.importance))
 
 
 def named(inputs: Sequence[Input], wanted: str | Sequence[str]) -> list[Input]:

@@ -24,7 +24,7 @@ p { margin: 6px 0 }
 .wide { grid-column: 1 / -1 }
 main > .card { margin-top: 20px }
 .scroll { overflow-x: auto }
-.note { padding: 6px 12px; background: #fff6ea; border-left: 3px solid #d9600f }
+.note { margin: 10px 0; padding: 6px 12px; background: #fff6ea; border-left: 3px solid #d9600f }
 img { display: block; max-width: 100%; margin: 0 auto }
 figcaption, footer, dt { font-size: 13px }
 figcaption { margin-top: 6px }

@@ -59,7 +59,9 @@ def build(model: Model, job: Job) -> tuple[str, Score]:
             parts += [text("h2", counted.name)] * (len(names) > 1)
             parts.append(markup.tiles(figures[counted.view.target]))
             parts.append(element("div", _pictures(model, sample, counted), "cards"))
-        parts += [text("h2", "The fit"), element("div", _fit(model, len(counts)), "cards")]
+        parts.append(text("h2", "The fit"))
+        parts += [text("p", f"Note: {note}.", "note") for note in model.notes]
+        parts.append(element("div", _fit(model, len(counts)), "cards"))
     parts.append(text("footer", f"Made by daskrecon {__version__}"))
     return markup.document(title, parts), scores
 
@@ -95,8 +97,6 @@ def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
     if scores.n_dropped:
         scored += f", without {scores.n_dropped:,} that have missing values"
     yield text("p", f"{scored}.", "lead")
-    for note in model.notes:
-        yield text("p", f"From the fit: {note}.", "note")
     if len(model.target_names) > _TARGETS:
         yield text("p", f"Only the first {_TARGETS} targets have pictures.", "note")
 
@@ -137,7 +137,7 @@ def _pictures(model: Model, sample: Sample, counted: Counted) -> Iterator[str]:
     varying = [one for one in inputs if not one.constant]
     yield _effects(model, sample, varying, target, wide=len(inputs) > 1)
     if len(inputs) > 1:
-        caption = "How much the prediction moves with each input, over that input's usual spread."
+        caption = "How far the prediction moves when an input is taken from another row."
         yield _card("Importance", caption, draw.importance, inputs)
     caption = "The model interpolates its own values at the knots."
     caption += " They are seen here along the leading inputs." * (len(inputs) > 2)

@@ -85,7 +85,7 @@ def test_names_stay_text(out, tmp_path):
 
 
 class Hats:
-    """A basis of one's own, with no gradient."""
+    """A basis of one's own, with no penalty."""
 
     knots = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 

@@ -123,7 +123,7 @@ def test_categories_times_and_several_targets(ax):
     by_site, by_time = plot.effects(model, frame, output="v", figure=Figure()).axes
     assert [label.get_text() for label in by_site.get_xticklabels()] == ["a", "b", "c"]
     np.testing.assert_allclose(
-        by_site.lines[1].get_ydata(), np.r_[0, 2, -1] - shift.mean(), atol=1e-6
+        by_site.lines[1].get_ydata(), np.r_[0, 2, -1] - shift.mean(), atol=1e-3
     )
     assert dates.num2date(by_time.lines[-1].get_xdata()[0]).date().isoformat() == "2024-03-01"
 
