@@ -96,7 +96,7 @@ def _doubled(studio: Studio, tuned: Tuned, m: int) -> Partial:
         grown = _rougher_if_better(studio, problem, grown)
         evaluations = studio.evaluations(grown.point, len(rows), JOINT_EVALUATIONS)
         moved, still = place(studio, problem, [grown], evaluations)
-    chosen = moved if moved.clearly_beats(still) else still
+    chosen = moved if moved.safely_beats(still) else still
     return Tuned(chosen.entrant.point, tuned.trend).packed()
 
 

@@ -20,8 +20,9 @@ _ROUNDS = ((0.1, 0.02), (0.3, 0.005), (0.6, 0.0005))
 _CHECK_EVERY = 3
 #: A round ends when held-out error has not fallen for this many, or for half of all so far.
 _PATIENCE = 30
-#: Moved knots must beat the unmoved ones by this many standard errors.
-_EVIDENCE = 1.5
+#: Moved knots are kept if they did better, and even this many standard errors lower they would
+#: not be worse by more than this share of the error.
+_EVIDENCE, _HARMLESS = 1.5, 0.02
 #: A fall in log error over the last fifth of the descent that is worth telling the user about.
 _FAST = 0.05
 
@@ -38,10 +39,11 @@ class Placed:
     def loss(self) -> float:
         return float(np.log(self.errors.mean(axis=0) + 1e-26).mean())
 
-    def clearly_beats(self, other: "Placed") -> bool:
+    def safely_beats(self, other: "Placed") -> bool:
         scale = self.errors.mean(axis=0) + other.errors.mean(axis=0) + 1e-26
-        gains = ((other.errors - self.errors) / scale).mean(axis=1)
-        return bool(gains.mean() > _EVIDENCE * gains.std() / np.sqrt(len(gains)))
+        gains = (2 * (other.errors - self.errors) / scale).mean(axis=1)
+        doubt = _EVIDENCE * gains.std() / np.sqrt(len(gains))
+        return bool(gains.mean() > max(doubt - _HARMLESS, 0))
 
 
 def place(

@@ -75,7 +75,7 @@ def _tune(studio: Studio, knots: Array) -> Tuned:
         with studio.problem(rows, field[0].trend) as problem:
             evaluations = studio.evaluations(field[0].point, len(rows), JOINT_EVALUATIONS)
             moved, still = place(studio, problem, _finalists(field), evaluations)
-        if moved.clearly_beats(still):
+        if moved.safely_beats(still):
             notes = (_CUT_SHORT.format(evaluations),) * moved.cut_short
             return Tuned(moved.entrant.point, moved.entrant.trend, notes)
         kept = fit_kernel(studio, field[0])

@@ -1,0 +1,110 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import daskrecon
+from daskrecon import DataError, Matern
+from tests.oracle import QUICK, close, fixed, problem
+
+X, y = problem()
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "model-1"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    daskrecon.fit(X, y, **fixed(X)).save(tmp_path / "a.model")
+    return tmp_path / "a.model"
+
+
+def rewrite(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, content in members.items():
+            archive.writestr(member, change(content) if member == name else content)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"m": 12, "budget": QUICK},
+        {"m": "auto", "budget": daskrecon.Budget(subsets=9, iterations=4, max_knots=35)},
+        fixed(X, kernel=Matern(1.3, [1, np.inf, 2], fixed_nu=True), trend="none", penalty=0.0),
+        fixed(X, kernel=Matern(0.5, 1, radial=True, metric=np.eye(3) + 0.5)),
+    ],
+)
+def test_a_loaded_model_is_the_saved_one(options, tmp_path):
+    model = daskrecon.fit(X, y, **options)
+    model.save(tmp_path / "a")
+    loaded = daskrecon.load(tmp_path / "a")
+    np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
+    close(loaded.predict_interval(X), model.predict_interval(X), 1e-12)
+    for name in ("kernel", "trend", "penalty", "history", "notes", "stopped_by", "feature_names"):
+        assert getattr(loaded, name) == getattr(model, name)
+    assert loaded.summary() == model.summary()
+    close(loaded.add_knots(X, y, 2).gamma, model.add_knots(X, y, 2).gamma)
+    loaded.save(tmp_path / "b")
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
+def test_a_users_trend_must_be_given_again_and_is_recognised(tmp_path):
+    model = daskrecon.fit(X, y, **fixed(X, trend=np.cos))
+    model.save(tmp_path / "a")
+    close(daskrecon.load(tmp_path / "a", trend=np.cos).gamma, model.gamma, 0)
+    with pytest.raises(DataError, match=r"load\(path, trend="):
+        daskrecon.load(tmp_path / "a")
+    with pytest.raises(DataError, match="not the one that was fitted"):
+        daskrecon.load(tmp_path / "a", trend=np.sin)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
+def test_a_truncated_file(saved, share):
+    saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
+    with pytest.raises(DataError, match="truncated or damaged"):
+        daskrecon.load(saved)
+
+
+def test_a_changed_byte_is_noticed(saved):
+    content = bytearray(saved.read_bytes())
+    content[content.index(b"moments/gram.npy") + 1000] ^= 1
+    saved.write_bytes(content)
+    with pytest.raises(DataError, match="damaged"):
+        daskrecon.load(saved)
+
+
+def test_a_newer_format(saved):
+    rewrite(saved, "model.json", lambda text: json.dumps({**json.loads(text), "format": 99}))
+    with pytest.raises(DataError, match=r"format 99, from a newer daskrecon.*upgrade"):
+        daskrecon.load(saved)
+
+
+def test_a_pickle_inside_is_refused(saved):
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([{}]), allow_pickle=True)
+    rewrite(saved, "features/knots.npy", lambda _: pickled.getvalue())
+    with pytest.raises(DataError, match="allow_pickle"):
+        daskrecon.load(saved)
+
+
+def test_a_missing_file_or_a_folder(tmp_path):
+    with pytest.raises(DataError, match="does not exist"):
+        daskrecon.load(tmp_path / "absent")
+    with pytest.raises(DataError, match="is a folder"):
+        daskrecon.load(tmp_path)
+
+
+def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
+    before, model = saved.read_bytes(), daskrecon.load(saved)
+
+    def full_disk(*arguments, **keywords):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        model.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
