@@ -349,6 +349,7 @@ def test_the_fingerprint_follows_the_values(form, tmp_path):
     assert fingerprint(form(tmp_path, FRAME.replace({"temp": {np.nan: 0.0}}))) != first
 
 
+@pytest.mark.slow
 def test_another_process_agrees_and_loads_no_more_than_it_needs(tmp_path):
     script = """
 import sys
