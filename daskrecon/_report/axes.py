@@ -33,7 +33,7 @@ def tidy(ax: Any) -> None:
 
 def powers() -> ticker.Formatter:
     """Labels for a logarithmic axis. The default ones are formulas, which are slow to set."""
-    return ticker.FuncFormatter(lambda v, _: f"{v:,.6g}" if 0.01 <= v < 1e5 else f"{v:.0e}")
+    return ticker.FuncFormatter(lambda v, _: f"{v:,.6g}" if 0.01 <= v < 1e6 else f"{v:.0e}")
 
 
 def label(axis: Any, text: str) -> None:
@@ -80,7 +80,8 @@ def off_axes(ax: Any, table: Array, knots: int = 0) -> None:
     counts = {"row": int(table.sum() - table[:CELLS, :CELLS].sum()), "knot": knots}
     if left := [f"{n:,} {what}{'s' * (n > 1)}" for what, n in counts.items() if n]:
         text = f"{' and '.join(left)} off the axes"
-        ax.text(0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", color=GREY)
+        backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+        ax.text(0.98, 0.02, text, transform=ax.transAxes, ha="right", va="bottom", bbox=backing)
 
 
 def legend(ax: Any) -> None:
