@@ -28,6 +28,10 @@ class Request:
     #: The `distributed.Client` that will read the rows, or None for this process's threads.
     client: Any = None
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.read, ReadOptions):
+            raise ValueError(f"read must be a daskrecon.ReadOptions, not {self.read!r}")
+
 
 @dataclass(frozen=True)
 class Output:

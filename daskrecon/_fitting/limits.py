@@ -28,7 +28,7 @@ def check_knots(m: int, client: Any) -> None:
     local = _ON_DRIVER + (_IN_TASK * CPU_COUNT if client is None else 0)
     rooms = [("this machine", local, memory_limit())]
     if client is not None and m > 500:
-        for name, worker in client.scheduler_info()["workers"].items():
+        for name, worker in client.scheduler_info(n_workers=-1)["workers"].items():
             if worker.get("memory_limit"):
                 matrices = _IN_TASK * (worker["nthreads"] + 1)
                 rooms.append((f"worker {name}", matrices, worker["memory_limit"]))

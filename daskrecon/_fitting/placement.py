@@ -54,8 +54,8 @@ def place(
     `problem` must not contain the studio's held-out rows.
     """
     counts = [max(round(share * evaluations), 2) for share, _ in _ROUNDS]
-    trials = counts[0] * (len(field) + 1)
-    with studio.progress(trials + sum(counts[1:]), problem.n_rows) as tick:
+    expected = counts[0] * len(field) + sum(counts)
+    with studio.progress(expected, problem.n_rows) as tick:
         runs = [_Run(studio, replace(problem, trend=e.trend), e, tick) for e in field]
         still = min((run.best for run in runs), key=lambda placed: placed.loss)
         # The first round picks the kernel and the trend, and with the winner tries length scales

@@ -26,6 +26,7 @@ from daskrecon._model import file, posterior, summary
 from daskrecon._model.score import Score, per_target, score
 from daskrecon._passes.checkpoint import Checkpoint
 from daskrecon._passes.runner import Runner
+from daskrecon._passes.write import write_rows
 from daskrecon._progress import ProgressOption
 from daskrecon._types import Array
 
@@ -212,12 +213,10 @@ class Model:
         Row i of the output is row i of the input. Running it again finishes an interrupted zarr
         output. Returns the number of rows.
         """
-        from daskrecon._passes.write import write_rows
-
         function, outputs = self._prediction(return_std)
         with Runner(client, progress) as runner:
             request = self._request(runner.client, storage_options=storage_options, read=read)
-            identity = digest([self.knots, self._state.solution, self._state.schema])
+            identity = digest([self._state.features, self._state.solution, self._state.schema])
             return write_rows(
                 data, out, request, function, outputs,
                 identity=identity, overwrite=overwrite, runner=runner, cost=function.cost,

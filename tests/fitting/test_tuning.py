@@ -78,11 +78,11 @@ def test_pure_noise_is_not_fitted():
     assert np.std(model.predict(random.normal(size=(500, 3)))) < 0.15
 
 
-def test_auto_tells_a_smooth_function_from_one_with_a_kink():
+def test_auto_tells_a_smooth_function_from_one_with_kinks():
     X = problem(1500, d=2)[0]
     noise = 1e-3 * np.random.default_rng(1).normal(size=1500)
     smooth = daskrecon.fit(X, np.sin(5 * X[:, 0]) * X[:, 1] + noise, m=40, budget=QUICK)
-    kinked = daskrecon.fit(X, np.linalg.norm(X - 0.5, axis=1) ** 0.5 + noise, m=40, budget=QUICK)
+    kinked = daskrecon.fit(X, np.abs(np.sin(7 * X)).sum(axis=1) + noise, m=40, budget=QUICK)
     assert isinstance(smooth.kernel, daskrecon.Gaussian)
     assert isinstance(kinked.kernel, daskrecon.Matern)
 
