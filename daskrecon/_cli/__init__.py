@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import logging
 import os
 import signal
 import sys
@@ -25,6 +26,10 @@ class _Terminated(KeyboardInterrupt):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
+    if argv is None and not os.environ.get(messages.DEBUG):
+        # Dask logs tracebacks for failures that we report in a line, some only as Python exits.
+        # A caller that passes `argv` is another program, whose logging is left alone.
+        logging.disable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # λ must not fail in an ASCII locale
     try:

@@ -225,9 +225,11 @@ def test_a_signal_ends_the_demo_and_leaves_nothing(run, monkeypatch, tmp_path, n
 
 
 @pytest.mark.slow
-def test_a_signal_ends_a_real_fit(tmp_path, number):
+@pytest.mark.parametrize("remote", [False, True], ids=["threads", "cluster"])
+def test_a_signal_ends_a_real_fit(tmp_path, number, cluster, remote):
+    scheduler = ["--scheduler", cluster.scheduler_address] * remote
     with subprocess.Popen(
-        [*PROGRAM, "demo", "--rows", "50000"],
+        [*PROGRAM, "demo", "--rows", "50000", *scheduler],
         env={**os.environ, "TMPDIR": str(tmp_path)},
         stderr=subprocess.PIPE,
         text=True,
