@@ -1,6 +1,6 @@
 """The effect of one input on the fitted function, with its standard deviation.
 
-For a number it is the accumulated local effect of Apley and Zhu: cut the input's range into steps,
+For a number it is the accumulated local effect: cut the input's range into steps,
 average the change in f over each step among the rows that lie in it, and add the changes up.
 Unlike partial dependence, it does not evaluate f far from the data when inputs are correlated.
 Every effect is linear in the features, so its variance follows from that of the coefficients.
