@@ -2,11 +2,12 @@
 
 import importlib.util
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Literal, TypeAlias
+from contextlib import contextmanager, suppress
+from typing import Any, Literal, TypeAlias
 
 from tqdm import tqdm
 
@@ -24,22 +25,43 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
+def _on_terminal() -> bool:
+    with suppress(AttributeError, ValueError):  # stderr may be absent, replaced or closed
+        return sys.stderr.isatty()
+    return False
+
+
+def _width() -> dict[str, Any]:
+    # Some terminals report a size of zero, and tqdm then finds no room for the bar.
+    with suppress(AttributeError, OSError, ValueError):
+        if not all(os.get_terminal_size(sys.stderr.fileno())):
+            return {"ncols": 100, "nrows": 24}
+    return {"dynamic_ncols": True}
+
+
 class Progress:
     """Where progress goes. Lines also go to the "daskrecon" logger, at level INFO."""
 
     def __init__(self, option: ProgressOption = None) -> None:
         if option not in (None, True, False, "log"):
             raise ValueError(f'progress must be None, True, False or "log", not {option!r}')
-        watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        watched = _in_notebook() or _on_terminal()
         self._bars = watched and option in (None, True)
-        self._lines = bool(option) and not self._bars
+        self._asked = bool(option)
         self._delay = _BAR_DELAY if option is None else 0.0
 
     def say(self, message: str) -> None:
         """Report one line."""
+        self._line(message, self._asked)
+
+    def _line(self, message: str, shown: bool) -> None:
         logger.info(message)
-        if self._lines:
-            print(f"daskrecon: {message}", file=sys.stderr, flush=True)
+        if shown and sys.stderr is not None:
+            # A log that has gone away is no reason to lose hours of work.
+            with suppress(OSError, ValueError):
+                write = tqdm.write if self._bars else print
+                write(f"daskrecon: {message}", file=sys.stderr)
+                sys.stderr.flush()
 
     @contextmanager
     def stage(self, label: str, total: int, unit: str = "rows") -> Iterator[Callable[..., None]]:
@@ -47,6 +69,9 @@ class Progress:
         bar = self._bar(label, total, unit) if self._bars else None
         started = spoke = time.monotonic()
         done = fresh = 0
+
+        def say(message: str) -> None:
+            self._line(message, self._asked and bar is None)
 
         def rate() -> float:
             return fresh / max(time.monotonic() - started, 1e-9)
@@ -56,14 +81,15 @@ class Progress:
             done += count
             fresh += 0 if reused else count
             if bar is not None:
+                bar.total = max(total, done)
                 bar.initial += count if reused else 0
                 bar.update(count)
             if fresh and done < total and time.monotonic() - spoke >= _LINE_SECONDS:
                 spoke = time.monotonic()
                 left = tqdm.format_interval((total - done) / rate())
-                self.say(f"{label}: {done / total:.0%}, {rate():,.0f} {unit}/s, {left} left")
+                say(f"{label}: {done / total:.0%}, {rate():,.0f} {unit}/s, {left} left")
 
-        self.say(f"{label}: started, {total:,} {unit}")
+        say(f"{label}: started, {total:,} {unit}")
         try:
             yield advance
             if bar is not None:
@@ -72,7 +98,7 @@ class Progress:
             if bar is not None:
                 bar.close()
         seconds = time.monotonic() - started
-        self.say(f"{label}: done, {done:,} {unit} in {seconds:.1f} s, {rate():,.0f} {unit}/s")
+        say(f"{label}: done, {done:,} {unit} in {seconds:.1f} s, {rate():,.0f} {unit}/s")
 
     def _bar(self, label: str, total: int, unit: str) -> tqdm:
         kind = tqdm
@@ -85,5 +111,5 @@ class Progress:
             unit_scale=total >= 1000,
             delay=self._delay,
             smoothing=0,
-            dynamic_ncols=True,
+            **_width(),
         )
