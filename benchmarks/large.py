@@ -76,9 +76,10 @@ def main() -> None:
     for source, sizes in (("disk", given.disk), ("lazy", given.lazy)):
         for n in map(int, sizes):
             found = from_disk(n, given.folder) if source == "disk" else fresh(run, None, n)
+            rate = n / (found["seconds"] - found["generating"])
             print(
                 f"| {source} | {found['rows']:,} | {found['seconds']:.1f} s | "
-                f"{found['generating']:.1f} s | {n / (found['seconds'] - found['generating']):,.0f} "
+                f"{found['generating']:.1f} s | {rate:,.0f} "
                 f"| {found['megabytes']:.0f} MB | {found['tasks']:,} tasks | {found['mse']:.4f} |",
                 flush=True,
             )

@@ -1,7 +1,7 @@
 """`m="auto"`: doubling the number of knots until that stops paying."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,122 +11,193 @@ from daskrecon._fitting.grow import by_gain
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.limits import check_knots
 from daskrecon._fitting.options import Options
-from daskrecon._fitting.placement import judge, place
-from daskrecon._fitting.race import Entrant
-from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.placement import Placed, judge, place
+from daskrecon._fitting.race import Entrant, race
+from daskrecon._fitting.sample import Sample, distinct
 from daskrecon._fitting.state import Step
 from daskrecon._fitting.studio import Studio
 from daskrecon._fitting.tune import JOINT_EVALUATIONS, Tuned, fit_kernel, may_move
 from daskrecon._fitting.univariate import univariate_features
 from daskrecon._maths.kernels import NAMED
-from daskrecon._types import Partial
 
-MAX_KNOTS = 2000
 #: A doubling pays if it lowers GCV by this share.
 _STABLE = 0.01
 #: Growth ends after this many doublings in a row that do not pay. One can be a plateau: a
 #: structure such as a daily cycle gives nothing until there are knots enough for it.
 _PATIENCE = 2
-#: The next rougher kernel is tried at these multiples of the rates.
-_STRETCHES = (0.5, 1.0)
+#: Chosen and moved knots have fitted noise once held-out error is this share above GCV.
+_OVERFITTED = 0.1
+#: Rows for each knot on which new knots are chosen, and a kernel is tuned for plain rows.
+_ROWS_PER_KNOT = 8
+#: Beyond this many plain knots, the kernel is kept as it was tuned for fewer.
+_MOST_TUNED = 1300
+#: The next rougher kernel is tried with its rates times this, which keeps its shape similar.
+_STRETCH = 0.6
 
 History = tuple[Step, ...]
+
+
+def most_knots(n: int, options: Options) -> int:
+    """The budget's limit. By default it falls from 2,000 to 1,000 as passes become long."""
+    return options.budget.max_knots or round(float(np.clip(2000 * (5e5 / n) ** 0.5, 1e3, 2e3)))
+
+
+def _next_size(m: int, limit: int) -> int:
+    return 2 * m if 2 * m * 1.25 <= limit else limit
+
+
+@dataclass(frozen=True)
+class _Rung:
+    tuned: Tuned
+    found: Estimate
+    index: int
+
+    @property
+    def gcv(self) -> float:
+        """log GCV, with what it overlooks added."""
+        solution = self.found.solution
+        return float(np.log(solution.gcv + self.tuned.optimism(solution) + 1e-300).mean())
+
+    @property
+    def overfitted(self) -> bool:
+        return self.gcv - np.log(self.found.solution.gcv + 1e-300).mean() > _OVERFITTED
+
+
+def _held_out(tuned: Tuned) -> float:
+    return float(np.log(tuned.held_out[0] + 1e-300).sum())
 
 
 def grow_gp(
     job: Job, sample: Sample, tuned: Tuned, options: Options
 ) -> tuple[Tuned, Estimate, History, str]:
     """Knots are added and tuned on the sample, so each size costs one pass over all rows."""
-    studio, limit = Studio.of(job, sample, options), options.budget.max_knots or MAX_KNOTS
+    ladder = _Ladder(Studio.of(job, sample, options), tuned)
+    limit = most_knots(job.source.n_rows, options)
     check_knots(min(limit, sample.total), job.runner.client)
-    # GCV does not count the knots' own freedom, so it flatters them on the rows that chose them.
-    needs_holdout = sample.total < 2 * len(sample.rows) and len(studio.held_out) > 0
-    history, error = list[Step](), -np.inf
-    best: tuple[Tuned, Estimate, int, float] | None = None
+    # On the rows that chose the knots GCV flatters them, so held-out rows must agree with it.
+    confirm = sample.total < 2 * len(sample.rows)
+    history, best, overfitted = list[Step](), None, False
     while True:
         m = len(tuned.point.knots)
         found = estimate(job, tuned.features(), sample.rows, options.penalty, label=f"Gram, m={m}")
+        rung = _Rung(tuned, found, len(history))
         history.append(Step._of(m, found.solution, "auto" if history else "fit"))
         job.runner.progress.say(f"m={m}: GCV {history[-1].gcv:.6g}")
-        if needs_holdout:
-            error = _held_out_error(studio, tuned)
-        if best is None or (_pays(history[-1], history[best[2]]) and error <= best[3]):
-            best = (tuned, found, len(history) - 1, error)
-        idle = len(history) - 1 - best[2]
+        if best is None or _pays(rung, best, confirm):
+            best = rung
+        idle, overfitted = rung.index - best.index, overfitted or rung.overfitted
+        stopped_by = "max_knots" if m >= limit and not idle else "gcv"
         if idle >= _PATIENCE or m >= limit:
-            stopped_by = "gcv" if idle else "max_knots"
             break
-        compute = partial(_doubled, studio, tuned, min(2 * m, limit))
-        packed = job.runner.remember(f"growth from m={m}", [tuned.point, sample.rows], compute)
-        tuned = Tuned.unpacked(packed, options)
-        if len(tuned.point.knots) == m:  # no row is left that would change the fit
-            stopped_by = "gcv"
+        tuned = ladder.climb(_next_size(m, limit), overfitted, stalled=idle > 0)
+        if len(tuned.point.knots) <= m:  # no row is left that would change the fit
             break
-    tuned, found, last, _ = best
-    tried = [f"m={step.m} was tried, and did not pay" for step in history[last + 1 :]]
-    return (
-        replace(tuned, notes=(*tuned.notes, *tried)),
-        found,
-        tuple(history[: last + 1]),
-        stopped_by,
-    )
+    tried = [f"m={step.m} was tried, and did not pay" for step in history[best.index + 1 :]]
+    tuned = replace(best.tuned, notes=(*best.tuned.notes, *tried))
+    return tuned, best.found, tuple(history[: best.index + 1]), stopped_by
 
 
-def _pays(step: Step, best: Step) -> bool:
-    return step.gcv < (1 - _STABLE) * best.gcv
+def _pays(rung: _Rung, best: _Rung, confirm: bool) -> bool:
+    if not (confirm and rung.tuned.held_out.size and best.tuned.held_out.size):
+        return rung.gcv < best.gcv - _STABLE
+    gain = _held_out(best.tuned) - _held_out(rung.tuned)
+    return gain > 0 and (rung.gcv < best.gcv - _STABLE or (best.overfitted and gain > _STABLE))
 
 
-def _held_out_error(studio: Studio, tuned: Tuned) -> float:
-    with studio.problem(studio.training(len(tuned.point.knots)), tuned.trend) as problem:
-        entrant = Entrant(tuned.point, tuned.trend)
-        return judge(problem, studio.held_out, entrant, studio.options.penalty).loss
+class _Ladder:
+    """Two ways to more knots.
 
+    Knots that are chosen by gain and then moved are best for as long as the rows can pin them
+    down. Once they fit noise, plain rows as knots are tried too, and in the end take over.
+    """
 
-def _doubled(studio: Studio, tuned: Tuned, m: int) -> Partial:
-    options, rows = studio.options, studio.training(m)
-    with studio.held(rows) as job:
-        found = estimate(job, tuned.features(), rows[:0], options.penalty, label=None)
-        new = by_gain(job, found, rows, m - len(tuned.point.knots), options.seed)
-    grown = Entrant(replace(tuned.point, knots=np.vstack([tuned.point.knots, new])), tuned.trend)
-    if not len(new) or options.tune == "none" or options.budget.iterations == 0:
-        return Tuned(grown.point, grown.trend).packed()
-    if options.tune != "all" or not may_move(studio, m):
-        return fit_kernel(studio, grown).packed()
-    with studio.problem(rows, tuned.trend) as problem:
-        grown = _rougher_if_better(studio, problem, grown)
-        evaluations = studio.evaluations(grown.point, len(rows), JOINT_EVALUATIONS)
-        moved, still = place(studio, problem, [grown], evaluations)
-    chosen = moved if moved.safely_beats(still) else still
-    return Tuned(chosen.entrant.point, tuned.trend).packed()
+    def __init__(self, studio: Studio, first: Tuned) -> None:
+        self.studio = studio
+        self.chosen: Tuned | None = first
+        self.plain: Tuned | None = None
 
+    def climb(self, m: int, overfitted: bool, stalled: bool) -> Tuned:
+        last = self.chosen
+        if overfitted or last is None:
+            self.plain = self._remembered("plain", self._plain, self.plain or last, m)
+            if last is None or stalled or _held_out(self.plain) < _held_out(last):
+                self.chosen = None
+                return self.plain
+        self.chosen = self._remembered("chosen", self._chosen, last, m)
+        return min(filter(None, (self.chosen, self.plain)), key=_held_out)
 
-def _rougher_if_better(studio: Studio, problem: Problem, entrant: Entrant) -> Entrant:
-    """More knots resolve finer detail, which a rougher kernel may suit."""
-    shape = entrant.point.shape
-    rougher = [nu for nu in NAMED.values() if nu < shape.nu]
-    if studio.options.kernel != "auto" or not rougher:
-        return entrant
-    shapes = [shape, *(replace(shape, nu=rougher[0]).scaled(s) for s in _STRETCHES)]
-    field = [replace(entrant, point=replace(entrant.point, shape=s)) for s in shapes]
-    judged = [judge(problem, studio.held_out, e, studio.options.penalty) for e in field]
-    return min(judged, key=lambda placed: placed.loss).entrant
+    def _remembered(
+        self, kind: str, step: Callable[[Tuned, int], Tuned], last: Tuned | None, m: int
+    ) -> Tuned:
+        assert last is not None
+        studio, label = self.studio, f"growth to {m} {kind} knots"
+        given = [kind, last.point, m, studio.rows]
+        packed = studio.runner.remember(label, given, lambda: step(last, m).packed())
+        return Tuned.unpacked(packed, studio.options)
+
+    def _chosen(self, last: Tuned, m: int) -> Tuned:
+        studio, options = self.studio, self.studio.options
+        rows = studio.training(m)
+        some = rows[: max(_ROWS_PER_KNOT * m, 10_000)]
+        with studio.held(some) as job:
+            found = estimate(job, last.features(), some[:0], options.penalty, label=None)
+            new = by_gain(job, found, some, m - len(last.point.knots), options.seed)
+        grown = Entrant(replace(last.point, knots=np.vstack([last.point.knots, new])), last.trend)
+        if not len(new) or not len(studio.held_out):
+            return Tuned(grown.point, grown.trend)
+        tunes = options.tune != "none" and options.budget.iterations != 0
+        moves = tunes and options.tune == "all" and may_move(studio, m)
+        if tunes and not moves:
+            grown = replace(grown, point=fit_kernel(studio, rows, grown).point)
+        with studio.problem(rows, last.trend) as problem:
+            best = self._or_rougher(problem, grown)
+            if moves:
+                evaluations = studio.evaluations(grown.point, len(rows), JOINT_EVALUATIONS)
+                moved, _ = place(studio, problem, [best], evaluations)
+                best = moved if moved.safely_beats(best) else best
+        return Tuned.of(studio, best)
+
+    def _plain(self, last: Tuned, m: int) -> Tuned:
+        studio, options = self.studio, self.studio.options
+        rows = studio.training(m)
+        knots = distinct(rows.X)[:m]
+        entrant = Entrant(replace(last.point, knots=knots), last.trend)
+        if self.plain is None:  # a kernel that was tuned along with moved knots is no guide
+            given = replace(options, trend=last.trend)
+            entrant = race(studio.runner, rows, studio.spread, knots, given)[0]
+        with studio.problem(rows, last.trend) as problem:
+            best = self._or_rougher(problem, entrant)
+            if m <= _MOST_TUNED and options.tune != "none" and options.budget.iterations != 0:
+                tuned = fit_kernel(studio, rows[: _ROWS_PER_KNOT * m], best.entrant)
+                best = judge(studio, problem, Entrant(tuned.point, tuned.trend))
+        return Tuned.of(studio, best)
+
+    def _or_rougher(self, problem: Problem, entrant: Entrant) -> Placed:
+        """More knots resolve finer detail, which a rougher kernel may suit."""
+        point = entrant.point
+        rougher = [nu for nu in NAMED.values() if nu < point.shape.nu]
+        field = [entrant]
+        if self.studio.options.kernel == "auto" and rougher:
+            shape = replace(point.shape, nu=rougher[0]).scaled(_STRETCH)
+            field.append(replace(entrant, point=replace(point, shape=shape)))
+        return min((judge(self.studio, problem, e) for e in field), key=lambda placed: placed.loss)
 
 
 def grow_univariate(
     job: Job, sample: Sample, m: int, options: Options
 ) -> tuple[Estimate, History, str]:
     assert isinstance(options.interpolator, str)
-    limit, history, fits = options.budget.max_knots or MAX_KNOTS, list[Step](), list[Estimate]()
+    limit, history, fits = most_knots(job.source.n_rows, options), list[Step](), list[Estimate]()
     knots, best = options.knots, 0
     while True:
         features = univariate_features(options.interpolator, m, knots, sample)
         size = len(features.knots)
         fits.append(estimate(job, features, sample.rows, options.penalty, label=f"Gram, m={size}"))
         history.append(Step._of(size, fits[-1].solution, "auto" if history else "fit"))
-        if _pays(history[-1], history[best]):
+        if history[-1].gcv < (1 - _STABLE) * history[best].gcv:
             best = len(history) - 1
         idle = len(history) - 1 - best
         if idle >= _PATIENCE or size < m or m >= limit:
             stopped_by = "max_knots" if size >= limit and not idle else "gcv"
             return fits[best], tuple(history[: best + 1]), stopped_by
-        knots, m = None, min(2 * m, limit)
+        knots, m = None, _next_size(m, limit)

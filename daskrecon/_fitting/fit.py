@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -14,7 +13,7 @@ from daskrecon._data.request import Request
 from daskrecon._digest import digest
 from daskrecon._errors import DataError
 from daskrecon._fitting import limits
-from daskrecon._fitting.auto import MAX_KNOTS, grow_gp, grow_univariate
+from daskrecon._fitting.auto import grow_gp, grow_univariate, most_knots
 from daskrecon._fitting.gram import Estimate, estimate, pilot_size
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import Budget, Options
@@ -24,16 +23,13 @@ from daskrecon._fitting.state import State, Step, sensitivity
 from daskrecon._fitting.tune import Tuned, tune
 from daskrecon._fitting.univariate import check_one_input, replicates, univariate_features
 from daskrecon._maths.basis import Basis, BasisFeatures
-from daskrecon._maths.blas import one_thread
+from daskrecon._maths.blas import threads_for
 from daskrecon._maths.kernels import Kernel, kernel_of, shape_of
 from daskrecon._maths.trend import TrendOption
 from daskrecon._model.model import Model
 from daskrecon._passes.checkpoint import Checkpoint
 from daskrecon._passes.runner import Runner
 from daskrecon._progress import ProgressOption
-
-#: Below this size the driver's own algebra is faster on one thread.
-_SMALL = 400
 
 
 def fit(
@@ -136,7 +132,7 @@ def fit(
             given = {**vars(options), "columns": job.source.schema, "read": request.read}
             digests = {name: digest(value) for name, value in given.items()}
             runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
-        with one_thread() if first < _SMALL and m != "auto" else nullcontext():
+        with threads_for(first):
             sample = _sample(job, options, first)
             steps = _fit_gp if options.interpolator == "gp" else _fit_basis
             return Model(steps(job, options, sample, first))
@@ -159,7 +155,7 @@ def _first_size(job: Job, options: Options) -> int:
     elif options.m == "all":
         limits.check_rows_as_knots(m := n)
     elif options.m == "auto":
-        m = min(10 * d, options.budget.max_knots or MAX_KNOTS)
+        m = min(10 * d, most_knots(n, options))
     else:
         m = int(options.m or 10 * d)
     limits.check_knots(m if knots is not None else min(m, n), job.runner.client)
@@ -171,7 +167,7 @@ def _sample(job: Job, options: Options, m: int) -> Sample:
         return glimpse(job, pilot_size(m), options.seed)
     n, schema, asked = job.source.n_rows, job.source.schema, options.budget.sample_rows
     columns = len(schema.feature_names) + len(schema.targets)
-    most = (options.budget.max_knots or MAX_KNOTS) if options.m == "auto" else m
+    most = most_knots(n, options) if options.m == "auto" else m
     size = max(sample_size(k, columns) for k in (m, most))
     if isinstance(asked, int) and asked < n:
         limits.check_sample(size := max(asked, 2 * most), columns)
@@ -195,6 +191,7 @@ def _fit_gp(job: Job, options: Options, sample: Sample, m: int) -> State:
     return _state(job, options, sample, found).after(
         found,
         kernel=_kernel(tuned, options),
+        optimism=tuned.optimism(found.solution),
         history=history,
         stopped_by=stopped_by,
         notes=(*notes, *tuned.notes),
@@ -238,5 +235,6 @@ def _state(job: Job, options: Options, sample: Sample, found: Estimate) -> State
         low=found.tally["low"],
         high=found.tally["high"],
         sensitivity=sensitivity(found, sample.rows.X, job.source.schema),
+        optimism=np.zeros(len(job.source.schema.targets)),
         history=(Step._of(len(found.features.knots), found.solution, "fit"),),
     )

@@ -16,7 +16,7 @@ from daskrecon._passes.residuals import Worst
 from daskrecon._passes.rows import Rows, Sum
 from daskrecon._types import Array
 
-_CANDIDATES_PER_KNOT = 3
+_CANDIDATES_PER_KNOT = 2
 #: More candidates are tried, up to this many, while a pass stays within `_SPARE_WORK` flops.
 _SPARE_CANDIDATES, _SPARE_WORK = 1000, 1e11
 #: Flops for the solves that give each added knot its own line of history.
@@ -70,21 +70,22 @@ def _worst(job: Job, found: Estimate) -> tuple[Array | None, bool]:
 
 
 def _border(
-    job: Job, found: Estimate, wider: GPFeatures, weights: Array, label: str | None
+    job: Job, found: Estimate, wider: GPFeatures, old: Array, new: Array | None, stage: str
 ) -> Moments:
     coefficients = found.solution.coefficients
-    border = Border(wider, weights, found.features.raw_weights(coefficients))
-    cost = wider.raw_cost + 4.0 * border.left.size
-    sums = job.run(Sum("border", border, job.screen, cost, 8 * border.left.size), label)
+    border = Border(wider, old, new, found.features.raw_weights(coefficients))
+    size = len(border.old) * len(wider.lower)
+    op = Sum("border", border, job.screen, wider.raw_cost + 4.0 * size, 8 * size)
+    sums = job.run(op, None if job.screen is None else f"knot addition: {stage}")
     return bordered(found.moments, found.features, coefficients, sums)
 
 
 def extend(job: Job, found: Estimate, knots: Array, penalty: float | None) -> Estimate:
     """The fit with more knots, from the border that they add to the Gram matrix."""
     assert isinstance(found.features, GPFeatures)
-    wider = found.features.extended(knots)
-    new = wider.lower[len(found.features.lower) :]
-    spectrum = Spectrum(_border(job, found, wider, new, "knot addition: border"), wider.free)
+    wider, height = found.features.extended(knots), len(found.features.lower)
+    old, new = np.hsplit(wider.lower[height:], [height])
+    spectrum = Spectrum(_border(job, found, wider, old, new, "border"), wider.free)
     return Estimate(wider, spectrum, spectrum.solve(penalty), found.tally)
 
 
@@ -111,8 +112,7 @@ def by_gain(
         order=np.r_[features.order, m + np.arange(len(points))],
         lower=np.broadcast_to(0.0, (height + len(points),) * 2),
     )
-    label = None if job.screen is None else "knot addition: candidates"
-    joint = _border(job, found, wider, np.hstack([weights, np.eye(len(points))]), label)
+    joint = _border(job, found, wider, weights, None, "candidates")
     return points[choose(joint, features.free, among, found.solution.penalty, count)]
 
 

@@ -30,7 +30,8 @@ class Budget:
     iterations : int, optional
         Evaluations of the objective in the main stage of tuning.
     max_knots : int, optional
-        Where `m="auto"` stops at the latest. The default is 2,000.
+        Where `m="auto"` stops at the latest. The default is 2,000 up to half a million rows,
+        and falls to 1,000 at two million.
     """
 
     subsets: int | None = None

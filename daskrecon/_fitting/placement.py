@@ -10,12 +10,13 @@ from daskrecon._fitting.descent import Evaluation, Problem, descend
 from daskrecon._fitting.race import Entrant, learns_nu
 from daskrecon._fitting.studio import Studio
 from daskrecon._maths.coordinates import JointCoordinates
-from daskrecon._passes.rows import Rows
 from daskrecon._types import Array
 
 #: Each round's share of the evaluations, and by how much its ridge may raise GCV. A firm ridge
 #: keeps knots from clumping into cancelling pairs, which would stall the descent.
 _ROUNDS = ((0.1, 0.02), (0.3, 0.005), (0.6, 0.0005))
+#: Each round loses what L-BFGS had learned, so fewer evaluations than this make one round.
+_FEW, _ONE_ROUND = 40, ((1.0, 0.005),)
 #: Held-out rows are scored after this many evaluations.
 _CHECK_EVERY = 3
 #: A round ends when held-out error has not fallen for this many, or for half of all so far.
@@ -47,46 +48,48 @@ class Placed:
 
 
 def place(
-    studio: Studio, problem: Problem, field: list[Entrant], evaluations: int
+    studio: Studio, problem: Problem, field: list[Placed], evaluations: int
 ) -> tuple[Placed, Placed]:
     """The best that moving reaches from any entrant, and the best entrant as it stands.
 
     `problem` must not contain the studio's held-out rows.
     """
-    counts = [max(round(share * evaluations), 2) for share, _ in _ROUNDS]
-    expected = counts[0] * len(field) + sum(counts)
+    rounds = _ROUNDS if evaluations >= _FEW else _ONE_ROUND
+    counts = [max(round(share * evaluations), 2) for share, _ in rounds]
+    still = min(field, key=lambda placed: placed.loss)
+    expected = counts[0] * (len(field) - (len(rounds) == 1)) + sum(counts)
     with studio.progress(expected, problem.n_rows) as tick:
-        runs = [_Run(studio, replace(problem, trend=e.trend), e, tick) for e in field]
-        still = min((run.best for run in runs), key=lambda placed: placed.loss)
+        runs = [_Run(studio, problem, placed, tick) for placed in field]
         # The first round picks the kernel and the trend, and with the winner tries length scales
         # against a full metric. If length scales win, the second round asks again.
         plain = [run.fork() for run in runs]
         for run in runs:
-            run.advance(counts[0], _ROUNDS[0][1], full=run.may_bend)
+            run.advance(counts[0], rounds[0][1], full=run.may_bend)
         leader, rival = min(zip(runs, plain, strict=True), key=lambda pair: pair[0].best.loss)
         if leader.may_bend and rival.point.shape.root.ndim == 1:
-            rival.advance(counts[0], _ROUNDS[0][1], full=False)
+            rival.advance(counts[0], rounds[0][1], full=False)
             runs = [leader] if leader.best.loss < rival.best.loss else [rival, leader]
         else:
             runs = [leader]
-        for count, (_, excess) in zip(counts[1:], _ROUNDS[1:], strict=True):
+        for count, (_, excess) in zip(counts[1:], rounds[1:], strict=True):
             for run in runs:
                 run.advance(count, excess, full=run.point.shape.root.ndim == 2)
             runs = [min(runs, key=lambda run: run.best.loss)]
-    losses = runs[0].losses
+    run = min(runs, key=lambda run: run.best.loss)
+    losses = run.losses
     cut_short = losses[-1] < losses[-1 - len(losses) // 5] - _FAST
-    return replace(runs[0].best, cut_short=cut_short), still
+    return replace(run.best, cut_short=cut_short), still
 
 
 class _Run:
     """One descent, and the best point on it as the held-out rows see it."""
 
     def __init__(
-        self, studio: Studio, problem: Problem, start: Entrant, tick: Callable[[], None]
+        self, studio: Studio, problem: Problem, start: Placed, tick: Callable[[], None]
     ) -> None:
-        self.studio, self.problem, self.tick = studio, problem, tick
-        self.point, self.used, self.idle = start.point, 0, 0
-        self.best = judge(problem, studio.held_out, start, studio.options.penalty)
+        self.studio, self.tick, self.best = studio, tick, start
+        self.problem = replace(problem, trend=start.entrant.trend)
+        self.point, self.used, self.idle = start.entrant.point, 0, 0
         self.losses: tuple[float, ...] = (self.best.loss,)
 
     @property
@@ -129,7 +132,7 @@ class _Run:
         self.losses += (self.best.loss,)
 
 
-def judge(problem: Problem, held_out: Rows, entrant: Entrant, penalty: float | None) -> Placed:
+def judge(studio: Studio, problem: Problem, entrant: Entrant) -> Placed:
     """The entrant fitted to the problem's rows and scored on the held-out ones."""
-    fitted = replace(problem, trend=entrant.trend).solve(entrant.point, penalty)[0]
-    return Placed(Entrant(fitted.point, entrant.trend), fitted.errors(held_out))
+    fitted = replace(problem, trend=entrant.trend).solve(entrant.point, studio.options.penalty)[0]
+    return Placed(Entrant(fitted.point, entrant.trend), fitted.errors(studio.held_out))

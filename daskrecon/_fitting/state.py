@@ -57,6 +57,8 @@ class State:
     high: Array
     #: What the function `sensitivity` found on a sample.
     sensitivity: Array
+    #: The variance, for each target, that tuned knots hide from the residuals.
+    optimism: Array
     history: tuple[Step, ...]
     notes: tuple[str, ...] = ()
     stopped_by: str | None = None

@@ -19,9 +19,9 @@ from daskrecon._passes.runner import Runner
 from daskrecon._types import Array, Partial
 
 #: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.
-_WORK_PER_KNOT = 2.5e9
-_WORK_PER_RUNG = 1.2e12
-_FEWEST_EVALUATIONS = 12
+_WORK_PER_KNOT = 2e9
+_WORK_PER_RUNG = 8e11
+_FEWEST_EVALUATIONS = 8
 _SHARD_ROWS = 2048
 _MOST_HELD_OUT = 5000
 

@@ -1,13 +1,13 @@
 """Learning the kernel, and the knots' positions, on the sample."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from daskrecon._fitting.descent import descend
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
-from daskrecon._fitting.placement import place
+from daskrecon._fitting.placement import Placed, judge, place
 from daskrecon._fitting.race import Entrant, learns_nu, race
 from daskrecon._fitting.sample import Sample
 from daskrecon._fitting.studio import Studio
@@ -16,7 +16,9 @@ from daskrecon._maths.coordinates import KernelCoordinates, Point
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.objective import Kind
+from daskrecon._maths.solve import Solution
 from daskrecon._maths.trend import TrendOption
+from daskrecon._passes.rows import Rows
 from daskrecon._types import Array, Partial
 
 #: Least squares needs this many rows for each knot; with fewer it rewards interpolating the noise.
@@ -35,6 +37,20 @@ class Tuned:
     point: Point
     trend: TrendOption
     notes: tuple[str, ...] = ()
+    #: The mean squared error of each target on held-out rows and its standard error, (2, t).
+    held_out: Array = field(default_factory=lambda: np.zeros((2, 0)))
+
+    @classmethod
+    def of(cls, studio: Studio, placed: Placed, notes: tuple[str, ...] = ()) -> "Tuned":
+        errors = placed.errors * studio.scaling.scale**2
+        held_out = np.array([errors.mean(axis=0), errors.std(axis=0) / np.sqrt(len(errors))])
+        return cls(placed.entrant.point, placed.entrant.trend, notes, held_out)
+
+    def optimism(self, solution: Solution) -> Array:
+        """How far GCV understates the error, because it does not count the knots' own freedom."""
+        if not self.held_out.size:
+            return np.zeros(len(solution.gcv))
+        return np.maximum(self.held_out[0] - self.held_out[1] - solution.gcv, 0)
 
     def features(self) -> GPFeatures:
         return GPFeatures.build(self.point.knots, self.point.shape, self.trend)
@@ -44,6 +60,7 @@ class Tuned:
         return {
             "knots": self.point.knots,
             "root": shape.root,
+            "held_out": self.held_out,
             "figures": np.array([shape.nu, shape.product, self.point.penalty]),
             "words": np.array([self.trend if isinstance(self.trend, str) else "", *self.notes]),
         }
@@ -52,7 +69,7 @@ class Tuned:
     def unpacked(cls, packed: Partial, options: Options) -> "Tuned":
         (nu, product, penalty), (trend, *notes) = (packed[k].tolist() for k in ("figures", "words"))
         point = Point(packed["knots"], Shape(packed["root"], nu, bool(product)), penalty)
-        return cls(point, trend or options.trend, tuple(notes))
+        return cls(point, trend or options.trend, tuple(notes), packed["held_out"])
 
 
 def tune(job: Job, sample: Sample, knots: Array, options: Options) -> Tuned:
@@ -67,38 +84,38 @@ def tune(job: Job, sample: Sample, knots: Array, options: Options) -> Tuned:
 
 def _tune(studio: Studio, knots: Array) -> Tuned:
     options = studio.options
-    field = race(studio.runner, studio.rows, studio.spread, knots, options)
+    entrants = race(studio.runner, studio.rows, studio.spread, knots, options)
     if options.tune == "none" or options.budget.iterations == 0:
-        return Tuned(field[0].point, field[0].trend)
+        return Tuned(entrants[0].point, entrants[0].trend)
     if options.tune == "all" and may_move(studio, len(knots)):
         rows = studio.training(len(knots))
-        with studio.problem(rows, field[0].trend) as problem:
-            evaluations = studio.evaluations(field[0].point, len(rows), JOINT_EVALUATIONS)
-            moved, still = place(studio, problem, _finalists(field), evaluations)
+        with studio.problem(rows, entrants[0].trend) as problem:
+            evaluations = studio.evaluations(entrants[0].point, len(rows), JOINT_EVALUATIONS)
+            finalists = [judge(studio, problem, entrant) for entrant in _finalists(entrants)]
+            moved, still = place(studio, problem, finalists, evaluations)
         if moved.safely_beats(still):
-            notes = (_CUT_SHORT.format(evaluations),) * moved.cut_short
-            return Tuned(moved.entrant.point, moved.entrant.trend, notes)
-        kept = fit_kernel(studio, field[0])
+            return Tuned.of(studio, moved, (_CUT_SHORT.format(evaluations),) * moved.cut_short)
+        kept = fit_kernel(studio, studio.rows, entrants[0])
         return replace(kept, notes=("the knots were not moved: held-out rows showed no gain",))
-    return fit_kernel(studio, field[0])
+    return fit_kernel(studio, studio.rows, entrants[0])
 
 
 def may_move(studio: Studio, m: int) -> bool:
     return len(studio.rows) >= max(_ROWS_PER_KNOT * m, _FEWEST_TO_HOLD_OUT)
 
 
-def _finalists(field: list[Entrant]) -> list[Entrant]:
+def _finalists(entrants: list[Entrant]) -> list[Entrant]:
     """Moving knots can make up much ground, so only those far behind are out.
 
     A linear trend ties up d knots that could move, and must be clearly ahead to stay in.
     """
-    close = [e for e in field if e.score <= field[0].score + _FAR_BEHIND]
-    best_constant = min((e.score for e in field if e.trend == "constant"), default=np.inf)
+    close = [e for e in entrants if e.score <= entrants[0].score + _FAR_BEHIND]
+    best_constant = min((e.score for e in entrants if e.trend == "constant"), default=np.inf)
     linear = [e for e in close if e.trend == "linear" and e.score < best_constant - _CLEARLY]
-    return [e for e in close if e.trend != "linear"] + linear or field[:1]
+    return [e for e in close if e.trend != "linear"] + linear or entrants[:1]
 
 
-def fit_kernel(studio: Studio, start: Entrant) -> Tuned:
+def fit_kernel(studio: Studio, rows: Rows, start: Entrant) -> Tuned:
     """Estimate the kernel's parameters, with the knots where they are."""
     options, point, notes = studio.options, start.point, tuple[str, ...]()
     kind = _OBJECTIVES[options.tune]
@@ -106,10 +123,10 @@ def fit_kernel(studio: Studio, start: Entrant) -> Tuned:
         kind = "likelihood"
         notes += ("the kernel was tuned by likelihood: there are too few rows for least squares",)
     squares = kind == "squares"
-    total = studio.evaluations(point, len(studio.rows), _KERNEL_EVALUATIONS, 1 if squares else 3)
+    total = studio.evaluations(point, len(rows), _KERNEL_EVALUATIONS, 1 if squares else 3)
     learns = {"nu": learns_nu(options), "penalty": not (squares or options.penalty)}
     with (
-        studio.problem(studio.rows, start.trend) as problem,
+        studio.problem(rows, start.trend) as problem,
         studio.progress(total, problem.n_rows) as tick,
     ):
         # Least squares holds its ridge fixed, so the ridge is chosen again part of the way.

@@ -36,6 +36,7 @@ def update(state: State, job: Job) -> State:
         dropped=state.dropped + int(found.tally["dropped"]),
         sensitivity=share * state.sensitivity + (1 - share) * effects,
         history=(*state.history, Step._of(len(features.knots), found.solution, "update")),
+        optimism=share * state.optimism,
         notes=notes,
         replicates=on_knots,
     )

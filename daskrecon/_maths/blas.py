@@ -8,7 +8,7 @@ import ctypes
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ _TRMM: dict[Any, Any] = {
     np.dtype("float64"): ("dtrmm", ctypes.c_double),
     np.dtype("float32"): ("strmm", ctypes.c_float),
 }
+
+_WORTH_THREADS = 2500
 
 _lock = threading.Lock()
 _holders = 0
@@ -47,6 +49,14 @@ def one_thread() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limiter.restore_original_limits()
+
+
+def threads_for(m: int) -> AbstractContextManager[None]:
+    """The limit for the driver's algebra on m × m matrices.
+
+    Idle BLAS threads spin, which starves the tasks between one small product and the next.
+    """
+    return one_thread() if m < _WORTH_THREADS else nullcontext()
 
 
 @functools.cache

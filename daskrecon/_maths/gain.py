@@ -13,29 +13,29 @@ _EXPLAINED = 1e-7
 
 
 class Border:
-    """Sums of c new functions, `weights` @ raw(x), and of the residual, with everything.
+    """Sums of c new functions, and of the residual, with the old features and with each other.
 
-    A row costs O(c·m) in place of the O(m²) of the whole matrix.
+    The new functions are `old @ raw[:height] + new @ raw[height:]`, where `new` may be None for
+    the identity. A row costs O(c·m) in place of the O(m²) of the whole matrix.
     """
 
-    def __init__(self, features: Features, weights: Array, fitted: Array) -> None:
-        self.features = features
-        c, (height, t) = len(weights), fitted.shape
-        self.left = np.zeros((c + t, features.lower.shape[0] + t))
-        self.left[:c, : weights.shape[1]] = weights
-        self.left[c:, :height] = -fitted.T
-        self.left[c:, -t:] = np.eye(t)
-        self.old = height
+    def __init__(self, features: Features, old: Array, new: Array | None, fitted: Array) -> None:
+        self.features, self.new = features, new
+        self.old = np.vstack([old, -fitted.T])
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
-        t, size = y.shape[1], len(self.left)
-        with_old, with_new = np.zeros((size, self.old)), np.zeros((size, size))
+        (size, height), t = self.old.shape, y.shape[1]
+        with_old, with_new = np.zeros((size, height)), np.zeros((size, size))
         for rows, tile in self.features.tiles(X, t):
             tile[-t:] = y[rows].T
-            new = self.left @ tile
-            weighted = new if w is None else new * w[rows]
-            with_old += weighted @ tile[: self.old].T
-            with_new += weighted @ new.T
+            if w is not None:
+                tile *= np.sqrt(w[rows])
+            raw, values = tile[:height], tile[height:]
+            if self.new is not None:
+                values[:-t] = self.new @ values[:-t]
+            values += self.old @ raw
+            with_old += values @ raw.T
+            with_new += values @ values.T
         return {"old": with_old, "new": with_new}
 
 

@@ -30,7 +30,7 @@ from daskrecon._version import __version__
 FORMAT = 1
 _HEADER = "model.json"
 _PLAIN = ("interpolator", "fixed_penalty", "missing", "seed", "dropped", "stopped_by")
-_ARRAYS = ("low", "high", "sensitivity")
+_ARRAYS = ("low", "high", "sensitivity", "optimism")
 
 
 def write(state: State, path: str | os.PathLike[str]) -> None:

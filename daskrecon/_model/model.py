@@ -19,6 +19,7 @@ from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import choice
 from daskrecon._fitting.state import State, Step
 from daskrecon._maths.basis import Basis, BasisFeatures
+from daskrecon._maths.blas import threads_for
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.trend import TrendOption
@@ -107,7 +108,10 @@ class Model:
 
     @property
     def noise_std(self) -> Any:
-        """sqrt(RSS / (n - edf)): the noise, and what the knots fail to capture."""
+        """The noise, with what the knots fail to capture: sqrt(RSS / (n - edf)).
+
+        It is raised if held-out rows showed that moved knots had fitted some of the noise.
+        """
         return per_target(self._state, np.sqrt(posterior.noise_variance(self._state)))
 
     @property
@@ -274,7 +278,8 @@ class Model:
                 given = {"model": [self.knots, self._state.solution], "count": count, "rule": rule}
                 digests = {name: digest(value) for name, value in given.items()}
                 runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
-            return Model(grow.add_knots(self._state, job, count, rule))
+            with threads_for(len(self.knots) + count):
+                return Model(grow.add_knots(self._state, job, count, rule))
 
     def update(
         self,
@@ -297,7 +302,8 @@ class Model:
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
-            return Model(update.update(self._state, job))
+            with threads_for(len(self.knots)):
+                return Model(update.update(self._state, job))
 
     def save(self, path: _Path) -> None:
         """Write the model to one file, atomically. It holds no code and no credentials."""

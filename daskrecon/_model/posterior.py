@@ -19,11 +19,11 @@ _GRADIENT_ROWS = 1024
 
 
 def noise_variance(state: State) -> Array:
-    """σ² of each target, RSS / (n - edf), for a row of average weight."""
+    """σ² of each target, for a row of average weight: RSS / (n - edf), and what tuning hid."""
     n, solution = state.moments.rows, state.solution
     spare = n - solution.edf
     unknown = np.full(len(spare), np.nan)
-    return np.divide(solution.loss * n, spare, out=unknown, where=spare > 1e-9 * n)
+    return np.divide(solution.loss * n, spare, out=unknown, where=spare > 1e-9 * n) + state.optimism
 
 
 @dataclass(frozen=True)
