@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -132,14 +133,14 @@ def test_a_worker_joins_midway(farm, trap, background, job):
 
 def fail_now_and_then(log, every):
     """Make this process's file system fail on some of its reads and writes of chunks."""
-    calls = itertools.count(1)
+    calls = defaultdict(lambda: itertools.count(1))
 
-    def flaky(function, path, *args, **kwargs):
-        if "/c/" in str(path) and next(calls) % every == 0:
+    def flaky(function, *args, **kwargs):
+        if "/c/" in str(args) and next(calls[function]) % every == 0:
             with open(log, "a") as file:
                 file.write(f"{function.__name__}\n")
             raise OSError(errno.EIO, "Input/output error")
-        return function(path, *args, **kwargs)
+        return function(*args, **kwargs)
 
     os.open, os.replace = partial(flaky, os.open), partial(flaky, os.replace)
 
