@@ -1,38 +1,31 @@
 """`m="auto"`: doubling the number of knots until that stops paying."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from daskrecon._fitting.descent import Problem
 from daskrecon._fitting.gram import Estimate, estimate
-from daskrecon._fitting.grow import by_gain
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.limits import check_knots
 from daskrecon._fitting.options import Options
-from daskrecon._fitting.placement import Placed, judge, place
-from daskrecon._fitting.race import Entrant, race
-from daskrecon._fitting.sample import Sample, distinct
+from daskrecon._fitting.rungs import chosen_knots, plain_knots
+from daskrecon._fitting.sample import Sample
 from daskrecon._fitting.state import Step
 from daskrecon._fitting.studio import Studio
-from daskrecon._fitting.tune import JOINT_EVALUATIONS, Tuned, fit_kernel, may_move
+from daskrecon._fitting.tune import Tuned
 from daskrecon._fitting.univariate import univariate_features
-from daskrecon._maths.kernels import NAMED
 
 #: A doubling pays if it lowers GCV by this share.
 _STABLE = 0.01
-#: Growth ends after this many doublings in a row that do not pay. One can be a plateau: a
-#: structure such as a daily cycle gives nothing until there are knots enough for it.
+#: Doubling ends after this many in a row that do not pay. One can be a plateau: a structure such
+#: as a daily cycle gives nothing until there are knots enough for it.
 _PATIENCE = 2
-#: Chosen and moved knots have fitted noise once held-out error is this share above GCV.
-_OVERFITTED = 0.1
-#: Rows for each knot on which new knots are chosen, and a kernel is tuned for plain rows.
-_ROWS_PER_KNOT = 8
-#: Beyond this many plain knots, the kernel is kept as it was tuned for fewer.
-_MOST_TUNED = 1300
-#: The next rougher kernel is tried with its rates times this, which keeps its shape similar.
-_STRETCH = 0.6
+#: One is enough once held-out error is this share above GCV: the knots are fitting noise.
+_OVERFITTED = 0.25
+#: The number of plain knots in the leap, and how close it must come for the limit to be tried.
+_LEAP, _PROMISING = 1000, 0.15
 
 History = tuple[Step, ...]
 
@@ -46,141 +39,81 @@ def _next_size(m: int, limit: int) -> int:
     return 2 * m if 2 * m * 1.25 <= limit else limit
 
 
-@dataclass(frozen=True)
-class _Rung:
-    tuned: Tuned
-    found: Estimate
-    index: int
-
-    @property
-    def gcv(self) -> float:
-        """log GCV, with what it overlooks added."""
-        solution = self.found.solution
-        return float(np.log(solution.gcv + self.tuned.optimism(solution) + 1e-300).mean())
-
-    @property
-    def overfitted(self) -> bool:
-        return self.gcv - np.log(self.found.solution.gcv + 1e-300).mean() > _OVERFITTED
-
-
-def _held_out(tuned: Tuned) -> float:
-    return float(np.log(tuned.held_out[0] + 1e-300).sum())
-
-
 def grow_gp(
     job: Job, sample: Sample, tuned: Tuned, options: Options
 ) -> tuple[Tuned, Estimate, History, str]:
-    """Knots are added and tuned on the sample, so each size costs one pass over all rows."""
-    ladder = _Ladder(Studio.of(job, sample, options), tuned)
+    """Knots are added and tuned on the sample, so each size costs one pass over all rows.
+
+    Knots that are chosen by gain and then moved are best while the rows can pin them down. When
+    they stop paying, one leap to many plain rows as knots looks for detail that they cannot see.
+    """
     limit = most_knots(job.source.n_rows, options)
     check_knots(min(limit, sample.total), job.runner.client)
-    # On the rows that chose the knots GCV flatters them, so held-out rows must agree with it.
-    confirm = sample.total < 2 * len(sample.rows)
-    history, best, overfitted = list[Step](), None, False
-    while True:
-        m = len(tuned.point.knots)
-        found = estimate(job, tuned.features(), sample.rows, options.penalty, label=f"Gram, m={m}")
-        rung = _Rung(tuned, found, len(history))
-        history.append(Step._of(m, found.solution, "auto" if history else "fit"))
-        job.runner.progress.say(f"m={m}: GCV {history[-1].gcv:.6g}")
-        if best is None or _pays(rung, best, confirm):
-            best = rung
-        idle, overfitted = rung.index - best.index, overfitted or rung.overfitted
-        stopped_by = "max_knots" if m >= limit and not idle else "gcv"
-        if idle >= _PATIENCE or m >= limit:
+    ladder = _Ladder(job, sample, options, tuned)
+    while ladder.idle < _PATIENCE - ladder.overfitted and tuned.m < limit:
+        last, tuned = tuned, ladder.step(chosen_knots, tuned, _next_size(tuned.m, limit))
+        if tuned.m == last.m:  # no row is left that would change the fit
             break
-        tuned = ladder.climb(_next_size(m, limit), overfitted, stalled=idle > 0)
-        if len(tuned.point.knots) <= m:  # no row is left that would change the fit
-            break
-    tried = [f"m={step.m} was tried, and did not pay" for step in history[best.index + 1 :]]
-    tuned = replace(best.tuned, notes=(*best.tuned.notes, *tried))
-    return tuned, best.found, tuple(history[: best.index + 1]), stopped_by
-
-
-def _pays(rung: _Rung, best: _Rung, confirm: bool) -> bool:
-    if not (confirm and rung.tuned.held_out.size and best.tuned.held_out.size):
-        return rung.gcv < best.gcv - _STABLE
-    gain = _held_out(best.tuned) - _held_out(rung.tuned)
-    return gain > 0 and (rung.gcv < best.gcv - _STABLE or (best.overfitted and gain > _STABLE))
+        ladder.offer(tuned)
+    at_limit = ladder.tuned.m >= limit
+    most = min(limit, len(ladder.studio.training(limit)) // 2)
+    if not at_limit and ladder.tuned.m < most and ladder.tuned.held_out.size:
+        leap = ladder.step(plain_knots, ladder.tuned, _LEAP if most > 1.25 * _LEAP else most)
+        if leap.m < most and leap.loss < ladder.tuned.loss + _PROMISING:
+            further = ladder.step(partial(plain_knots, settled=True), leap, most)
+            leap = min(leap, further, key=lambda candidate: candidate.loss)
+        if leap.loss < ladder.tuned.loss - _STABLE:
+            ladder.offer(leap)
+    return *ladder.result(), "max_knots" if ladder.tuned.m >= limit else "gcv"
 
 
 class _Ladder:
-    """Two ways to more knots.
+    """The sizes that were fitted to all rows, and the last one that paid."""
 
-    Knots that are chosen by gain and then moved are best for as long as the rows can pin them
-    down. Once they fit noise, plain rows as knots are tried too, and in the end take over.
-    """
+    def __init__(self, job: Job, sample: Sample, options: Options, first: Tuned) -> None:
+        self.job, self.sample, self.options = job, sample, options
+        self.studio = Studio.of(job, sample, options)
+        self.tuned, self.found = first, self._fit(first)
+        self.history = [Step._of(first.m, self.found.solution, "fit")]
+        self.failed: list[int] = []
+        self.overfitted = False
 
-    def __init__(self, studio: Studio, first: Tuned) -> None:
-        self.studio = studio
-        self.chosen: Tuned | None = first
-        self.plain: Tuned | None = None
+    @property
+    def idle(self) -> int:
+        return len(self.failed)
 
-    def climb(self, m: int, overfitted: bool, stalled: bool) -> Tuned:
-        last = self.chosen
-        if overfitted or last is None:
-            self.plain = self._remembered("plain", self._plain, self.plain or last, m)
-            if last is None or stalled or _held_out(self.plain) < _held_out(last):
-                self.chosen = None
-                return self.plain
-        self.chosen = self._remembered("chosen", self._chosen, last, m)
-        return min(filter(None, (self.chosen, self.plain)), key=_held_out)
+    def step(self, make: Callable[[Studio, Tuned, int], Tuned], last: Tuned, m: int) -> Tuned:
+        given, label = [make, last.point, m, self.sample.rows], f"growth to m={m}"
+        packed = self.job.runner.remember(label, given, lambda: make(self.studio, last, m).packed())
+        return Tuned.unpacked(packed, self.options)
 
-    def _remembered(
-        self, kind: str, step: Callable[[Tuned, int], Tuned], last: Tuned | None, m: int
-    ) -> Tuned:
-        assert last is not None
-        studio, label = self.studio, f"growth to {m} {kind} knots"
-        given = [kind, last.point, m, studio.rows]
-        packed = studio.runner.remember(label, given, lambda: step(last, m).packed())
-        return Tuned.unpacked(packed, studio.options)
+    def _fit(self, tuned: Tuned) -> Estimate:
+        label, rows = f"Gram matrix, m={tuned.m}", self.sample.rows
+        return estimate(self.job, tuned.features(), rows, self.options.penalty, label=label)
 
-    def _chosen(self, last: Tuned, m: int) -> Tuned:
-        studio, options = self.studio, self.studio.options
-        rows = studio.training(m)
-        some = rows[: max(_ROWS_PER_KNOT * m, 10_000)]
-        with studio.held(some) as job:
-            found = estimate(job, last.features(), some[:0], options.penalty, label=None)
-            new = by_gain(job, found, some, m - len(last.point.knots), options.seed)
-        grown = Entrant(replace(last.point, knots=np.vstack([last.point.knots, new])), last.trend)
-        if not len(new) or not len(studio.held_out):
-            return Tuned(grown.point, grown.trend)
-        tunes = options.tune != "none" and options.budget.iterations != 0
-        moves = tunes and options.tune == "all" and may_move(studio, m)
-        if tunes and not moves:
-            grown = replace(grown, point=fit_kernel(studio, rows, grown).point)
-        with studio.problem(rows, last.trend) as problem:
-            best = self._or_rougher(problem, grown)
-            if moves:
-                evaluations = studio.evaluations(grown.point, len(rows), JOINT_EVALUATIONS)
-                moved, _ = place(studio, problem, [best], evaluations)
-                best = moved if moved.safely_beats(best) else best
-        return Tuned.of(studio, best)
+    def offer(self, tuned: Tuned) -> None:
+        found = self._fit(tuned)
+        step = Step._of(tuned.m, found.solution, "auto")
+        self.job.runner.progress.say(f"m={step.m}: GCV {step.gcv:.6g}")
+        pays = step.gcv < (1 - _STABLE) * self.history[-1].gcv
+        # On the rows that chose the knots GCV flatters them, so held-out rows have the last word.
+        small = self.sample.total < 2 * len(self.sample.rows)
+        if small and tuned.held_out.size and self.tuned.held_out.size:
+            gain = self.tuned.loss - tuned.loss
+            flattered = self.tuned.optimism(self.found.solution).any()
+            pays = gain > 0 and (pays or (bool(flattered) and gain > _STABLE))
+        self.overfitted = bool(
+            np.any(tuned.optimism(found.solution) > _OVERFITTED * found.solution.gcv)
+        )
+        if pays:
+            self.tuned, self.found, self.failed = tuned, found, []
+            self.history.append(step)
+        else:
+            self.failed.append(step.m)
 
-    def _plain(self, last: Tuned, m: int) -> Tuned:
-        studio, options = self.studio, self.studio.options
-        rows = studio.training(m)
-        knots = distinct(rows.X)[:m]
-        entrant = Entrant(replace(last.point, knots=knots), last.trend)
-        if self.plain is None:  # a kernel that was tuned along with moved knots is no guide
-            given = replace(options, trend=last.trend)
-            entrant = race(studio.runner, rows, studio.spread, knots, given)[0]
-        with studio.problem(rows, last.trend) as problem:
-            best = self._or_rougher(problem, entrant)
-            if m <= _MOST_TUNED and options.tune != "none" and options.budget.iterations != 0:
-                tuned = fit_kernel(studio, rows[: _ROWS_PER_KNOT * m], best.entrant)
-                best = judge(studio, problem, Entrant(tuned.point, tuned.trend))
-        return Tuned.of(studio, best)
-
-    def _or_rougher(self, problem: Problem, entrant: Entrant) -> Placed:
-        """More knots resolve finer detail, which a rougher kernel may suit."""
-        point = entrant.point
-        rougher = [nu for nu in NAMED.values() if nu < point.shape.nu]
-        field = [entrant]
-        if self.studio.options.kernel == "auto" and rougher:
-            shape = replace(point.shape, nu=rougher[0]).scaled(_STRETCH)
-            field.append(replace(entrant, point=replace(point, shape=shape)))
-        return min((judge(self.studio, problem, e) for e in field), key=lambda placed: placed.loss)
+    def result(self) -> tuple[Tuned, Estimate, History]:
+        tried = [f"m={m} was tried, and did not pay" for m in self.failed]
+        return replace(self.tuned, notes=(*self.tuned.notes, *tried)), self.found, (*self.history,)
 
 
 def grow_univariate(

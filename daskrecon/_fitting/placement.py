@@ -16,7 +16,7 @@ from daskrecon._types import Array
 #: keeps knots from clumping into cancelling pairs, which would stall the descent.
 _ROUNDS = ((0.1, 0.02), (0.3, 0.005), (0.6, 0.0005))
 #: Each round loses what L-BFGS had learned, so fewer evaluations than this make one round.
-_FEW, _ONE_ROUND = 40, ((1.0, 0.005),)
+FEW_EVALUATIONS, _ONE_ROUND = 40, ((1.0, 0.005),)
 #: Held-out rows are scored after this many evaluations.
 _CHECK_EVERY = 3
 #: A round ends when held-out error has not fallen for this many, or for half of all so far.
@@ -54,7 +54,7 @@ def place(
 
     `problem` must not contain the studio's held-out rows.
     """
-    rounds = _ROUNDS if evaluations >= _FEW else _ONE_ROUND
+    rounds = _ROUNDS if evaluations >= FEW_EVALUATIONS else _ONE_ROUND
     counts = [max(round(share * evaluations), 2) for share, _ in rounds]
     still = min(field, key=lambda placed: placed.loss)
     expected = counts[0] * (len(field) - (len(rounds) == 1)) + sum(counts)

@@ -20,8 +20,8 @@ from daskrecon._types import Array, Partial
 
 #: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.
 _WORK_PER_KNOT = 2e9
-_WORK_PER_RUNG = 8e11
-_FEWEST_EVALUATIONS = 8
+_WORK_PER_RUNG = 6e11
+FEWEST_EVALUATIONS = 8
 _SHARD_ROWS = 2048
 _MOST_HELD_OUT = 5000
 
@@ -114,7 +114,7 @@ class Studio:
         work = _WORK_PER_KNOT * max(m, 80)
         if self.options.m == "auto":  # it tunes again at every size
             work = min(work, _WORK_PER_RUNG)
-        return int(np.clip(work / each, _FEWEST_EVALUATIONS, most))
+        return int(np.clip(work / each, FEWEST_EVALUATIONS, most))
 
     @contextmanager
     def progress(self, evaluations: int, rows: int) -> Iterator[Callable[[], None]]:

@@ -25,7 +25,7 @@ from daskrecon._types import Array, Partial
 _ROWS_PER_KNOT = 4
 _FEWEST_TO_HOLD_OUT = 200
 _KERNEL_EVALUATIONS = 60
-JOINT_EVALUATIONS = 300
+_JOINT_EVALUATIONS = 300
 #: Differences in log GCV.
 _FAR_BEHIND, _CLEARLY = 1.0, 0.1
 _OBJECTIVES: dict[str, Kind] = {"kernel": "squares", "gcv": "gcv", "all": "likelihood"}
@@ -45,6 +45,15 @@ class Tuned:
         errors = placed.errors * studio.scaling.scale**2
         held_out = np.array([errors.mean(axis=0), errors.std(axis=0) / np.sqrt(len(errors))])
         return cls(placed.entrant.point, placed.entrant.trend, notes, held_out)
+
+    @property
+    def m(self) -> int:
+        return len(self.point.knots)
+
+    @property
+    def loss(self) -> float:
+        """The logarithm of the held-out error."""
+        return float(np.log(self.held_out[0] + 1e-300).mean())
 
     def optimism(self, solution: Solution) -> Array:
         """How far GCV understates the error, because it does not count the knots' own freedom."""
@@ -90,12 +99,14 @@ def _tune(studio: Studio, knots: Array) -> Tuned:
     if options.tune == "all" and may_move(studio, len(knots)):
         rows = studio.training(len(knots))
         with studio.problem(rows, entrants[0].trend) as problem:
-            evaluations = studio.evaluations(entrants[0].point, len(rows), JOINT_EVALUATIONS)
+            evaluations = studio.evaluations(entrants[0].point, len(rows), _JOINT_EVALUATIONS)
             finalists = [judge(studio, problem, entrant) for entrant in _finalists(entrants)]
             moved, still = place(studio, problem, finalists, evaluations)
         if moved.safely_beats(still):
             return Tuned.of(studio, moved, (_CUT_SHORT.format(evaluations),) * moved.cut_short)
         kept = fit_kernel(studio, studio.rows, entrants[0])
+        if options.m == "auto":  # larger sizes are compared with this one on held-out rows
+            kept = replace(kept, held_out=Tuned.of(studio, still).held_out)
         return replace(kept, notes=("the knots were not moved: held-out rows showed no gain",))
     return fit_kernel(studio, studio.rows, entrants[0])
 

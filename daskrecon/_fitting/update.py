@@ -10,6 +10,7 @@ from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import glimpse
 from daskrecon._fitting.state import State, Step, sensitivity
 from daskrecon._fitting.univariate import replicates
+from daskrecon._maths.blas import threads_for
 from daskrecon._passes.residuals import Replicates
 from daskrecon._types import Array
 
@@ -20,7 +21,8 @@ _MARGIN = 0.25
 def update(state: State, job: Job) -> State:
     features, notes = state.features, state.notes
     sample = glimpse(job, pilot_size(features.size), state.seed)
-    found = estimate(job, features, sample.rows, state.fixed_penalty, earlier=state.moments)
+    with threads_for(features.size):
+        found = estimate(job, features, sample.rows, state.fixed_penalty, earlier=state.moments)
     if complaint := _outside(state, found.tally["low"], found.tally["high"]):
         remedy = "the knots may not cover them, so consider add_knots or a new fit"
         warnings.warn(f"{complaint}; {remedy}", DataWarning, stacklevel=3)

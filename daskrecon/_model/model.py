@@ -302,8 +302,7 @@ class Model:
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
-            with threads_for(len(self.knots)):
-                return Model(update.update(self._state, job))
+            return Model(update.update(self._state, job))
 
     def save(self, path: _Path) -> None:
         """Write the model to one file, atomically. It holds no code and no credentials."""
