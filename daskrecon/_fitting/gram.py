@@ -63,7 +63,7 @@ def estimate(
         if last or _accurate(accumulator, sums, spectrum.moments, solution):
             break
         accumulator = Accumulator(features, solution.coefficients)
-    tally = {key: sums[key] for key in ("dropped", "low", "high") if key in sums}
+    tally: Partial = {key: sums[key] for key in ("dropped", "low", "high") if key in sums}
     return Estimate(features, spectrum, solution, tally)
 
 

@@ -1,11 +1,13 @@
 """Fits with the polynomial and spline interpolators of one input."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from daskrecon._errors import DataError
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
-from daskrecon._maths.basis import BasisFeatures
+from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.univariate import (
     PolynomialBasis,
     SplineBasis,
@@ -15,7 +17,7 @@ from daskrecon._maths.univariate import (
 from daskrecon._passes.residuals import Replicates
 from daskrecon._types import Array, Partial
 
-BASES = {"polynomial": PolynomialBasis, "spline": SplineBasis}
+BASES: dict[str, Callable[[Array], Basis]] = {"polynomial": PolynomialBasis, "spline": SplineBasis}
 _DESIGNS = {"polynomial": chebyshev_knots, "spline": equally_spaced_knots}
 
 

@@ -83,6 +83,6 @@ class BasisFeatures(Features):
         np.matmul(self.mix, values.T, out=out)
 
     def raw_gradient(self, X: Array, weights: Array) -> Array:
-        slopes = np.asarray(self.basis.gradient(X), dtype=float)  # type: ignore[attr-defined]
-        slopes = slopes.reshape(len(X), *self.knots.shape)
+        given = self.basis.gradient(X)  # type: ignore[attr-defined]
+        slopes: Array = np.reshape(given, (len(X), *self.knots.shape))
         return np.einsum("kmd,mt->kdt", slopes, self.mix.T @ weights)

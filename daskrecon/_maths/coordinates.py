@@ -52,7 +52,7 @@ class Spread:
 
     def rates(self, reach: float = 1.0) -> Array:
         """Equal rates in units of each input's spread, with typical rows `reach` apart."""
-        return reach * self.inverse / np.sqrt(2 * max(np.count_nonzero(self.deviation), 1))
+        return reach * self.inverse / np.sqrt(2 * max(int(np.count_nonzero(self.deviation)), 1))
 
 
 def _reciprocal(values: Array) -> Array:

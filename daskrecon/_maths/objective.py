@@ -80,7 +80,7 @@ class Objective:
             return cho_solve((factor, True), right / scale, check_finite=False) / scale
 
         c = self.coefficients = solve(b)
-        n, t = moments.rows, b.shape[1]
+        n, t = float(moments.rows), b.shape[1]
         mean_square = moments.squares / moments.weight
         self._floor = _FLOOR * mean_square + 1e-300
         self._ridge = penalty * D @ np.square(c)

@@ -1,6 +1,7 @@
 """A model in a few lines of text."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -100,7 +101,7 @@ def _value(value: float, kind: str) -> str:
     return str(np.datetime64(round(value), "s")) if kind == "time" else f"{value:.6g}"
 
 
-def _table(heading: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:
+def _table(heading: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> list[str]:
     # A name must not break the line or send codes to the terminal.
     cells = [[c if c.isprintable() else repr(c) for c in row] for row in (heading, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
