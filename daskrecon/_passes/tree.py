@@ -20,6 +20,7 @@ from daskrecon._types import Partial
 Key: TypeAlias = tuple[str, int]
 
 FLOPS = 3e10  # what one core is taken to do in a second
+_SCHEDULING_SECONDS = 1e-3  # what a scheduler is taken to spend on a task
 _MAX_TASKS = 4096
 _MAX_TASK_SECONDS = 60.0
 _MERGE_BYTES = 64 << 20
@@ -28,7 +29,9 @@ _MERGE_BYTES = 64 << 20
 def rows_per_task(n_rows: int, cost: float) -> int:
     """Tasks lengthen slowly with the job: many enough to spread, few enough to schedule."""
     seconds = n_rows * cost / FLOPS
-    each = max(0.06 * seconds**0.25, min(seconds / _MAX_TASKS, _MAX_TASK_SECONDS))
+    # However many cores there are, a pass takes as long as one task and the scheduling of all.
+    balanced = math.sqrt(seconds * _SCHEDULING_SECONDS)
+    each = max(0.06 * seconds**0.25, min(max(balanced, seconds / _MAX_TASKS), _MAX_TASK_SECONDS))
     tasks = 2 * math.ceil(seconds / each / 2) if seconds > 0.01 else 1
     # A task of fewer rows than this spends its time making and merging its contribution.
     return max(math.ceil(n_rows / tasks), 1024)

@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import os
+import re
 import shutil
 import signal
 import ssl
@@ -53,6 +54,14 @@ def bring_up(project, workers):
     return scheduler, started
 
 
+def check_dashboard(project):
+    """Without bokeh there is still a page, but it has no plots."""
+    page = fetch(project.ports["8787"], "/status")
+    assert "Bokeh.embed.embed_items" in page
+    script = re.search(r'src="(\S*bokeh\.min\.js\S*)"', page)[1]
+    assert len(fetch(project.ports["8787"], "/" + script.lstrip("/"))) > 100_000
+
+
 def check_demo(project):
     status, output = project.up("demo").wait()
     assert status == 0, output
@@ -67,9 +76,7 @@ def test_the_cluster_its_dashboard_its_demo_and_its_health(tmp_path):
         replicas = project.config["services"]["worker"]["deploy"]["replicas"]
         scheduler, workers = bring_up(project, replicas)
         assert {ip for each in project.containers for ip in each.listens_on()} == {"127.0.0.1"}
-        page = fetch(project.ports["8787"], "/status")
-        assert "Dask: Status" in page
-        assert "Bokeh" in page
+        check_dashboard(project)
 
         check_demo(project)
         with Client(f"127.0.0.1:{project.ports['8786']}", set_as_default=False) as client:
@@ -163,6 +170,6 @@ def test_the_tls_demo_installed_as_the_dockerfile_installs(tmp_path):
     variables = {"CERTS": tmp_path / "certs", "DEMO_ROWS": 200_000}
     with Project(TLS, tmp_path, tmp_path / "venv" / "bin", **variables) as project:
         bring_up(project, 2)
-        assert "Bokeh" in fetch(project.ports["8787"], "/status")
+        check_dashboard(project)
         check_demo(project)
     shutil.rmtree(tmp_path / "venv")

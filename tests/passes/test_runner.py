@@ -73,7 +73,7 @@ def test_threads_and_workers_merge_in_that_order(client, count, label):
 
 @pytest.mark.parametrize("cost", [4e3, 1.5e4, 6e6])
 def test_the_graph_of_a_billion_rows_is_small_and_can_be_spread(cost):
-    assert 500 <= 10**9 / rows_per_task(10**9, cost) <= 4096
+    assert 300 <= 10**9 / rows_per_task(10**9, cost) <= 4096
 
 
 class Totals(Pass):
