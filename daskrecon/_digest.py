@@ -1,5 +1,6 @@
 """Digests of values that are the same in every process."""
 
+import dataclasses
 import dis
 import functools
 import hashlib
@@ -56,11 +57,15 @@ def _children(value: object) -> list[object]:
             reduced = value.__reduce_ex__(4)
             return [reduced] if isinstance(reduced, str) else list(reduced[1:3])
         return []
-    # A cached property comes and goes without changing what the object is.
+    # A cached property comes and goes without changing what the object is, as does a field that
+    # is not compared.
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    ignored = {field.name for field in fields if not field.compare}
     attributes: list[object] = [
         item
         for item in sorted(vars(value).items())
-        if not isinstance(getattr(type(value), item[0], None), functools.cached_property)
+        if item[0] not in ignored
+        and not isinstance(getattr(type(value), item[0], None), functools.cached_property)
     ]
     call = inspect.getattr_static(type(value), "__call__", None)
     return [*attributes, call] if inspect.isfunction(call) and _is_users(call) else attributes

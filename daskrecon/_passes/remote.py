@@ -100,4 +100,5 @@ class Gate:
         task = worker.state.tasks.get(worker.get_current_task())
         if task is not None and task.state == "cancelled":
             raise Reschedule
-        keep_freed_memory()
+        if worker.nanny:
+            keep_freed_memory()

@@ -35,6 +35,13 @@ def test_the_same_model_as_on_threads(farm, trap, data, undisturbed, workers):
     assert {name.removesuffix("-merge").removesuffix("-setup") for name in log.started()} == stages
 
 
+def test_workers_in_the_drivers_own_process(data, undisturbed, monkeypatch):
+    many_tasks(monkeypatch.setattr)
+    where = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=1, threads_per_worker=3, **where):
+        assert_same(daskrecon.fit(data, **OPTIONS), undisturbed)
+
+
 def test_few_tasks_that_share_a_large_setup_are_spread(farm, trap, data, monkeypatch):
     monkeypatch.setattr("daskrecon._passes.cluster._INLINE_BYTES", 0)
     monkeypatch.setattr("daskrecon._passes.runner.rows_per_task", lambda n, cost: n // 2)

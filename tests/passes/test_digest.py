@@ -4,7 +4,7 @@ import math
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,12 @@ from daskrecon._digest import digest
 @dataclass(slots=True)
 class Slotted:
     value: int
+
+
+@dataclass
+class Labelled:
+    value: int
+    label: str = field(compare=False)
 
 
 class Scaler:
@@ -70,5 +76,6 @@ def test_what_makes_no_difference():
     assert digest({"a": 1, "b": 2}) == digest({"b": np.int64(2), "a": 1})
     assert used.inverse == 0.5
     assert digest(used) == digest(Scaler(2))
+    assert digest(Labelled(1, "a")) == digest(Labelled(1, "b")) != digest(Labelled(2, "b"))
     loop.append(loop)
     assert digest(loop) != digest([])
