@@ -36,7 +36,8 @@ def most_knots(n: int, options: Options) -> int:
 
 
 def _next_size(m: int, limit: int) -> int:
-    return 2 * m if 2 * m * 1.25 <= limit else limit
+    """Twice m, or the limit if that would leave only a short step to it."""
+    return 2 * m if 3 * m <= limit else limit
 
 
 def grow_gp(
@@ -55,6 +56,8 @@ def grow_gp(
         if tuned.m == last.m:  # no row is left that would change the fit
             break
         ladder.offer(tuned)
+        if tuned.m < 1.5 * last.m and tuned.point.shape.nu == last.point.shape.nu:
+            break  # most rows would be redundant as knots of this kernel
     at_limit = ladder.tuned.m >= limit
     most = min(limit, len(ladder.studio.training(limit)) // 2)
     if not at_limit and ladder.tuned.m < most and ladder.tuned.held_out.size:

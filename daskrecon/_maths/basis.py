@@ -1,5 +1,6 @@
 """Any linear interpolator b(x) with any quadratic penalty γ'Σγ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, Self, runtime_checkable
@@ -70,7 +71,10 @@ class BasisFeatures(Features):
     def raw_cost(self) -> float:
         return len(self.mix) * (2.0 * len(self.mix) + 300)
 
-    def fill(self, X: Array, out: Array) -> None:
+    def filler(self, X: Array, dtype: type) -> Callable[[slice, Array], object]:
+        return lambda rows, out: self._fill(X[rows], out)
+
+    def _fill(self, X: Array, out: Array) -> None:
         values = np.asarray(self.basis(X), dtype=float)
         if values.shape != (len(X), len(self.mix)):
             raise DataError(

@@ -6,7 +6,9 @@ knots are already centred.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,7 +17,8 @@ from daskrecon._maths import matern
 from daskrecon._types import Array, Partial
 
 #: Exponents are cut off here, by precision, because subnormal numbers are slow on many processors.
-_FARTHEST = {4: 30.0, 8: 150.0}
+_FARTHEST = {4: 40.0, 8: 200.0}
+_STRIP_BYTES = 192 << 10
 
 
 @dataclass(frozen=True)
@@ -41,82 +44,91 @@ class Shape:
 
 
 class Columns(ABC):
-    """A kernel bound to its knots."""
+    """A kernel between some knots (m, d) and some points (d, k), to be evaluated tile by tile.
 
-    def __init__(self, shape: Shape, knots: Array) -> None:
-        self.shape, self.knots = shape, knots
+    What depends on the points alone is computed once, since tiles are too small to hide the cost
+    of many NumPy calls. `rows` picks the points of a tile.
+    """
 
-    def at(self, u: Array) -> Array:
-        out = np.empty((len(self.knots), u.shape[1]))
-        self.fill(u, out)
+    def __init__(self, shape: Shape, knots: Array, u: Array, dtype: type) -> None:
+        self.shape, self.knots, self.u, self.dtype = shape, knots, u, dtype
+
+    def whole(self) -> tuple[Array, Array]:
+        """The correlations and the slope at all the points."""
+        out: Array = np.empty((len(self.knots), self.u.shape[1]), self.dtype)
+        return out, self.fill(slice(None), out, with_slope=True)
+
+    def values(self) -> Array:
+        out: Array = np.empty((len(self.knots), self.u.shape[1]), self.dtype)
+        self.fill(slice(None), out)
         return out
 
     @abstractmethod
-    def fill(self, u: Array, out: Array) -> None:
-        """Write the correlations into `out`, in its precision."""
+    def fill(self, rows: slice, out: Array, with_slope: bool = False) -> Array:
+        """Write the correlations into `out`.
+
+        With `with_slope`, returns what `push` and `gradient` need, which may be `out` itself.
+        """
 
     @abstractmethod
-    def fill_with_slope(self, u: Array, out: Array) -> Array:
-        """As `fill`, and return what `pull` and `gradient` need. It may be `out` itself."""
-
-    @abstractmethod
-    def pull(self, u: Array, slope: Array, left: Array, right: Array | None = None) -> Partial:
-        """Differentiate Σ E ∘ r by "knots", "root" (as a matrix) and "nu" (its logarithm).
+    def push(self, rows: slice, slope: Array, left: Array, right: Array | None = None) -> None:
+        """Add Σ E ∘ r over a tile to what `pulled` differentiates.
 
         E is `left` (m, k), or `left @ right` with shapes (m, t) and (t, k).
         """
 
     @abstractmethod
-    def gradient(self, u: Array, slope: Array, alpha: Array) -> Array:
-        """The gradient of α'r at each point, (d, k)."""
+    def pulled(self) -> Partial:
+        """The derivatives by "knots", "root" (as a matrix) and the logarithm of "nu"."""
+
+    @abstractmethod
+    def gradient(self, slope: Array, alpha: Array) -> Array:
+        """The gradient of α'r at all the points, (d, k)."""
 
 
 class Radial(Columns):
-    """A function of the squared distance s, which one matrix product gives for the whole tile."""
+    """A function of the squared distance s, which one matrix product gives for a whole tile.
 
-    def __init__(self, shape: Shape, knots: Array) -> None:
-        super().__init__(shape, knots)
-        self._root = shape.matrix
+    Its slope is -dr/ds.
+    """
+
+    def __init__(self, shape: Shape, knots: Array, u: Array, dtype: type) -> None:
+        super().__init__(shape, knots, u, dtype)
+        self._root, self._gaussian = shape.matrix, math.isinf(shape.nu)
         self._mapped = knots @ self._root.T
         squares = np.einsum("ij,ij->i", self._mapped, self._mapped)
-        self._reach = math.sqrt(squares.max(initial=0))
-        self._gaussian = math.isinf(shape.nu)
+        right = np.empty((len(self._root) + 2, u.shape[1]))
+        self._z = np.matmul(self._root, u, out=right[:-2])
+        np.einsum("ij,ij->j", self._z, self._z, out=right[-2])
+        right[-1] = 1
         # The product yields the Gaussian's exponent to base 2, or the Matérn's t² = 4νs.
         self._factor = -math.log2(math.e) if self._gaussian else 4 * shape.nu
-        self._left = self._factor * np.column_stack(
-            [-2 * self._mapped, np.ones(len(knots)), squares]
-        )
-
-    def fill(self, u: Array, out: Array) -> None:
-        self._evaluate(u, out, with_slope=False)
-
-    def fill_with_slope(self, u: Array, out: Array) -> Array:
-        """Returns -dr/ds."""
-        return self._evaluate(u, out, with_slope=True)
-
-    def _distances(self, u: Array, out: Array) -> None:
-        right = np.empty((len(self._root) + 2, u.shape[1]))
-        z = np.matmul(self._root, u, out=right[:-2])
-        np.einsum("ij,ij->j", z, z, out=right[-2])
-        right[-1] = 1
-        farthest = (math.sqrt(right[-2].max(initial=0)) + self._reach) ** 2
-        left, eps = self._left, float(np.finfo(out.dtype).eps)
+        left = self._factor * np.column_stack([-2 * self._mapped, np.ones(len(knots)), squares])
         if not self._gaussian:  # rounding must not leave a negative square
-            left = left.copy()
-            left[:, -2:] *= 1 + (len(right) + 2) * eps
-        np.matmul(left.astype(out.dtype, copy=False), right.astype(out.dtype, copy=False), out=out)
+            left[:, -2:] *= 1 + (len(right) + 2) * float(np.finfo(dtype).eps)
+        self._left: Array = left.astype(dtype, copy=False)
+        self._right: Array = right.astype(dtype, copy=False)
+        reach = math.sqrt(right[-2].max(initial=0)) + math.sqrt(squares.max(initial=0))
+        self._farthest = abs(self._factor) * reach**2
+        self._limit = _FARTHEST[np.dtype(dtype).itemsize] ** (1 if self._gaussian else 2)
+        self._by_knot = np.zeros((len(knots), len(u) + 1))
+        self._by_row = np.zeros(u.shape[1])
+
+    def _distances(self, rows: slice, out: Array) -> None:
+        np.matmul(self._left, self._right[:, rows], out=out)
         if self.shape.nu < 1.5 and out.itemsize == 8:
             # A kernel with a cusp would turn the rounding of s into its square root.
-            j, i = np.divmod(np.flatnonzero(out < 1e-6 * self._factor * farthest), out.shape[1])
-            out[j, i] = self._factor * np.square(z[:, i].T - self._mapped[j]).sum(axis=1)
-        limit = _FARTHEST[out.itemsize]
-        if self._gaussian and farthest > limit:
-            np.clip(out, self._factor * limit, 0, out=out)
-        elif self.shape.nu <= 2.5 and self._factor * farthest > limit**2:
-            np.clip(out, 0, limit**2, out=out)
+            j, i = np.divmod(np.flatnonzero(out < 1e-7 * self._farthest), out.shape[1])
+            gaps = self._z[:, rows][:, i].T - self._mapped[j]
+            out[j, i] = self._factor * np.square(gaps).sum(axis=1)
+        if self._farthest > self._limit:
+            if self._gaussian:
+                np.clip(out, -self._limit, 0, out=out)
+            elif self.shape.nu <= 2.5:
+                np.clip(out, 0, self._limit, out=out)
 
-    def _evaluate(self, u: Array, out: Array, with_slope: bool) -> Array:
-        self._distances(u, out)
+    def fill(self, rows: slice, out: Array, with_slope: bool = False) -> Array:
+        self._distances(rows, out)
         nu = self.shape.nu
         if self._gaussian:
             return np.exp2(out, out=out)
@@ -127,87 +139,105 @@ class Radial(Columns):
             if not with_slope:
                 return out
             return -out * _ratio(matern.by_log_distance(nu, distance), 2 * distance**2)
-        decay = np.multiply(t, -math.log2(math.e))
-        np.exp2(decay, out=decay)
-        if nu == 0.5:
-            slope = _ratio(decay, t) if with_slope else out
-            out[:] = decay
-            return slope
-        if nu == 1.5:
-            t += 1
-            t *= decay
-            return np.multiply(decay, 3, out=decay) if with_slope else out
-        tail = np.multiply(t, decay)
-        decay += tail
-        t *= tail
-        t *= 1 / 3
-        t += decay
-        return np.multiply(decay, 5 / 3, out=decay) if with_slope else out
+        if with_slope:
+            return _half_integer(nu, t, True)
+        # A few knots at a time, so that the temporary arrays stay in the cache.
+        step = max(_STRIP_BYTES // max(t[:1].nbytes, 1), 1)
+        for first in range(0, len(t), step):
+            _half_integer(nu, t[first : first + step], False)
+        return out
 
-    def pull(self, u: Array, slope: Array, left: Array, right: Array | None = None) -> Partial:
-        lifted = np.ones((len(u) + 1, u.shape[1]), dtype=slope.dtype)
-        lifted[:-1] = u
+    @cached_property
+    def _lifted(self) -> Array:
+        return np.vstack([self.u, np.ones(self.u.shape[1])], dtype=self.dtype)
+
+    def push(self, rows: slice, slope: Array, left: Array, right: Array | None = None) -> None:
+        lifted = self._lifted[:, rows]
         if right is not None and len(right) == 1:  # E has rank one and need not be formed
-            by_knot = left * (slope @ (lifted * right).T)
-            by_row = (left[:, 0] @ slope) * right[0]
+            self._by_knot += left * (slope @ (lifted * right).T)
+            self._by_row[rows] += (left[:, 0] @ slope) * right[0]
         else:
             weights = slope * (left if right is None else left @ right)
-            by_knot, by_row = weights @ lifted.T, weights.sum(axis=0)
-        moment, mass = by_knot[:, :-1].astype(float), by_knot[:, -1:].astype(float)
+            self._by_knot += weights @ lifted.T
+            self._by_row[rows] += weights.sum(axis=0)
+
+    def pulled(self) -> Partial:
+        moment, mass = self._by_knot[:, :-1], self._by_knot[:, -1:]
         toward = moment - mass * self.knots
-        scatter = (u * by_row) @ u.T - self.knots.T @ toward - moment.T @ self.knots
+        scatter = (self.u * self._by_row) @ self.u.T - self.knots.T @ toward - moment.T @ self.knots
         return {
             "knots": 2 * toward @ self._root.T @ self._root,
             "root": -2 * self._root @ scatter,
             "nu": np.zeros(()),
         }
 
-    def gradient(self, u: Array, slope: Array, alpha: Array) -> Array:
-        toward = (self._mapped.T * alpha) @ slope - (self._root @ u) * (alpha @ slope)
-        return 2 * self._root.T @ toward
+    def gradient(self, slope: Array, alpha: Array) -> Array:
+        return 2 * self._root.T @ ((self._mapped.T * alpha) @ slope - self._z * (alpha @ slope))
+
+
+def _half_integer(nu: float, t: Array, with_slope: bool) -> Array:
+    """Turn t into M(t) in place, by the closed forms. Returns the slope if asked."""
+    decay = np.multiply(t, -math.log2(math.e))
+    if nu == 0.5 and not with_slope:
+        return np.exp2(decay, out=t)
+    np.exp2(decay, out=decay)
+    if nu == 0.5:
+        slope = _ratio(decay, t)
+        t[:] = decay
+        return slope
+    if nu == 1.5:
+        t += 1
+        t *= decay
+        return np.multiply(decay, 3, out=decay) if with_slope else t
+    slope = (t + 1) * decay * (5 / 3) if with_slope else t
+    t += 1.5  # 1 + t + t²/3 = ((t + 3/2)² + 3/4) / 3
+    t *= t
+    t += 0.75
+    t *= decay
+    t *= 1 / 3
+    return slope
 
 
 class Product(Columns):
-    """The paper's Matérn kernel: one factor for each input."""
+    """The paper's Matérn kernel: one factor for each input. Its slope is its value."""
 
-    def _inputs(self) -> list[tuple[int, Array]]:
-        """Each input that matters, with the knots' values of it as a column."""
-        return [(j, self.knots[:, j, None]) for j in np.flatnonzero(self.shape.root).tolist()]
+    def __init__(self, shape: Shape, knots: Array, u: Array, dtype: type) -> None:
+        super().__init__(shape, knots, u, dtype)
+        self._by = {"knots": np.zeros(knots.shape), "root": np.zeros((len(u),) * 2)}
+        self._by["nu"] = np.zeros(())
 
-    def fill(self, u: Array, out: Array) -> None:
+    def _factors(self, rows: slice) -> Iterator[tuple[int, Array, Array]]:
+        """Each input that matters, with the differences in it and their lengths in ranges."""
+        for j in np.flatnonzero(self.shape.root).tolist():
+            h = self.u[j, rows] - self.knots[:, j, None]
+            yield j, h, np.abs(h * self.shape.root[j])
+
+    def fill(self, rows: slice, out: Array, with_slope: bool = False) -> Array:
         total = np.zeros(out.shape)
-        for j, knots in self._inputs():
-            distance = np.abs((u[j] - knots) * self.shape.root[j])
+        for _, _, distance in self._factors(rows):
             total += matern.log_correlation(self.shape.nu, distance)
-        np.exp(np.maximum(total, -_FARTHEST[out.itemsize]), out=out)
+        return np.exp(np.maximum(total, -_FARTHEST[out.itemsize]), out=out)
 
-    def fill_with_slope(self, u: Array, out: Array) -> Array:
-        self.fill(u, out)
-        return out
-
-    def pull(self, u: Array, slope: Array, left: Array, right: Array | None = None) -> Partial:
+    def push(self, rows: slice, slope: Array, left: Array, right: Array | None = None) -> None:
         weights = slope * (left if right is None else left @ right)
-        by_knots, by_root, by_nu = np.zeros(self.knots.shape), np.zeros(len(u)), 0.0
-        for j, knots in self._inputs():
-            h = u[j] - knots
-            distance = np.abs(h * self.shape.root[j])
+        for j, h, distance in self._factors(rows):
             stretch = weights * matern.by_log_distance(self.shape.nu, distance)
-            by_knots[:, j] = -_ratio(stretch, h).sum(axis=1)
-            by_root[j] = stretch.sum() / self.shape.root[j]
-            by_nu += float(np.vdot(weights, matern.by_log_nu(self.shape.nu, distance)))
-        return {"knots": by_knots, "root": np.diag(by_root), "nu": np.asarray(by_nu)}
+            self._by["knots"][:, j] -= _ratio(stretch, h).sum(axis=1)
+            self._by["root"][j, j] += stretch.sum() / self.shape.root[j]
+            self._by["nu"] += np.vdot(weights, matern.by_log_nu(self.shape.nu, distance))
 
-    def gradient(self, u: Array, slope: Array, alpha: Array) -> Array:
-        result = np.zeros(u.shape)
-        for j, knots in self._inputs():
-            h = u[j] - knots
-            stretch = matern.by_log_distance(self.shape.nu, np.abs(h * self.shape.root[j]))
-            result[j] = alpha @ _ratio(slope * stretch, h)
+    def pulled(self) -> Partial:
+        return self._by
+
+    def gradient(self, slope: Array, alpha: Array) -> Array:
+        result = np.zeros(self.u.shape)
+        for j, h, distance in self._factors(slice(None)):
+            result[j] = alpha @ _ratio(slope * matern.by_log_distance(self.shape.nu, distance), h)
         return result
 
 
-def columns(shape: Shape, knots: Array) -> Columns:
-    return (Product if shape.product else Radial)(shape, knots)
+def columns(shape: Shape, knots: Array, u: Array, dtype: type = np.float64) -> Columns:
+    return (Product if shape.product else Radial)(shape, knots, u, dtype)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

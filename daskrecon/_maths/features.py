@@ -1,7 +1,7 @@
 """Features F(x) that span an interpolator's basis b(x) and make its penalty a plain ridge."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from daskrecon._maths.blas import lower_multiply
 from daskrecon._types import Array
 
 _TILE_BYTES = 720 << 10  # stays in a core's second-level cache
+#: With many knots a tile must be long instead, to repay adding up its m × m product.
+_MOST_VALUES = 1 << 22
+_RUN_VALUES = 1 << 16  # of X, prepared at one time
 
 
 class Features(ABC):
@@ -28,12 +31,12 @@ class Features(ABC):
 
     @property
     def raw_cost(self) -> float:
-        """About what `fill` costs for one row, in floating-point operations."""
+        """About what raw(x) costs for one row, in floating-point operations."""
         return 100.0 * len(self.lower)
 
     @abstractmethod
-    def fill(self, X: Array, out: Array) -> None:
-        """Write raw(x) for the rows `X` (k, d) into the columns of `out`."""
+    def filler(self, X: Array, dtype: type) -> Callable[[slice, Array], object]:
+        """A function that writes raw(x) for some of the rows `X` (k, d) into a tile's columns."""
 
     @abstractmethod
     def raw_gradient(self, X: Array, weights: Array) -> Array:
@@ -52,9 +55,11 @@ class Features(ABC):
     ) -> Iterator[tuple[slice, Array]]:
         """raw(x) for a few rows at a time, above `spare` unset rows. The buffer is reused."""
         height = len(self.lower)
-        for rows, tile in buffers(len(X), height + spare, dtype):
-            self.fill(X[rows], tile[:height])
-            yield rows, tile
+        for run, tiles in tiling(X, height + spare, dtype):
+            fill = self.filler(X[run], dtype)
+            for rows, tile in tiles:
+                fill(rows, tile[:height])
+                yield slice(run.start + rows.start, run.start + rows.stop), tile
 
     def values(self, X: Array, weights: Array) -> Array:
         """weights'raw(x), shape (k, t)."""
@@ -79,13 +84,17 @@ class Features(ABC):
         return np.maximum(prior - np.einsum("ij,ij->j", penalised, penalised), 0)
 
 
-def buffers(n: int, height: int, dtype: type = np.float64) -> Iterator[tuple[slice, Array]]:
-    """Cut n rows into tiles, each with a contiguous (height, rows) view of one buffer."""
+def tiling(X: Array, height: int, dtype: type) -> Iterator[tuple[slice, list[tuple[slice, Array]]]]:
+    """Cut the rows into runs, and each run into tiles: contiguous views of one buffer."""
     fitting = _TILE_BYTES // (np.dtype(dtype).itemsize * max(height, 1))
     # A multiple of 16 for the vector units, but not of 512, whose strides collide in the cache.
-    step = min(max(fitting, 480), 4000) // 48 * 48
-    step -= 48 * (step % 512 == 0)
-    memory: Array = np.empty(height * min(step, n), dtype)
-    for start in range(0, n, step):
-        width = min(step, n - start)
-        yield slice(start, start + width), memory[: height * width].reshape(height, width)
+    step = min(max(fitting, 3 * height, 960), 4000, _MOST_VALUES // max(height, 1)) // 48 * 48
+    step = max(step - 48 * (step % 512 == 0), 48)
+    length = step * max(_RUN_VALUES // (step * X.shape[1]), 1)
+    memory: Array = np.empty(height * min(step, len(X)), dtype)
+    for first in range(0, len(X), length):
+        n = min(length, len(X) - first)
+        spans = [slice(start, min(start + step, n)) for start in range(0, n, step)]
+        widths = [span.stop - span.start for span in spans]
+        tiles = [memory[: height * width].reshape(height, width) for width in widths]
+        yield slice(first, first + n), list(zip(spans, tiles, strict=True))

@@ -11,6 +11,7 @@ the penalty is the squared length of the coefficients after the first q. Each fe
 earlier knots only, so new knots add features and change none.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -67,16 +68,17 @@ class GPFeatures(Features):
         return len(self.lower) * (each + 1000 * tabulated) + 200.0 * d
 
     @cached_property
-    def columns(self) -> Columns:
-        return self._columns(self.knots[self.order])
-
-    @cached_property
     def _among_pivots(self) -> Array:
-        pivots = self.knots[self.order[: self.free]]
-        return self._columns(pivots).at(self.scaled(pivots))
+        return self._among(self.knots[self.order[: self.free]])
 
-    def _columns(self, knots: Array) -> Columns:
-        return columns(self.shape.scaled(self.scale), self.scaled(knots).T)
+    def _among(self, points: Array) -> Array:
+        u = self.scaled(points)
+        return columns(self.shape.scaled(self.scale), u.T, u).values()
+
+    def columns(self, u: Array, dtype: type = np.float64) -> Columns:
+        """The kernel between the knots in use and the scaled points `u`."""
+        knots = self.scaled(self.knots[self.order]).T
+        return columns(self.shape.scaled(self.scale), knots, u, dtype)
 
     def scaled(self, X: Array) -> Array:
         """Rows as centred, scaled columns, (d, k)."""
@@ -84,19 +86,24 @@ class GPFeatures(Features):
         u *= 1 / self.scale[:, None]
         return u
 
-    def fill(self, X: Array, out: Array) -> None:
+    def filler(self, X: Array, dtype: type) -> Callable[[slice, Array], object]:
         u = self.scaled(X)
-        out[: self.free] = self.trend.at(X, u)
-        self.columns.fill(u, out[self.free :])
+        lagrange, kernel = self.trend.at(X, u), self.columns(u, dtype)
+
+        def fill(rows: slice, out: Array) -> None:
+            out[: len(lagrange)] = lagrange[:, rows]
+            kernel.fill(rows, out[len(lagrange) :])
+
+        return fill
 
     def prior_variance(self, raw: Array) -> Array:
         q = self.free
         return 1 + np.einsum("ij,ij->j", raw[:q], self._among_pivots @ raw[:q] - 2 * raw[q : 2 * q])
 
     def raw_gradient(self, X: Array, weights: Array) -> Array:
-        q, u = self.free, self.scaled(X)
-        slope = self.columns.fill_with_slope(u, np.empty((len(self.order), len(X))))
-        result = np.stack([self.columns.gradient(u, slope, alpha) for alpha in weights[q:].T])
+        q, kernel = self.free, self.columns(self.scaled(X))
+        _, slope = kernel.whole()
+        result = np.stack([kernel.gradient(slope, alpha) for alpha in weights[q:].T])
         result += np.einsum("qt,qdk->tdk", weights[:q], self.trend.gradient(X, self.scale))
         return result.T / self.scale[:, None]
 
@@ -113,14 +120,14 @@ class GPFeatures(Features):
         """
         q = self.free
         raw = np.empty((len(self.lower), len(points)))
-        self.fill(points, raw)
+        self.filler(points, np.float64)(slice(None), raw)
         lagrange, to_pivots = raw[:q], raw[q : 2 * q]
         known = self.lower[2 * q :] @ raw
         weights = -known.T @ self.lower[2 * q :]
         weights[:, :q] += lagrange.T @ self._among_pivots - to_pivots.T
         weights[:, q : 2 * q] -= lagrange.T
         half = lagrange.T @ ((self._among_pivots + jitter * np.eye(q)) @ lagrange / 2 - to_pivots)
-        among = self._columns(points).at(self.scaled(points))
+        among = self._among(points)
         among += half + half.T - known.T @ known
         among[np.diag_indices_from(among)] += jitter
         growth = np.square(lagrange).sum(axis=0).max(initial=0)

@@ -25,7 +25,7 @@ class _Kernel:
             raise ValueError(f"X has {left.shape[1]} columns and Y has {right.shape[1]}")
         centre = right.mean(axis=0)
         shape = shape_of(self, left.shape[1])  # type: ignore[arg-type]
-        return columns(shape, right - centre).at((left - centre).T).T
+        return columns(shape, right - centre, (left - centre).T).values().T
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(

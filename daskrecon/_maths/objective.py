@@ -18,7 +18,7 @@ from scipy.linalg import cho_solve, lapack
 
 from daskrecon._maths.blas import lower_multiply
 from daskrecon._maths.factor import balance
-from daskrecon._maths.features import buffers
+from daskrecon._maths.features import tiling
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Moments
 from daskrecon._types import Array, Partial
@@ -41,25 +41,35 @@ class Backward:
         self.Q = Q
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
-        features, q = self.features, self.features.free
-        total: Partial = {}
-        for rows, tile in buffers(len(X), len(features.lower), self.dtype):
-            u = features.scaled(X[rows])
-            tile[:q] = features.trend.at(X[rows], u)
-            slope = features.columns.fill_with_slope(u, tile[q:])
-            r = (y[rows].T - self.weights.T @ tile).astype(self.dtype, copy=False)
+        parts = [
+            self._run(X[run], y[run], None if w is None else w[run], tiles)
+            for run, tiles in tiling(X, len(self.features.lower), self.dtype)
+        ] or [self._run(X, y, w, [])]
+        return {key: np.sum([part[key] for part in parts], axis=0) for key in parts[0]}
+
+    def _run(
+        self, X: Array, y: Array, w: Array | None, tiles: list[tuple[slice, Array]]
+    ) -> Partial:
+        features, q, u = self.features, self.features.free, self.features.scaled(X)
+        lagrange, kernel = features.trend.at(X, u), features.columns(u, self.dtype)
+        residuals: Array = (y.T - self.weights[:q].T @ lagrange).astype(self.dtype, copy=False)
+        pivots = np.zeros((q, y.shape[1]))
+        for rows, tile in tiles:
+            slope = kernel.fill(rows, tile[q:], with_slope=True)
+            r = residuals[:, rows]
+            r -= self.weights[q:].T @ tile[q:]
             weighted = r if w is None else (r * w[rows]).astype(self.dtype, copy=False)
+            pivots += tile[q : 2 * q] @ weighted.T
             if self.Q is None:
-                part = features.columns.pull(u, slope, self.U, weighted)
+                kernel.push(rows, slope, self.U, weighted)
             else:
-                F = tile.copy()
+                F = np.vstack([lagrange[:, rows], tile[q:]])
                 lower_multiply(features.lower, F)
                 dense = self.U @ r + self.Q @ F[q:]
-                part = features.columns.pull(u, slope, dense if w is None else dense * w[rows])
-            part["squares"] = np.einsum("tk,tk->t", r, weighted, dtype=float)
-            part["pivots"] = (tile[q : 2 * q] @ weighted.T).astype(float)
-            total = {key: total.get(key, 0) + value for key, value in part.items()}
-        return total
+                kernel.push(rows, slope, dense if w is None else dense * w[rows])
+        squares = np.square(residuals, dtype=float)
+        total = squares.sum(axis=1) if w is None else squares @ w
+        return {**kernel.pulled(), "squares": total, "pivots": pivots}
 
 
 class Objective:
@@ -116,15 +126,16 @@ class Objective:
     def finish(self, sums: Partial, jitter: float) -> tuple[float, Partial]:
         """The value, and the gradient by "knots", "root", log "nu" and log "penalty"."""
         features, q = self.features, self.features.free
-        columns, back = features.columns, features.lower[q:, q:].T
+        back = features.lower[q:, q:].T
         alpha = back @ self.coefficients
-        R = np.empty((len(alpha),) * 2)
-        slope = columns.fill_with_slope(columns.knots.T, R)
+        kernel = features.columns(features.scaled(features.knots[features.order]))
+        R, slope = kernel.whole()
         if self.kind == "squares":
             by_R = (alpha * self._share) @ alpha.T
         else:
             by_R = back @ self._by_penalty @ back.T
-        among = columns.pull(columns.knots.T, slope, self.penalty * by_R)
+        kernel.push(slice(None), slope, self.penalty * by_R)
+        among = kernel.pulled()
         by_knots = sums["knots"] + 2 * among["knots"]
         if features.trend.option not in ("none", "constant"):
             # The constraint G_A'α = 0 moves with the knots; this is its Lagrange multiplier.

@@ -47,7 +47,9 @@ class Trend:
     def at(self, X: Array, u: Array) -> Array:
         """ℓ at the rows `X` (k, d), whose scaled form is `u` (d, k). Shape (q, k)."""
         if self.option == "linear":
-            return self.mix[:, 1:] @ u + self.mix[:, :1]
+            values = self.mix[:, 1:] @ u
+            values += self.mix[:, :1]
+            return values
         g = _functions(self.option, X, u)
         return g if isinstance(self.option, str) else self.mix @ g
 

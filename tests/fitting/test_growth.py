@@ -99,8 +99,8 @@ def test_auto_grows_until_gcv_is_stable_in_few_passes(caplog):
 
 @pytest.mark.parametrize("interpolator", ["gp", "spline"])
 def test_auto_stops_at_the_budget_and_says_so(interpolator):
-    budget = Budget(subsets=50, iterations=15, max_knots=25)
+    budget = Budget(subsets=50, iterations=15, max_knots=35)
     model = daskrecon.fit(*wiggly(3000), m="auto", interpolator=interpolator, budget=budget)
-    assert [step.m for step in model.history] == [10, 20, 25]
+    assert [step.m for step in model.history] == [10, 20, 35]
     assert model.stopped_by == "max_knots"
     assert "max_knots" in model.summary()
