@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import socket
 import ssl
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -119,13 +120,22 @@ async def _knock(address: str, security: Any, seconds: float) -> None:
 
 
 def _diagnosis(address: str, error: BaseException, seconds: float) -> str:
+    from distributed.comm import get_address_host_port
+
     cause = error
     while (deeper := cause.__cause__) is not None and isinstance(deeper, Exception):
         cause = deeper
+    if isinstance(cause, TimeoutError):  # Dask keeps only its last try, which had no time left
+        try:
+            socket.create_connection(get_address_host_port(address), 1).close()
+        except (ConnectionError, socket.gaierror) as refusal:
+            cause = refusal
+        except OSError:
+            pass
     text = str(cause).rpartition(">: ")[2] or f"no answer in {seconds:g} s"
-    if "CERTIFICATE_VERIFY_FAILED" in text or "certificate" in text.lower():
+    if "certificate" in text.lower():
         remedy = "its certificate and this one must be signed by the same CA"
-    elif "Refused" in text or "refused" in text or "gaierror" in text:
+    elif isinstance(cause, ConnectionRefusedError | socket.gaierror):
         remedy = "check the address, and that the scheduler is running"
     elif address.startswith("tls://"):
         remedy = "check that it is running, uses TLS, and trusts this certificate"

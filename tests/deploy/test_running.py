@@ -136,7 +136,7 @@ def test_certificates_of_another_authority_are_refused(secure, tmp_path):
     _, address, files = secure
     other = make_certs(tmp_path / "other")
     with pytest.raises(ClusterError, match="signed by the same CA"):
-        connect(address, **other, timeout=1).__enter__()
+        connect(address, **other).__enter__()
     with pytest.raises(ClusterError, match="certificate"):
         connect(address, **other | {"ca_file": files["ca_file"]}, timeout=1).__enter__()
     with pytest.raises(ValueError, match="cannot be used"):
