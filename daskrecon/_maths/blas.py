@@ -17,11 +17,10 @@ from threadpoolctl import ThreadpoolController
 
 from daskrecon._types import Array
 
-_TRMM: dict[Any, Any] = {
-    np.dtype("float64"): ("dtrmm", ctypes.c_double),
-    np.dtype("float32"): ("strmm", ctypes.c_float),
+_PRECISIONS: dict[Any, Any] = {
+    np.dtype("float64"): ("d", ctypes.c_double),
+    np.dtype("float32"): ("s", ctypes.c_float),
 }
-
 _WORTH_THREADS = 2500
 
 _lock = threading.Lock()
@@ -76,19 +75,30 @@ def _int(value: int) -> Any:
     return ctypes.byref(ctypes.c_int64(value))
 
 
-def lower_multiply(lower: Array, tile: Array) -> None:
-    """tile ← lower @ tile in place, at half the cost of a full product.
+def _checked(square: Array, tile: Array) -> tuple[str, Any]:
+    """The prefix and the scalar type of BLAS for a (p, p) matrix and a (p, k) tile."""
+    if not (square.flags.c_contiguous and tile.flags.c_contiguous) or square.dtype != tile.dtype:
+        raise ValueError("BLAS needs C-contiguous arrays of one dtype")
+    if square.shape != (len(tile),) * 2:
+        raise ValueError(f"cannot multiply shapes {square.shape} and {tile.shape}")
+    return _PRECISIONS[tile.dtype]
 
-    Both are C-contiguous and of one precision: `lower` (p, p) lower triangular, `tile` (p, k).
-    """
-    p, k = tile.shape
-    if not (lower.flags.c_contiguous and tile.flags.c_contiguous) or lower.dtype != tile.dtype:
-        raise ValueError("lower_multiply needs C-contiguous arrays of one dtype")
-    if lower.shape != (p, p):
-        raise ValueError(f"cannot multiply shapes {lower.shape} and {tile.shape}")
-    name, scalar = _TRMM[tile.dtype]
+
+def lower_multiply(lower: Array, tile: Array) -> None:
+    """tile ← lower @ tile in place, at half the cost of a full product."""
+    (p, k), (prefix, scalar) = tile.shape, _checked(lower, tile)
     if p and k:
-        _routine(name, 11)(
+        _routine(f"{prefix}trmm", 11)(
             b"R", b"U", b"N", b"N", _int(k), _int(p), ctypes.byref(scalar(1.0)),
             lower.ctypes.data, _int(p), tile.ctypes.data, _int(k),
+        )  # fmt: skip
+
+
+def lower_square(tile: Array, out: Array, *, add: bool) -> None:
+    """Put, or add, the lower triangle of tile @ tile.T into that of `out`."""
+    (p, k), (prefix, scalar) = tile.shape, _checked(out, tile)
+    if p and k:
+        _routine(f"{prefix}syrk", 10)(
+            b"U", b"T", _int(p), _int(k), ctypes.byref(scalar(1.0)), tile.ctypes.data, _int(k),
+            ctypes.byref(scalar(add)), out.ctypes.data, _int(p),
         )  # fmt: skip

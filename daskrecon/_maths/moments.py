@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from daskrecon._maths.blas import lower_multiply
+from daskrecon._maths.blas import lower_multiply, lower_square
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features
 from daskrecon._types import Array, Partial
@@ -93,7 +93,11 @@ class Accumulator:
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
         features, (p, t) = self.features, self.anchor.shape
         total, power = np.zeros((p + t, p + t)), 0.0
-        exact_power = self.with_power and self.root is None
+        mixed, in_double = self.root is not None, self.root is None and self.dtype is np.float64
+        # Single precision is summed over one tile only, and the tiles in double.
+        square = np.zeros((0 if in_double else p if mixed else p + t,) * 2, np.float32)
+        unit = 1.0 if w is None or not len(w) else float(w.max())  # keeps weights in range
+        exact_power = self.with_power and not mixed
         for rows, tile in features.tiles(X, t, self.dtype):
             tile[-t:] = y[rows].T
             prior = features.prior_variance(tile) if exact_power else None
@@ -102,13 +106,15 @@ class Accumulator:
                 power += _weighted_sum(features.power(prior, tile), None if w is None else w[rows])
             tile = tile[features.skip :]
             if w is not None:
-                tile *= np.sqrt(w[rows]).astype(self.dtype, copy=False)
-            if self.root is None:
-                total += tile @ tile.T
-            else:
-                single = tile[:p].astype(np.float32)
-                total[:p, :p] += single @ single.T
-                total[:, p:] += tile @ tile[p:].T
+                tile *= np.sqrt(w[rows] / unit).astype(self.dtype, copy=False)
+            if in_double:
+                lower_square(tile, total, add=True)
+                continue
+            lower_square(tile[: len(square)].astype(np.float32, copy=False), square, add=False)
+            total[: len(square), : len(square)] += square
+            if mixed:
+                total[p:] += tile[p:] @ tile.T
+        total = unit * (np.tril(total) + np.tril(total, -1).T)
         weight = float(len(X) if w is None else w.sum())
         if self.with_power and not exact_power and len(X):
             power = weight * self._mean_power(X, w)
