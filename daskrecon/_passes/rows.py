@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -47,7 +47,8 @@ class Screen:
 
     schema: Schema
     drop: bool
-    label: str
+    #: What to call the data in messages. Checkpoints do not depend on it.
+    label: str = field(compare=False)
 
     def __call__(self, block: Block) -> tuple[Rows, Partial]:
         """The usable rows, and their count and range."""
