@@ -1,5 +1,6 @@
 """The paper's second table: Nyström, SPGP and GPRR on the borehole function, with random knots."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import daskrecon
 from benchmarks.paper import comparators, output
 from daskrecon import datasets
+from daskrecon._types import Array
 
 #: (n, m): the published mean MSE of Nyström, SPGP and GPRR.
 PUBLISHED = {
@@ -31,6 +33,7 @@ def _errors(n: int, m: int, seed: int, subsets: int) -> list[list[float]]:
             comparators.nystrom(X, y, A),
             comparators.spgp(X, y, A),
             daskrecon.fit(X, y, knots=A, progress=False, **PAPERS_METHOD).predict,
+            daskrecon.fit(X, y, knots=A, progress=False, **PAPERS_METHOD | {"tune": "gcv"}).predict,
         )
         errors.append([float(np.mean((predict(test) - truth) ** 2)) for predict in fits])
     return errors
@@ -45,17 +48,22 @@ def run(quick: bool) -> list[dict[str, Any]]:
     ]
 
 
+def _summary(errors: Array) -> str:
+    spread = f" ({errors.std(axis=1, ddof=1).mean():.4f})" if errors.shape[1] > 1 else ""
+    return f"{errors.mean():.4f}{spread}"
+
+
 def report(results: list[dict[str, Any]], out: Path) -> str:
     rows = []
     for result in results:
         errors, published = np.array(result["errors"]), PUBLISHED[tuple(result["cell"])]
         repetitions, subsets, _ = errors.shape
-        row = list(result["cell"])
-        for ours, theirs in zip(np.moveaxis(errors, 2, 0), published, strict=True):
-            spread = f" ({ours.std(axis=1, ddof=1).mean():.4f})" if subsets > 1 else ""
-            row += [f"{ours.mean():.4f}{spread}", theirs]
-        rows.append([*row, f"{published[-1] / errors[..., -1].mean():.1f}×"])
-    header = ["n", "m", *(label for name in METHODS for label in (name, "paper")), "paper / GPRR"]
+        *compared, by_gcv = map(_summary, np.moveaxis(errors, 2, 0))
+        pairs = chain(*zip(compared, published, strict=True))
+        gain = published[2] / errors[..., 2].mean()
+        rows.append([*result["cell"], *pairs, f"{gain:.1f}×", by_gcv])
+    labels = chain(*((name, "paper") for name in METHODS))
+    header = ["n", "m", *labels, "paper / GPRR", 'GPRR, `tune="gcv"`']
     return "\n\n".join(
         [
             f"## Borehole: {repetitions} × {subsets} runs (data sets × random knot sets)",
