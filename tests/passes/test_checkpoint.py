@@ -135,6 +135,15 @@ def test_other_data_is_refused(tmp_path):
         daskrecon.fit(tmp_path / "data.zarr", checkpoint=tmp_path / "store", **FIXED)
 
 
+def test_the_same_store_by_another_spelling_of_its_path_resumes(tmp_path, ran, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    daskrecon.datasets.write_borehole("data.zarr", 500)
+    daskrecon.fit("data.zarr", checkpoint="checkpoint", **TUNED)
+    ran.clear()
+    daskrecon.fit(tmp_path / "data.zarr", checkpoint="checkpoint", **TUNED)
+    assert not ran
+
+
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped"])
 def test_a_damaged_part_is_computed_again(tmp_path, ran, damage):
     interrupt(lambda: daskrecon.fit(X, y, checkpoint=tmp_path, **FIXED), "gram", 3)
