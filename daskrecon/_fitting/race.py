@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon._data.source import Block
-from daskrecon._fitting.descent import Problem, descend
+from daskrecon._fitting.descent import Evaluation, Problem, descend
 from daskrecon._fitting.options import Options
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.coordinates import KernelCoordinates, Point, Spread
 from daskrecon._maths.kernels import NAMED, shape_of
+from daskrecon._maths.solve import Solution
 from daskrecon._maths.trend import TrendOption
 from daskrecon._passes.base import Pass
 from daskrecon._passes.memory import Count
@@ -25,6 +26,11 @@ _ROWS = 2000
 _EVALUATIONS = 25
 #: How far apart typical rows are, in length scales, at each start that is tried.
 _REACHES = (0.3, 1.0, 3.0)
+_PROBED_INPUTS = 8
+#: n times a fall in log GCV is about a χ² statistic. Noise seldom gives a probe this much.
+_BEYOND_CHANCE = 15.0
+
+_Fit = tuple[Evaluation, Solution]
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,10 @@ def race(
     return sorted(results, key=lambda entrant: entrant.score)
 
 
+def _score(fit: _Fit) -> float:
+    return float(np.log(fit[1].gcv + 1e-13).mean())
+
+
 @dataclass
 class _Trials(Pass):
     field: list[Entrant]
@@ -78,16 +88,40 @@ class _Trials(Pass):
         entrant, options = self.field[block.start], self.options
         problem = Problem.local(self.rows, entrant.trend)
         point = self._start(problem, entrant.point)
-        if options.tune != "none":
-            # The likelihood is the objective that a few rows overfit least.
-            steps = KernelCoordinates(point, self.spread, nu=learns_nu(options), penalty=True)
-            point = descend(problem, "likelihood", steps, _EVALUATIONS, tolerance=2e-3).point
-        fitted, solution = problem.solve(point, None)
-        figures = [point.shape.nu, fitted.point.penalty, np.log(solution.gcv + 1e-13).mean()]
+        fit = problem.solve(point, None) if options.tune == "none" else self._tuned(problem, point)
+        if options.tune != "none" and (probe := self._probe(problem, fit)) is not None:
+            fit = min(fit, self._tuned(problem, probe), key=_score)
+        point = fit[0].point
+        figures = [point.shape.nu, point.penalty, _score(fit)]
         return {"root": point.shape.root[None], "figures": np.array([figures])}
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    def _tuned(self, problem: Problem, point: Point) -> _Fit:
+        # The likelihood is the objective that a few rows overfit least.
+        steps = KernelCoordinates(point, self.spread, nu=learns_nu(self.options), penalty=True)
+        best = descend(problem, "likelihood", steps, _EVALUATIONS, tolerance=2e-3)
+        return problem.solve(best.point, None)
+
+    def _probe(self, problem: Problem, fit: _Fit) -> Point | None:
+        """A better start with one very short length scale, if there is one.
+
+        A cycle in one input is invisible at longer scales, so no descent leads to it.
+        """
+        point, inverse = fit[0].point, self.spread.inverse
+        if np.count_nonzero(inverse) > _PROBED_INPUTS or point.shape.root.ndim == 2:
+            return None
+        # Along one input, this many length scales is about what the knots can resolve.
+        short, probes = inverse * len(point.knots) / 8, []
+        for j in np.flatnonzero(point.shape.rates < short / 3):
+            root = np.where(np.arange(len(short)) == j, short, point.shape.root)
+            probes.append(
+                problem.solve(replace(point, shape=replace(point.shape, root=root)), None)
+            )
+        best = min(probes, key=_score, default=fit)
+        gain = (_score(fit) - _score(best)) * problem.n_rows
+        return best[0].point if gain > _BEYOND_CHANCE else None
 
     def _start(self, problem: Problem, given: Point) -> Point:
         """The best of a few overall scales. A user's kernel may be far off in scale too."""
@@ -98,4 +132,4 @@ class _Trials(Pass):
         stretch = np.divide(self.spread.rates(), rates, out=np.ones_like(rates), where=rates > 0)
         shapes = shapes * (not named) + [given.shape.scaled(stretch * r) for r in _REACHES]
         fits = [problem.solve(replace(given, shape=shape), None) for shape in shapes]
-        return min(fits, key=lambda fit: np.log(fit[1].gcv + 1e-13).sum())[0].point
+        return min(fits, key=_score)[0].point

@@ -87,6 +87,13 @@ def test_auto_tells_a_smooth_function_from_one_with_kinks():
     assert isinstance(kinked.kernel, daskrecon.Matern)
 
 
+def test_a_cycle_in_one_input_is_found():
+    X = problem(3000)[0]
+    truth = np.sin(24 * np.pi * X[:, 0]) + 2 * X[:, 1] * X[:, 2]
+    y = truth + 0.2 * np.random.default_rng(1).normal(size=len(X))
+    assert mse(daskrecon.fit(X, y, m=60, budget=QUICK), X, truth) < 0.05  # the cycle alone is 0.5
+
+
 def test_the_product_matern_has_its_range_and_smoothness_estimated():
     X, y = problem(400, d=2, noise=0.01)
     start = daskrecon.Matern(0.6, 0.05)
@@ -101,6 +108,7 @@ def test_the_product_matern_has_its_range_and_smoothness_estimated():
 
 def test_tuning_by_gcv_ends_at_a_minimum_of_gcv():
     X, y = problem(300, d=2)
+    y += np.sin(6 * X[:, 0]) * np.cos(5 * X[:, 1])
     given = {"knots": X[:15], "trend": "constant"}
     model = daskrecon.fit(X, y, kernel="gaussian", tune="gcv", **given)
     for factor in ([1.3, 1], [0.7, 1], [1, 1.3], [1, 0.7]):
