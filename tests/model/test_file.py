@@ -108,3 +108,20 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
         model.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["tuned", "product", "table", "polynomial"])
+def test_a_model_of_format_1_opens_whole(name):
+    """`expected.json` holds what each model gave when it was saved."""
+    expected = json.loads((FIXTURES / "expected.json").read_text())[name]
+    model, points = daskrecon.load(FIXTURES / f"{name}.model"), np.array(expected["points"])
+    close(model.predict(points), expected["prediction"])
+    close(model.predict_interval(points), expected["interval"], 1e-6)
+    close(model.gradient(points), expected["gradient"], 1e-6)
+    for attribute in ("knots", "gamma", "penalty", "gcv", "edf", "noise_std", "importance"):
+        close(getattr(model, attribute), expected[attribute])
+    assert list(model.feature_names) == expected["feature_names"]
+    assert [step.m for step in model.history] == expected["history"]
+    assert (model.knot_variance is not None) == (name == "polynomial")
+    updated = model.update(points, np.array(expected["prediction"]) + 0.1, weights=np.ones(3))
+    close(updated.gamma, expected["updated"], 1e-5)
