@@ -21,11 +21,11 @@ from daskrecon._types import Array, Partial
 #: Added to R_A while tuning, so that no knot drops out and the objective stays smooth.
 JITTER = 1e-11
 #: The share of the residual that single precision may get wrong in a fitted value.
-_SINGLE_ERROR = 1e-3
+_SINGLE_ERROR = 3e-3
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
 
-#: The descent has converged when this many evaluations gain less than its tolerance.
-_PATIENCE = 6
+#: The fall in the objective, a logarithm, that the first step aims at.
+_FIRST_FALL = 0.3
 
 Function = Callable[[Array, Array, Array | None], Partial]
 
@@ -116,46 +116,49 @@ def descend(
     evaluations: int,
     *,
     tolerance: float = 1e-4,
+    patience: int = 12,
     dtype: type = np.float64,
     tick: Callable[[], None] = lambda: None,
     watch: Callable[[Evaluation], bool] = lambda best: True,
 ) -> Evaluation:
     """The best point found in so many evaluations, and at least the start.
 
+    It has converged when `patience` evaluations gain less than `tolerance`.
     `tick()` and `watch(best so far)` follow each one; `watch` returns False to stop.
     """
     best: list[Evaluation] = []
-    origin: list[float] = []
-    used = 0
+    values: list[float] = []
 
-    def function(x: Array) -> tuple[float, Array]:
-        nonlocal used
+    def evaluate(x: Array) -> tuple[float, Array]:
         point = coordinates.point(x)
         evaluation, by = problem.evaluate(kind, point, dtype)
         gradient = coordinates.gradient(point, by)
-        used += 1
         tick()
         if not best or evaluation.value < best[0].value:
             best[:] = [evaluation]
         values.append(best[0].value)
-        going = watch(best[0]) and used < evaluations
-        stalled = used > _PATIENCE and values[-1 - _PATIENCE] - values[-1] < tolerance
+        going = watch(best[0]) and len(values) < evaluations
+        stalled = len(values) > patience and values[-1 - patience] - values[-1] < tolerance
         if stalled or not (going and gradient.any() and np.isfinite(gradient).all()):
             raise _Stop
-        # Within bounds, L-BFGS-B's first step is the gradient itself: make that of length one.
-        origin[:] = origin or [evaluation.value, float(np.linalg.norm(gradient))]
-        return (evaluation.value - origin[0]) / origin[1], gradient / origin[1]
+        return evaluation.value, gradient
 
-    values: list[float] = []
     with suppress(_Stop):
-        if not coordinates.size:
-            function(np.zeros(0))
+        first = evaluate(np.zeros(coordinates.size))
+        # L-BFGS-B's first step is 1 long. Where there is little noise, that is far too long.
+        slope = float(np.linalg.norm(first[1]))
+        step = min(_FIRST_FALL / slope, 1.0)
+
+        def scaled(z: Array) -> tuple[float, Array]:
+            value, gradient = evaluate(step * z) if z.any() else first
+            return (value - first[0]) / (step * slope), gradient / slope
+
         minimize(
-            function,
+            scaled,
             np.zeros(coordinates.size),
             jac=True,
             method="L-BFGS-B",
-            bounds=coordinates.bounds,
-            options={"maxcor": 30, "ftol": 0, "gtol": 0, "maxls": 8},
+            bounds=coordinates.bounds and np.array(coordinates.bounds) / step,
+            options={"maxcor": 30, "ftol": 0, "gtol": 0, "maxls": 12},
         )
     return best[0]

@@ -1,8 +1,9 @@
-"""A cheap trial of each kernel and trend on a few rows. Each trial is one task."""
+"""A cheap trial of each kernel and trend on a few rows. Each kernel is one task."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from daskrecon._types import Array, Partial
 _KNOTS = 200
 _ROWS_PER_KNOT = 25
 _ROWS = 2000
-_EVALUATIONS = 25
+_EVALUATIONS = 60
 #: How far apart typical rows are, in length scales, at each start that is tried.
 _REACHES = (0.3, 1.0, 3.0)
 _PROBED_INPUTS = 8
@@ -55,17 +56,19 @@ def race(
         shapes = [Shape(spread.rates(), NAMED[name]) for name in names]
     else:
         shapes = [shape_of(options.kernel, knots.shape[1])]
-    trends = ("constant", "linear") if options.trend == "auto" else (options.trend,)
+    trends: tuple[TrendOption, ...] = (
+        ("constant", "linear") if options.trend == "auto" else (options.trend,)
+    )
     rows = rows[: max(_ROWS, _ROWS_PER_KNOT * min(len(knots), _KNOTS) // 2)]
     few = knots
     if len(knots) > _KNOTS:
         few = knots[np.random.default_rng([options.seed, 3]).permutation(len(knots))[:_KNOTS]]
-    field = [Entrant(Point(few, s, 1e-4), trend) for trend in trends for s in shapes]
-    found = runner.run(_Trials(field, rows, spread, options), Count(len(field), per_task=1))
+    op = _Trials([Point(few, shape, 1e-4) for shape in shapes], trends, rows, spread, options)
+    found = runner.run(op, Count(len(shapes), per_task=1))
     results = [
-        Entrant(Point(knots, replace(e.point.shape, root=root, nu=nu), penalty), e.trend, score)
-        for e, root, (nu, penalty, score) in zip(
-            field, found["root"], found["figures"].tolist(), strict=True
+        Entrant(Point(knots, replace(shape, root=root, nu=nu), penalty), trend, score)
+        for (shape, trend), root, (nu, penalty, score) in zip(
+            product(shapes, trends), found["root"], found["figures"].tolist(), strict=True
         )
     ]
     return sorted(results, key=lambda entrant: entrant.score)
@@ -77,7 +80,8 @@ def _score(fit: _Fit) -> float:
 
 @dataclass
 class _Trials(Pass):
-    field: list[Entrant]
+    starts: list[Point]
+    trends: tuple[TrendOption, ...]
     rows: Rows
     spread: Spread
     options: Options
@@ -85,23 +89,29 @@ class _Trials(Pass):
     name = "tune-trial"
 
     def block(self, block: Block) -> Partial:
-        entrant, options = self.field[block.start], self.options
-        problem = Problem.local(self.rows, entrant.trend)
-        point = self._start(problem, entrant.point)
-        fit = problem.solve(point, None) if options.tune == "none" else self._tuned(problem, point)
-        if options.tune != "none" and (probe := self._probe(problem, fit)) is not None:
-            fit = min(fit, self._tuned(problem, probe), key=_score)
-        point = fit[0].point
-        figures = [point.shape.nu, point.penalty, _score(fit)]
-        return {"root": point.shape.root[None], "figures": np.array([figures])}
+        first, *others = (Problem.local(self.rows, trend) for trend in self.trends)
+        tunes, fit = self.options.tune != "none", self._start(first, self.starts[block.start])
+        if tunes:
+            fit = self._tuned(first, fit[0].point, _EVALUATIONS)
+            if (probe := self._probe(first, fit)) is not None:
+                fit = min(fit, self._tuned(first, probe, _EVALUATIONS), key=_score)
+        point, fits = fit[0].point, [fit]
+        for other in others:  # another trend starts from this kernel, and needs few steps
+            fits.append(self._tuned(other, point, 6) if tunes else other.solve(point, None))
+        return {
+            "root": np.array([f[0].point.shape.root for f in fits]),
+            "figures": np.array(
+                [[f[0].point.shape.nu, f[0].point.penalty, _score(f)] for f in fits]
+            ),
+        }
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
-    def _tuned(self, problem: Problem, point: Point) -> _Fit:
+    def _tuned(self, problem: Problem, point: Point, evaluations: int) -> _Fit:
         # The likelihood is the objective that a few rows overfit least.
         steps = KernelCoordinates(point, self.spread, nu=learns_nu(self.options), penalty=True)
-        best = descend(problem, "likelihood", steps, _EVALUATIONS, tolerance=2e-3)
+        best = descend(problem, "likelihood", steps, evaluations, tolerance=0.01, patience=5)
         return problem.solve(best.point, None)
 
     def _probe(self, problem: Problem, fit: _Fit) -> Point | None:
@@ -123,13 +133,13 @@ class _Trials(Pass):
         gain = (_score(fit) - _score(best)) * problem.n_rows
         return best[0].point if gain > _BEYOND_CHANCE else None
 
-    def _start(self, problem: Problem, given: Point) -> Point:
+    def _start(self, problem: Problem, given: Point) -> _Fit:
         """The best of a few overall scales. A user's kernel may be far off in scale too."""
         shapes, named = [given.shape], isinstance(self.options.kernel, str)
         if not named and self.options.tune == "none":
-            return given
+            return problem.solve(given, None)
         rates = given.shape.rates
         stretch = np.divide(self.spread.rates(), rates, out=np.ones_like(rates), where=rates > 0)
         shapes = shapes * (not named) + [given.shape.scaled(stretch * r) for r in _REACHES]
         fits = [problem.solve(replace(given, shape=shape), None) for shape in shapes]
-        return min(fits, key=_score)[0].point
+        return min(fits, key=_score)

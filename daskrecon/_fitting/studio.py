@@ -20,6 +20,8 @@ from daskrecon._types import Array, Partial
 
 #: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.
 _WORK_PER_KNOT = 2e9
+#: What an evaluation costs however few the rows are.
+_OVERHEAD = 3e8
 _WORK_PER_RUNG = 6e11
 FEWEST_EVALUATIONS = 8
 _SHARD_ROWS = 2048
@@ -109,8 +111,9 @@ class Studio:
         if self.options.budget.iterations is not None:
             return self.options.budget.iterations
         m, d = point.knots.shape
-        columns = 1000.0 * d if point.shape.product else 150 + 6.0 * d
-        each = effort * (rows * m * (2 * m + columns) + 10.0 * m**3)
+        # For each row: the Gram matrix, the kernel twice, and the metric.
+        kernel = 1000.0 * d if point.shape.product else 300 + 12.0 * d
+        each = effort * (rows * (m * (2 * m + kernel) + 600 * d) + 10.0 * m**3) + _OVERHEAD
         work = _WORK_PER_KNOT * max(m, 80)
         if self.options.m == "auto":  # it tunes again at every size
             work = min(work, _WORK_PER_RUNG)

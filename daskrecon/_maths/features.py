@@ -84,9 +84,14 @@ class Features(ABC):
         return np.maximum(prior - np.einsum("ij,ij->j", penalised, penalised), 0)
 
 
-def tiling(X: Array, height: int, dtype: type) -> Iterator[tuple[slice, list[tuple[slice, Array]]]]:
-    """Cut the rows into runs, and each run into tiles: contiguous views of one buffer."""
-    fitting = _TILE_BYTES // (np.dtype(dtype).itemsize * max(height, 1))
+def tiling(
+    X: Array, height: int, dtype: type, copies: int = 1
+) -> Iterator[tuple[slice, list[tuple[slice, Array]]]]:
+    """Cut the rows into runs, and each run into tiles: contiguous views of one buffer.
+
+    `copies` is how many arrays of a tile's size the caller works on at once.
+    """
+    fitting = _TILE_BYTES // (np.dtype(dtype).itemsize * max(height, 1) * copies)
     # A multiple of 16 for the vector units, but not of 512, whose strides collide in the cache.
     step = min(max(fitting, 3 * height, 960), 4000, _MOST_VALUES // max(height, 1)) // 48 * 48
     step = max(step - 48 * (step % 512 == 0), 48)

@@ -1,4 +1,4 @@
-"""Letting a worker reuse freed memory while it runs passes.
+"""Letting a process reuse freed memory while it runs passes.
 
 Dask's nannies set MALLOC_TRIM_THRESHOLD_. glibc then gets every array above 128 kB from the kernel
 afresh, which costs a page fault for each 4 kB of each block. The worker may be shared, so its
@@ -11,6 +11,8 @@ import os
 import threading
 import time
 from typing import Any
+
+import numpy as np
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 #: What glibc itself raises the two thresholds to when nobody has set one, and where it starts.
@@ -29,6 +31,15 @@ def _glibc() -> tuple[Any, int] | None:
         return None
     library = ctypes.CDLL(None)
     return (library, int(trim)) if hasattr(library, "gnu_get_libc_version") else None
+
+
+@functools.cache
+def warm_heap() -> None:
+    """Free one large array, which makes glibc keep smaller ones for reuse from then on.
+
+    Until a process has done that, it hands every tile's memory back to the kernel.
+    """
+    np.empty(_MMAP // 2, np.uint8)
 
 
 def keep_freed_memory() -> None:

@@ -14,6 +14,7 @@ from daskrecon._maths.blas import one_thread
 from daskrecon._passes.base import Pass
 from daskrecon._passes.checkpoint import Checkpoint
 from daskrecon._passes.cluster import Cluster, current_client
+from daskrecon._passes.heap import warm_heap
 from daskrecon._passes.memory import Shards, split
 from daskrecon._passes.tree import FLOPS, Key, Setup, Tree, rows_per_task
 from daskrecon._progress import Progress, ProgressOption
@@ -142,6 +143,7 @@ def _on_threads(
     arrived: Callable[[Key, Partial], None],
     advance: Callable[[int], None],
 ) -> None:
+    warm_heap()
     over = threading.Event()
 
     def guard() -> None:
