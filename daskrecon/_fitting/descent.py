@@ -118,13 +118,13 @@ def descend(
     tolerance: float = 1e-4,
     patience: int = 12,
     dtype: type = np.float64,
-    tick: Callable[[], None] = lambda: None,
+    tick: Callable[[int], None] = lambda rows: None,
     watch: Callable[[Evaluation], bool] = lambda best: True,
 ) -> Evaluation:
     """The best point found in so many evaluations, and at least the start.
 
     It has converged when `patience` evaluations gain less than `tolerance`.
-    `tick()` and `watch(best so far)` follow each one; `watch` returns False to stop.
+    `tick(rows)` and `watch(best so far)` follow each one; `watch` returns False to stop.
     """
     best: list[Evaluation] = []
     values: list[float] = []
@@ -133,7 +133,7 @@ def descend(
         point = coordinates.point(x)
         evaluation, by = problem.evaluate(kind, point, dtype)
         gradient = coordinates.gradient(point, by)
-        tick()
+        tick(problem.n_rows)
         if not best or evaluation.value < best[0].value:
             best[:] = [evaluation]
         values.append(best[0].value)

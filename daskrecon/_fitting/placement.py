@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,13 +11,15 @@ from daskrecon._fitting.descent import Evaluation, Problem, descend
 from daskrecon._fitting.race import Entrant, learns_nu
 from daskrecon._fitting.studio import Studio
 from daskrecon._maths.coordinates import JointCoordinates
+from daskrecon._passes.rows import Rows
 from daskrecon._types import Array
 
 #: Each round's share of the evaluations, and by how much its ridge may raise GCV. A firm ridge
 #: keeps knots from clumping into cancelling pairs, which would stall the descent.
-_ROUNDS = ((0.1, 0.02), (0.3, 0.005), (0.6, 0.0005))
+_ROUNDS = ((0.1, 0.02), (0.45, 0.005), (0.45, 0.0005))
 #: Each round loses what L-BFGS had learned, so fewer evaluations than this make one round.
 FEW_EVALUATIONS, _ONE_ROUND = 40, ((1.0, 0.005),)
+_EARLY_ROWS, _EARLY_ROWS_PER_PARAMETER = 10_000, 12
 #: Held-out rows are scored after this many evaluations.
 _CHECK_EVERY = 3
 #: A round ends when held-out error has not fallen for this many, or for half of all so far.
@@ -48,72 +51,82 @@ class Placed:
 
 
 def place(
-    studio: Studio, problem: Problem, field: list[Placed], evaluations: int
+    studio: Studio, problem: Problem, rows: Rows, field: list[Placed], most: int
 ) -> tuple[Placed, Placed]:
     """The best that moving reaches from any entrant, and the best entrant as it stands.
 
-    `problem` must not contain the studio's held-out rows.
+    `problem` is over `rows`, which are not held out. `most` caps the evaluations.
     """
-    rounds = _ROUNDS if evaluations >= FEW_EVALUATIONS else _ONE_ROUND
-    counts = [max(round(share * evaluations), 2) for share, _ in rounds]
     still = min(field, key=lambda placed: placed.loss)
-    expected = counts[0] * (len(field) - (len(rounds) == 1)) + sum(counts)
-    with studio.progress(expected, problem.n_rows) as tick:
-        runs = [_Run(studio, problem, placed, tick) for placed in field]
-        # The first round picks the kernel and the trend, and with the winner tries length scales
-        # against a full metric. If length scales win, the second round asks again.
-        plain = [run.fork() for run in runs]
-        for run in runs:
-            run.advance(counts[0], rounds[0][1], full=run.may_bend)
-        leader, rival = min(zip(runs, plain, strict=True), key=lambda pair: pair[0].best.loss)
-        if leader.may_bend and rival.point.shape.root.ndim == 1:
-            rival.advance(counts[0], rounds[0][1], full=False)
-            runs = [leader] if leader.best.loss < rival.best.loss else [rival, leader]
-        else:
-            runs = [leader]
-        for count, (_, excess) in zip(counts[1:], rounds[1:], strict=True):
+    point = still.entrant.point
+    # Far from the optimum, more steps on fewer rows gain more.
+    few = rows[: max(len(rows) // 3, _EARLY_ROWS, _EARLY_ROWS_PER_PARAMETER * point.knots.size)]
+    early, late = (studio.evaluations(point, len(some), most) for some in (few, rows))
+    rounds = _ROUNDS if early >= FEW_EVALUATIONS else _ONE_ROUND
+    counts = [max(round(share * early), 2) for share, _ in rounds[:-1]]
+    counts.append(max(round(rounds[-1][0] * late), 2))
+    with ExitStack() as stack:
+        problems = [problem] * len(rounds)
+        if len(few) < len(rows) and len(rounds) > 1:
+            problems[:-1] = [stack.enter_context(studio.problem(few, problem.trend))] * 2
+        work = [count * p.n_rows for count, p in zip(counts, problems, strict=True)]
+        tick = stack.enter_context(studio.progress(work[0] * len(field) + sum(work)))
+        first, *later = map(_Round, problems, counts, [excess for _, excess in rounds])
+        runs = _heats([_Run(studio, placed, tick) for placed in field], first)
+        for step in later:
             for run in runs:
-                run.advance(count, excess, full=run.point.shape.root.ndim == 2)
+                run.advance(step, full=run.point.shape.root.ndim == 2)
             runs = [min(runs, key=lambda run: run.best.loss)]
     run = min(runs, key=lambda run: run.best.loss)
-    losses = run.losses
-    cut_short = losses[-1] < losses[-1 - len(losses) // 5] - _FAST
+    cut_short = run.losses[-1] < run.losses[-1 - len(run.losses) // 5] - _FAST
     return replace(run.best, cut_short=cut_short), still
+
+
+@dataclass(frozen=True)
+class _Round:
+    problem: Problem
+    evaluations: int
+    excess: float
+
+
+def _heats(runs: list["_Run"], first: _Round) -> list["_Run"]:
+    """Pick the kernel and the trend, and try the winner without a full metric too.
+
+    If length scales alone are ahead, both go on, since a metric takes longer to pay.
+    """
+    rivals = [copy.copy(run) for run in runs]
+    for run in runs:
+        run.advance(first, full=run.may_bend)
+    leader, rival = min(zip(runs, rivals, strict=True), key=lambda pair: pair[0].best.loss)
+    if not leader.may_bend or rival.point.shape.root.ndim == 2:
+        return [leader]
+    rival.advance(first, full=False)
+    return [leader] if leader.best.loss < rival.best.loss else [rival, leader]
 
 
 class _Run:
     """One descent, and the best point on it as the held-out rows see it."""
 
-    def __init__(
-        self, studio: Studio, problem: Problem, start: Placed, tick: Callable[[], None]
-    ) -> None:
+    def __init__(self, studio: Studio, start: Placed, tick: Callable[[int], None]) -> None:
         self.studio, self.tick, self.best = studio, tick, start
-        self.problem = replace(problem, trend=start.entrant.trend)
-        self.point, self.used, self.idle = start.entrant.point, 0, 0
-        self.losses: tuple[float, ...] = (self.best.loss,)
+        self.point, self.trend = start.entrant.point, start.entrant.trend
+        self.used = self.idle = 0
+        self.losses: tuple[float, ...] = (start.loss,)
 
     @property
     def may_bend(self) -> bool:
         return not self.point.shape.product and self.studio.spread.axes.shape[1] > 1
 
-    def fork(self) -> "_Run":
-        return copy.copy(self)
-
-    def advance(self, evaluations: int, excess: float, *, full: bool) -> None:
-        options = self.studio.options
-        start = self.problem.solve(self.point, options.penalty, excess)[0]
+    def advance(self, step: _Round, *, full: bool) -> None:
+        options, problem = self.studio.options, replace(step.problem, trend=self.trend)
+        start = problem.solve(self.point, options.penalty, step.excess)[0]
         steps = JointCoordinates(start.point, self.studio.spread, full=full, nu=learns_nu(options))
-        dtype = np.float32 if start.suits_single else np.float64
-        self.idle = min(self.idle, _PATIENCE // 2)
+        self.idle = 0
         last = descend(
-            self.problem,
-            "squares",
-            steps,
-            evaluations,
-            dtype=dtype,
-            tick=self.tick,
-            watch=self._watch,
-        )
+            problem, "squares", steps, step.evaluations,
+            dtype=np.float32 if start.suits_single else np.float64,
+            tick=self.tick, watch=self._watch,
+        )  # fmt: skip
         self._check(last)
         self.point = last.point
 
@@ -125,7 +138,7 @@ class _Run:
         return self.idle < max(_PATIENCE, self.used // 2)
 
     def _check(self, evaluation: Evaluation) -> None:
-        entrant = Entrant(evaluation.point, self.problem.trend)
+        entrant = Entrant(evaluation.point, self.trend)
         placed = Placed(entrant, evaluation.errors(self.studio.held_out))
         if placed.loss < self.best.loss:
             self.best, self.idle = placed, 0

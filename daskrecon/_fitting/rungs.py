@@ -45,7 +45,7 @@ def chosen_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
         field = _with_rougher(studio, problem, grown)
         margin = _BEHIND * (evaluations >= FEW_EVALUATIONS)
         field = [placed for placed in field if placed.loss <= field[0].loss + margin]
-        moved, still = place(studio, problem, field, evaluations)
+        moved, still = place(studio, problem, rows, field, _EVALUATIONS)
     return Tuned.of(studio, moved if moved.safely_beats(still) else still)
 
 

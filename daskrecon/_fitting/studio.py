@@ -1,7 +1,7 @@
 """What the stages of tuning share: the standardised sample, its place on the workers, a budget."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -119,11 +119,9 @@ class Studio:
             work = min(work, _WORK_PER_RUNG)
         return int(np.clip(work / each, FEWEST_EVALUATIONS, most))
 
-    @contextmanager
-    def progress(self, evaluations: int, rows: int) -> Iterator[Callable[[], None]]:
-        """Yields a function to call after each evaluation."""
-        with self.runner.progress.stage("tuning", evaluations * rows) as advance:
-            yield partial(advance, rows)
+    def progress(self, rows: int) -> AbstractContextManager[Callable[..., None]]:
+        """A stage that expects to evaluate this many rows in all."""
+        return self.runner.progress.stage("tuning", rows)
 
 
 def _adapt(scaling: Scaling, function: Function) -> Function:

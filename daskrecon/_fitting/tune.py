@@ -25,11 +25,13 @@ from daskrecon._types import Array, Partial
 _ROWS_PER_KNOT = 4
 _FEWEST_TO_HOLD_OUT = 200
 _KERNEL_EVALUATIONS = 60
-_JOINT_EVALUATIONS = 300
+_JOINT_EVALUATIONS = 240
 #: Differences in log GCV.
 _FAR_BEHIND, _CLEARLY = 1.0, 0.1
 _OBJECTIVES: dict[str, Kind] = {"kernel": "squares", "gcv": "gcv", "all": "likelihood"}
-_CUT_SHORT = "tuning was still gaining after {} evaluations; a larger Budget.iterations would help"
+_CUT_SHORT = (
+    "tuning was still gaining when its budget ran out; a larger Budget.iterations would help"
+)
 
 
 @dataclass(frozen=True)
@@ -99,11 +101,10 @@ def _tune(studio: Studio, knots: Array) -> Tuned:
     if options.tune == "all" and may_move(studio, len(knots)):
         rows = studio.training(len(knots))
         with studio.problem(rows, entrants[0].trend) as problem:
-            evaluations = studio.evaluations(entrants[0].point, len(rows), _JOINT_EVALUATIONS)
             finalists = [judge(studio, problem, entrant) for entrant in _finalists(entrants)]
-            moved, still = place(studio, problem, finalists, evaluations)
+            moved, still = place(studio, problem, rows, finalists, _JOINT_EVALUATIONS)
         if moved.safely_beats(still):
-            return Tuned.of(studio, moved, (_CUT_SHORT.format(evaluations),) * moved.cut_short)
+            return Tuned.of(studio, moved, (_CUT_SHORT,) * moved.cut_short)
         kept = fit_kernel(studio, studio.rows, entrants[0])
         if options.m == "auto":  # larger sizes are compared with this one on held-out rows
             kept = replace(kept, held_out=Tuned.of(studio, still).held_out)
@@ -138,7 +139,7 @@ def fit_kernel(studio: Studio, rows: Rows, start: Entrant) -> Tuned:
     learns = {"nu": learns_nu(options), "penalty": not (squares or options.penalty)}
     with (
         studio.problem(rows, start.trend) as problem,
-        studio.progress(total, problem.n_rows) as tick,
+        studio.progress(total * problem.n_rows) as tick,
     ):
         # Least squares holds its ridge fixed, so the ridge is chosen again part of the way.
         for count in (total // 3, total - total // 3) if squares else (total,):
