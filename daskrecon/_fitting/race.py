@@ -28,6 +28,10 @@ _EVALUATIONS = 60
 #: How far apart typical rows are, in length scales, at each start that is tried.
 _REACHES = (0.3, 1.0, 3.0)
 _PROBED_INPUTS = 8
+#: An input that few rows cannot see is not switched off so far that more rows cannot revive it.
+_FLATTEST = 1e-4
+#: From a smaller λ than this the gradient is too inexact for a descent to get going.
+_LEAST_START = 1e-11
 #: n times a fall in log GCV is about a χ² statistic. Noise seldom gives a probe this much.
 _BEYOND_CHANCE = 15.0
 
@@ -109,8 +113,11 @@ class _Trials(Pass):
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
     def _tuned(self, problem: Problem, point: Point, evaluations: int) -> _Fit:
+        point = replace(point, penalty=max(point.penalty, _LEAST_START))
         # The likelihood is the objective that a few rows overfit least.
-        steps = KernelCoordinates(point, self.spread, nu=learns_nu(self.options), penalty=True)
+        steps = KernelCoordinates(
+            point, self.spread, nu=learns_nu(self.options), penalty=True, flattest=_FLATTEST
+        )
         best = descend(problem, "likelihood", steps, evaluations, tolerance=0.01, patience=5)
         return problem.solve(best.point, None)
 

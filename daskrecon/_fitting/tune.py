@@ -27,7 +27,7 @@ _FEWEST_TO_HOLD_OUT = 200
 _KERNEL_EVALUATIONS = 60
 _JOINT_EVALUATIONS = 240
 #: Differences in log GCV.
-_FAR_BEHIND, _CLEARLY = 1.0, 0.1
+_FAR_BEHIND, _CLEARLY = 0.3, 0.1
 _OBJECTIVES: dict[str, Kind] = {"kernel": "squares", "gcv": "gcv", "all": "likelihood"}
 _CUT_SHORT = (
     "tuning was still gaining when its budget ran out; a larger Budget.iterations would help"

@@ -8,8 +8,8 @@ import numpy as np
 from daskrecon._maths.columns import Shape
 from daskrecon._types import Array, Partial
 
-#: How far a length scale may go from the input's spread, as rate × spread.
-_RATES = (1e-6, 1e4)
+#: The greatest rate × spread of an input.
+_SHARPEST = 1e4
 _NU = (0.3, 20.0)
 _PENALTIES = (1e-16, 1e4)
 #: An input that the kernel ignores is treated as if its rate × spread were the root of this.
@@ -60,13 +60,18 @@ def _reciprocal(values: Array) -> Array:
 
 
 class KernelCoordinates:
-    """The logarithms of the length scales, and optionally of ν and λ, within bounds."""
+    """The logarithms of the length scales, and optionally of ν and λ, within bounds.
 
-    def __init__(self, start: Point, spread: Spread, *, nu: bool, penalty: bool) -> None:
+    `flattest` is the least rate × spread of an input.
+    """
+
+    def __init__(
+        self, start: Point, spread: Spread, *, nu: bool, penalty: bool, flattest: float = 1e-6
+    ) -> None:
         self.start, self._nu, self._penalty = start, nu, penalty
         relative = start.shape.rates * spread.deviation
         self._inputs = np.flatnonzero(relative > 0)
-        limits = [(_RATES, rate) for rate in relative[self._inputs]]
+        limits = [((flattest, _SHARPEST), rate) for rate in relative[self._inputs]]
         limits += [(_NU, start.shape.nu)] * nu + [(_PENALTIES, start.penalty)] * penalty
         self.bounds: list[tuple[float, float]] | None = [
             (min(np.log(low / now), 0), max(np.log(high / now), 0)) for (low, high), now in limits
