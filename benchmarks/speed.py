@@ -3,7 +3,8 @@
     python -m benchmarks.speed [gram matern cluster chunks default memory] [--rows N] [--quick]
 
 Each figure is the best of several fresh processes. Imports are not timed, and the store is in the
-page cache. "Fixed" fits are whole calls with the knots and a tuned, ill-conditioned kernel given.
+page cache. "Fixed" fits are whole calls with the knots and the kernel given. The kernel is a tuned,
+ill-conditioned one unless it is called untuned.
 """
 
 import argparse
@@ -23,11 +24,14 @@ D = 8
 
 
 def tuned(m: int, kernel: str = "gaussian") -> dict:
-    """Arguments that fix the knots and the kernel at what the paper's method finds."""
+    """Arguments that fix the knots, and the kernel as tuned or, for "untuned", as first guessed."""
     X, y = datasets.borehole(5000)
-    few = daskrecon.Budget(iterations=0)
-    model = daskrecon.fit(X, y, knots=X[:m], kernel=kernel, trend="linear", budget=few)
-    return {"knots": model.knots, "kernel": model.kernel, "trend": "linear", "tune": "none"}
+    if kernel == "untuned":
+        given = daskrecon.Gaussian(1 / (D * X.var(axis=0)))  # scikit-learn's default
+    else:
+        few = daskrecon.Budget(iterations=0)
+        given = daskrecon.fit(X, y, knots=X[:m], kernel=kernel, trend="constant", budget=few).kernel
+    return {"knots": X[:m], "kernel": given, "trend": "constant", "tune": "none"}
 
 
 def fixed_fit(path: str, m: int, kernel: str = "gaussian", workers: bool = False) -> dict:
@@ -53,8 +57,10 @@ def hand_written(path: str, m: int) -> dict:
 def dgemm() -> dict:
     n = 3000
     A, B, C = np.random.default_rng(0).random((3, n, n))
-    seconds = min(timed(lambda: np.matmul(A, B, out=C))[0] for _ in range(4))
-    return {"flops": 2 * n**3 / seconds}
+    np.matmul(A, B, out=C)
+    # Timed for about as long as a fit, since a short burst can run faster.
+    seconds, _ = timed(lambda: [np.matmul(A, B, out=C) for _ in range(3)])
+    return {"flops": 3 * 2 * n**3 / seconds}
 
 
 def read_then_compute(path: str) -> dict:
@@ -92,16 +98,28 @@ class Benchmarks:
         return self.rows / best_of(self.repeats, function, path, *arguments)["seconds"]
 
     def gram(self) -> dict:
-        peak, results = fresh(dgemm)["flops"], {}
-        print(f"dgemm: {peak / 1e9:.0f} GFLOP/s")
+        results = {}
         for m in (80, 320):
-            ours, theirs = self.rate(fixed_fit, m), self.rate(hand_written, m)
-            share = ours * (2 * m * m + 2 * m * (D + 2)) / peak
-            print(
-                f"fixed fit, m={m}: {ours:,.0f} rows/s, {share:.0%} of dgemm, "
-                f"{ours / theirs:.2f}x dask.array + Nystroem ({theirs:,.0f} rows/s)"
-            )
-            results[m] = {"daskrecon": ours, "by hand": theirs, "share": share}
+            # Turn by turn, so that a change in the machine's speed touches all alike.
+            turns = [
+                (
+                    fresh(dgemm)["flops"] / (2 * m * m + 2 * m * (D + 2)),
+                    self.rows / fresh(hand_written, self.store(), m)["seconds"],
+                    self.rows / fresh(fixed_fit, self.store(), m)["seconds"],
+                    self.rows / fresh(fixed_fit, self.store(), m, "untuned")["seconds"],
+                )
+                for _ in range(self.repeats)
+            ]
+            peak, theirs, *ours = np.max(turns, axis=0)
+            flops = peak * (2 * m * m + 2 * m * (D + 2))
+            print(f"m={m}: dgemm {flops / 1e9:.0f} GFLOP/s, by hand {theirs:,.0f} rows/s")
+            results[m] = {"dgemm": peak, "by hand": theirs}
+            for name, rate in zip(("tuned", "untuned"), ours, strict=True):
+                print(
+                    f"  {name} kernel: {rate:,.0f} rows/s, {rate / peak:.0%} of dgemm, "
+                    f"{rate / theirs:.2f}x dask.array + Nystroem"
+                )
+                results[m][name] = rate
         return results
 
     def matern(self) -> dict:

@@ -8,18 +8,18 @@ from scipy.linalg import lapack
 from daskrecon._fitting.job import Job
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features
-from daskrecon._maths.moments import Accumulator, Moments
+from daskrecon._maths.moments import Accumulator, FastAccumulator, Moments
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._passes.rows import Rows, Sum
 from daskrecon._types import Array, Partial
 
-#: From this many rows on the rounding of single precision averages out to about 1e-9.
-_MIXED_ROWS = 1 << 19
-_MIXED_FEATURES = 24
-#: The smallest eigenvalue of the whitened system at which single precision is trusted.
+#: From this many rows on the rounding of the fast sum averages out to about 1e-9.
+_FAST_ROWS = 1 << 19
+_FAST_FEATURES = 24
+#: The smallest eigenvalue of the whitened system at which the fast sum is trusted.
 _WHITE_ENOUGH = 1e-4
 #: How many times the residual the sums may be about before the pass is repeated.
-_CANCELLATION = {"double": 1e5, "mixed": 10.0}
+_CANCELLATION, _FAST_CANCELLATION = 1e5, 10.0
 
 
 @dataclass(frozen=True)
@@ -67,39 +67,42 @@ def estimate(
     return Estimate(features, spectrum, solution, tally)
 
 
-def gram_pass(accumulator: Accumulator, job: Job) -> Sum:
+def gram_pass(accumulator: Accumulator | FastAccumulator, job: Job) -> Sum:
     p, features = accumulator.features.size, accumulator.features
     return Sum("gram", accumulator, job.screen, features.raw_cost + 1.5 * p * p, 8 * p * p)
 
 
 def _plan(
     features: Features, pilot: Rows, job: Job, penalty: float | None, earlier: Moments | None
-) -> Accumulator:
+) -> Accumulator | FastAccumulator:
     n = job.source.n_rows
     plain = Accumulator(features, np.zeros((features.size, pilot.y.shape[1])))
     if n < 4 * len(pilot) or not len(pilot):
         return plain if earlier is None else Accumulator(features, earlier.anchor)
     moments = plain.finish(plain(pilot.X, pilot.y, pilot.w))
     first = Spectrum(moments, features.free).solve(penalty or None)
-    if n < _MIXED_ROWS or features.size < _MIXED_FEATURES:
+    if n < _FAST_ROWS or features.size < _FAST_FEATURES:
         return Accumulator(features, first.coefficients)
     # GCV's λ falls about as 1/n.
     expected = first.penalty.min() * len(pilot) / n if penalty is None else penalty
     guess = moments.gram / moments.weight + np.diag(_ridge(features, expected))
-    return Accumulator(features, first.coefficients, guess=guess)
+    return FastAccumulator(features, first.coefficients, guess)
 
 
 def _ridge(features: Features, penalty: float) -> Array:
     return np.r_[np.zeros(features.free), np.full(features.size - features.free, penalty)]
 
 
-def _accurate(accumulator: Accumulator, sums: Partial, moments: Moments, fit: Solution) -> bool:
-    root = accumulator.root
-    allowed = _CANCELLATION["double" if root is None else "mixed"]
-    if not np.all(moments.squares <= allowed * fit.loss * moments.weight):
-        return False
-    if root is None:
-        return True
-    inverse, ridge = lower_inverse(root), _ridge(accumulator.features, fit.penalty.min())
-    unit, _ = balance(sums["gram"] / moments.weight + (inverse * ridge) @ inverse.T)
-    return not lapack.dpotrf(unit - _WHITE_ENOUGH * np.eye(len(unit)))[1]
+def _accurate(
+    accumulator: Accumulator | FastAccumulator, sums: Partial, moments: Moments, fit: Solution
+) -> bool:
+    def within(factor: float) -> bool:
+        return bool(np.all(moments.squares <= factor * fit.loss * moments.weight))
+
+    if isinstance(accumulator, Accumulator):
+        return within(_CANCELLATION)
+    p, inverse = accumulator.features.size, lower_inverse(accumulator.root)
+    ridge = _ridge(accumulator.features, fit.penalty.min())
+    system = accumulator.whitened(sums)[:p, :p] / moments.weight + (inverse * ridge) @ inverse.T
+    singular = lapack.dpotrf(balance(system)[0] - _WHITE_ENOUGH * np.eye(p))[1]
+    return within(_FAST_CANCELLATION) and not singular

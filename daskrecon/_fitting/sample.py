@@ -19,7 +19,7 @@ _ROWS_TIMES_KNOTS = 15_000_000
 _BYTES = 64 << 20
 #: Up to this many rows a scan costs next to nothing.
 _SHORT = 1 << 19
-_GLIMPSES = 8
+_GLIMPSES = 6
 
 
 @dataclass(frozen=True)

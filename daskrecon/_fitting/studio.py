@@ -88,23 +88,27 @@ class Studio:
         return self.rows[: min(len(self.rows) - len(self.held_out), wanted)]
 
     @contextmanager
-    def problem(self, rows: Rows, trend: TrendOption) -> Iterator[Problem]:
-        """These rows spread over the workers, or all the data if the budget says so."""
+    def problem(self, rows: Rows, trend: TrendOption, here: bool = False) -> Iterator[Problem]:
+        """These rows spread over the workers, or all the data if the budget says so.
+
+        With `here` the driver's threads take the workers' place, which gives the same sums.
+        """
         t = rows.y.shape[1]
         if self.streams:
             yield Problem(self.job, trend, self.n_rows, t, partial(_adapt, self.scaling))
         elif len(rows) < 2 * _SHARD_ROWS:
             yield Problem.local(rows, trend)
         else:
-            with self.held(rows) as job:
+            with self.held(rows, here) as job:
                 yield Problem(job, trend, len(rows), t)
 
     @contextmanager
-    def held(self, rows: Rows) -> Iterator[Job]:
+    def held(self, rows: Rows, here: bool = False) -> Iterator[Job]:
         # The shards depend on the rows alone, so that sums do not depend on the workers.
         shards = 2 * max(round(np.sqrt(len(rows) / _SHARD_ROWS) / 2), 1)
-        with self.runner.hold(rows.block(), min(shards, len(rows))) as source:
-            yield Job(self.runner, source, None)
+        runner = self.runner.on_threads() if here else self.runner
+        with runner.hold(rows.block(), min(shards, len(rows))) as source:
+            yield Job(runner, source, None)
 
     def evaluations(self, point: Point, rows: int, most: int, effort: float = 1) -> int:
         """How many evaluations the budget allows, if each costs `effort` times the cheapest."""

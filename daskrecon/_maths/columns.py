@@ -18,7 +18,6 @@ from daskrecon._types import Array, Partial
 
 #: Exponents are cut off here, by precision, because subnormal numbers are slow on many processors.
 _FARTHEST = {4: 40.0, 8: 200.0}
-_STRIP_BYTES = 192 << 10
 
 
 @dataclass(frozen=True)
@@ -139,13 +138,7 @@ class Radial(Columns):
             if not with_slope:
                 return out
             return -out * _ratio(matern.by_log_distance(nu, distance), 2 * distance**2)
-        if with_slope:
-            return _half_integer(nu, t, True)
-        # A few knots at a time, so that the temporary arrays stay in the cache.
-        step = max(_STRIP_BYTES // max(t[:1].nbytes, 1), 1)
-        for first in range(0, len(t), step):
-            _half_integer(nu, t[first : first + step], False)
-        return out
+        return _half_integer(nu, t, with_slope)
 
     @cached_property
     def _lifted(self) -> Array:

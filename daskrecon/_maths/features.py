@@ -8,10 +8,10 @@ import numpy as np
 from daskrecon._maths.blas import lower_multiply
 from daskrecon._types import Array
 
-_TILE_BYTES = 720 << 10  # stays in a core's second-level cache
+_TILE_BYTES = 1440 << 10  # near a core's own cache; smaller tiles lose more to Python
 #: With many knots a tile must be long instead, to repay adding up its m × m product.
-_MOST_VALUES = 1 << 22
-_RUN_VALUES = 1 << 16  # of X, prepared at one time
+_LEAST_ROWS, _MOST_ROWS, _MOST_VALUES = 960, 4000, 1 << 22
+_RUN_VALUES = 1 << 18  # of X, prepared at one time
 
 
 class Features(ABC):
@@ -84,16 +84,15 @@ class Features(ABC):
         return np.maximum(prior - np.einsum("ij,ij->j", penalised, penalised), 0)
 
 
-def tiling(
-    X: Array, height: int, dtype: type, copies: int = 1
-) -> Iterator[tuple[slice, list[tuple[slice, Array]]]]:
-    """Cut the rows into runs, and each run into tiles: contiguous views of one buffer.
-
-    `copies` is how many arrays of a tile's size the caller works on at once.
-    """
-    fitting = _TILE_BYTES // (np.dtype(dtype).itemsize * max(height, 1) * copies)
+def tiling(X: Array, height: int, dtype: type) -> Iterator[tuple[slice, list[tuple[slice, Array]]]]:
+    """Cut the rows into runs, and each run into tiles: contiguous views of one buffer."""
+    fitting = _TILE_BYTES // (np.dtype(dtype).itemsize * max(height, 1))
     # A multiple of 16 for the vector units, but not of 512, whose strides collide in the cache.
-    step = min(max(fitting, 3 * height, 960), 4000, _MOST_VALUES // max(height, 1)) // 48 * 48
+    step = (
+        min(max(fitting, 3 * height, _LEAST_ROWS), _MOST_ROWS, _MOST_VALUES // max(height, 1))
+        // 48
+        * 48
+    )
     step = max(step - 48 * (step % 512 == 0), 48)
     length = step * max(_RUN_VALUES // (step * X.shape[1]), 1)
     memory: Array = np.empty(height * min(step, len(X)), dtype)

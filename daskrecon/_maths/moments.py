@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from daskrecon._maths.blas import lower_multiply, lower_square
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features
 from daskrecon._types import Array, Partial
 
-#: In mixed precision the power function is summed over one row in this many.
-_POWER_STRIDE = 128
+#: The fast sum takes the power function on one row in this many.
+_POWER_STRIDE = 256
+#: Raw correlations are squared if whitening magnifies their rounding by less than this.
+_RAW_GROWTH = 1e9
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,6 @@ class Moments:
     rows: int  #: with positive weight
     weight: float  #: Σ w
     power: float = 0.0  #: Σ w × the squared power function
-
-    @classmethod
-    def of(cls, sums: Partial, anchor: Array) -> Self:
-        return cls(
-            sums["gram"], sums["cross"], sums["squares"], anchor,
-            int(sums["rows"]), float(sums["weight"]), float(sums["power"]),
-        )  # fmt: skip
 
     def about(self, anchor: Array) -> Self:
         """The same rows, summed about another anchor."""
@@ -56,18 +52,10 @@ class Moments:
 
 
 class Accumulator:
-    """Sums the moments of blocks of rows.
+    """Sums the moments of blocks of rows, all in one precision.
 
     Each tile is transformed before it is squared. Squaring raw correlations would square their
     condition number, which is 1e10 or more for a well-tuned smooth kernel.
-
-    Parameters
-    ----------
-    guess : (p, p) array, optional
-        Roughly the Gram matrix. The features are whitened by it, which makes single precision
-        enough for their product with each other. All else stays in double precision.
-    dtype : type
-        The precision of everything, when there is no `guess`.
     """
 
     def __init__(
@@ -75,75 +63,121 @@ class Accumulator:
         features: Features,
         anchor: Array,
         *,
-        guess: Array | None = None,
         dtype: type = np.float64,
         with_power: bool = True,
     ) -> None:
         self.features, self.anchor, self.dtype = features, anchor, dtype
         self.with_power = with_power
-        self.root = None if guess is None else _safe_root(guess)
-        height, skip = len(features.lower), features.skip
-        lower = np.eye(height + anchor.shape[1])
-        lower[:height, :height] = features.lower
-        lower[height:, :height] = -features.raw_weights(anchor).T
-        if self.root is not None:
-            lower[skip:height, :height] = lower_inverse(self.root) @ features.lower[skip:]
-        self.lower: Array = lower.astype(dtype, copy=False)
+        self.lower: Array = _with_residuals(features, features.lower, anchor).astype(dtype)
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
         features, (p, t) = self.features, self.anchor.shape
-        total, power = np.zeros((p + t, p + t)), 0.0
-        mixed, in_double = self.root is not None, self.root is None and self.dtype is np.float64
-        # Single precision is summed over one tile only, and the tiles in double.
-        square = np.zeros((0 if in_double else p if mixed else p + t,) * 2, np.float32)
-        unit = 1.0 if w is None or not len(w) else float(w.max())  # keeps weights in range
-        exact_power = self.with_power and not mixed
+        total, power = np.zeros((p + t, p + t), self.dtype), 0.0
         for rows, tile in features.tiles(X, t, self.dtype):
             tile[-t:] = y[rows].T
-            prior = features.prior_variance(tile) if exact_power else None
+            prior = features.prior_variance(tile) if self.with_power else None
             lower_multiply(self.lower, tile)
             if prior is not None:
-                power += _weighted_sum(features.power(prior, tile), None if w is None else w[rows])
+                powers = features.power(prior, tile)
+                power += float(powers.sum() if w is None else powers @ w[rows])
             tile = tile[features.skip :]
             if w is not None:
-                tile *= np.sqrt(w[rows] / unit).astype(self.dtype, copy=False)
-            if in_double:
-                lower_square(tile, total, add=True)
-                continue
-            lower_square(tile[: len(square)].astype(np.float32, copy=False), square, add=False)
-            total[: len(square), : len(square)] += square
-            if mixed:
-                total[p:] += tile[p:] @ tile.T
-        total = unit * (np.tril(total) + np.tril(total, -1).T)
-        weight = float(len(X) if w is None else w.sum())
-        if self.with_power and not exact_power and len(X):
-            power = weight * self._mean_power(X, w)
-        return {
-            "gram": total[:p, :p],
-            "cross": total[:p, p:],
-            "squares": np.diag(total)[p:].copy(),
-            "rows": np.asarray(len(X)),
-            "weight": np.asarray(weight),
-            "power": np.asarray(power),
-        }
-
-    def _mean_power(self, X: Array, w: Array | None) -> float:
-        some = slice(None, None, _POWER_STRIDE)
-        power = [self.features.transform(tile)[1] for _, tile in self.features.tiles(X[some])]
-        return float(np.average(np.concatenate(power), weights=None if w is None else w[some]))
+                tile *= np.sqrt(w[rows]).astype(self.dtype, copy=False)
+            lower_square(tile, total, add=True)
+        return {"lower": total.astype(float, copy=False), **_counts(X, w), "power": np.array(power)}
 
     def finish(self, sums: Partial) -> Moments:
-        moments = Moments.of(sums, self.anchor)
-        if self.root is None:
-            return moments
-        gram = self.root @ moments.gram @ self.root.T
-        return replace(moments, gram=(gram + gram.T) / 2, cross=self.root @ moments.cross)
+        return _moments(_symmetric(sums["lower"]), self.anchor, sums)
 
 
-def _weighted_sum(values: Array, w: Array | None) -> float:
-    return float(values.sum() if w is None else values @ w)
+class FastAccumulator:
+    """A faster sum for large data, given a `guess` (p, p) of the Gram matrix.
+
+    The anchor is near the fit, so the Gram matrix only has to give a small correction, and six
+    digits of it are plenty once it is whitened by the guess. What involves y keeps all its digits.
+    If the conditioning allows, raw correlations are squared, and transformed once at the end. If
+    not, each tile is whitened in double precision and squared in single.
+    """
+
+    def __init__(self, features: Features, anchor: Array, guess: Array) -> None:
+        self.features, self.anchor = features, anchor
+        unit, scale = balance(guess)
+        self.root = scale[:, None] * np.linalg.cholesky(
+            unit + 1e-11 * len(unit) * np.eye(len(unit))
+        )
+        lower = features.lower.copy()
+        lower[features.skip :] = lower_inverse(self.root) @ lower[features.skip :]
+        self.lower = _with_residuals(features, lower, anchor)
+        self.squares_raw = bool(np.square(lower).sum(axis=1).max() < _RAW_GROWTH)
+
+    def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
+        unit = 1.0 if w is None or not len(w) else float(w.max())  # keeps weights in range
+        roots = None if w is None else np.sqrt(w / unit)
+        total = (self._raw if self.squares_raw else self._whitened)(X, y, roots)
+        counts, some = _counts(X, w), slice(None, None, _POWER_STRIDE)
+        powers = [self.features.transform(tile)[1] for _, tile in self.features.tiles(X[some])]
+        mean = (
+            np.average(np.hstack(powers), weights=None if w is None else w[some]) if powers else 0
+        )
+        return {"lower": unit * total, **counts, "power": mean * counts["weight"]}
+
+    def _raw(self, X: Array, y: Array, roots: Array | None) -> Array:
+        t, total = y.shape[1], np.zeros(self.lower.shape)
+        for rows, tile in self.features.tiles(X, t):
+            tile[-t:] = y[rows].T
+            tile[-t:] = self.lower[-t:] @ tile
+            if roots is not None:
+                tile *= roots[rows]
+            lower_square(tile, total, add=True)
+        return total
+
+    def _whitened(self, X: Array, y: Array, roots: Array | None) -> Array:
+        p, t = self.anchor.shape
+        total, square = np.zeros((p + t, p + t)), np.zeros((p, p), np.float32)
+        for rows, tile in self.features.tiles(X, t):
+            tile[-t:] = y[rows].T
+            lower_multiply(self.lower, tile)
+            tile = tile[self.features.skip :]
+            if roots is not None:
+                tile *= roots[rows]
+            lower_square(tile[:p].astype(np.float32), square, add=False)
+            total[:p, :p] += square
+            total[p:] += tile[p:] @ tile.T
+        return total
+
+    def whitened(self, sums: Partial) -> Array:
+        """The sums of the whitened features and the residuals."""
+        total, (p, t) = _symmetric(sums["lower"]), self.anchor.shape
+        if not self.squares_raw:
+            return total
+        transform = self.lower[self.features.skip :].copy()
+        transform[p:, :-t] = 0
+        return transform @ total @ transform.T
+
+    def finish(self, sums: Partial) -> Moments:
+        back = block_diag(self.root, np.eye(self.anchor.shape[1]))
+        total = back @ self.whitened(sums) @ back.T
+        return _moments((total + total.T) / 2, self.anchor, sums)
 
 
-def _safe_root(matrix: Array) -> Array:
-    unit, scale = balance(matrix)
-    return scale[:, None] * np.linalg.cholesky(unit + 1e-11 * len(unit) * np.eye(len(unit)))
+def _with_residuals(features: Features, lower: Array, anchor: Array) -> Array:
+    """The transform, extended to turn the targets below a tile into residuals."""
+    height = len(lower)
+    extended = np.eye(height + anchor.shape[1])
+    extended[:height, :height] = lower
+    extended[height:, :height] = -features.raw_weights(anchor).T
+    return extended
+
+
+def _counts(X: Array, w: Array | None) -> Partial:
+    return {"rows": np.array(len(X)), "weight": np.array(float(len(X) if w is None else w.sum()))}
+
+
+def _symmetric(lower: Array) -> Array:
+    return np.tril(lower) + np.tril(lower, -1).T
+
+
+def _moments(total: Array, anchor: Array, sums: Partial) -> Moments:
+    p = len(anchor)
+    counts = int(sums["rows"]), float(sums["weight"]), float(sums["power"])
+    return Moments(total[:p, :p], total[:p, p:], np.diag(total)[p:].copy(), anchor, *counts)

@@ -43,7 +43,7 @@ class Backward:
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
         parts = [
             self._run(X[run], y[run], None if w is None else w[run], tiles)
-            for run, tiles in tiling(X, len(self.features.lower), self.dtype, copies=2)
+            for run, tiles in tiling(X, len(self.features.lower), self.dtype)
         ] or [self._run(X, y, w, [])]
         return {key: np.sum([part[key] for part in parts], axis=0) for key in parts[0]}
 

@@ -68,15 +68,23 @@ def test_gcv_chooses_the_penalty_that_minimises_the_dense_formula():
     assert all(model.gcv < Dense(*basis, X, y, penalty).gcv for penalty in others)
 
 
-def test_the_mixed_precision_pass_of_large_data_is_as_accurate():
-    big_X, big_y = problem(gram._MIXED_ROWS + 1000)
-    model = daskrecon.fit(big_X, big_y, **fixed(big_X, m=26), penalty=1e-8)
-    assert_matches(model, Dense(*gp_basis(big_X[:26], gaussian(6.0), "linear"), big_X, big_y, 1e-8))
+@pytest.mark.parametrize("raw_growth", [0, np.inf], ids=["whitened", "raw"])
+def test_the_fast_pass_of_large_data_is_as_accurate(raw_growth, monkeypatch, caplog):
+    monkeypatch.setattr("daskrecon._maths.moments._RAW_GROWTH", raw_growth)
+    big_X, big_y = problem(gram._FAST_ROWS + 1000)
+    w = 1 + (big_X[:, 0] > 0.9)
+    with caplog.at_level("INFO", "daskrecon"):
+        model = daskrecon.fit(big_X, big_y, weights=1e60 * w, **fixed(big_X, m=26), penalty=1e-8)
+    assert caplog.text.count("Gram matrix: done") == 1
+    basis = gp_basis(big_X[:26], gaussian(6.0), "linear")
+    dense = Dense(*basis, big_X.repeat(w, axis=0), big_y.repeat(w), 1e-8)
+    close(model.gamma, dense.gamma)
+    close(model.gcv * (1 - model.edf / len(w)) ** 2, dense.rss / w.sum())
 
 
 def test_a_misleading_pilot_costs_a_second_pass_and_no_accuracy(monkeypatch, caplog):
     big_X, big_y = problem(20_000)
-    monkeypatch.setattr(gram, "_MIXED_ROWS", 0)
+    monkeypatch.setattr(gram, "_FAST_ROWS", 0)
     corner = daskrecon._passes.rows.Rows(big_X[:4096] / 20, big_y[:4096, None], None)
     plan = gram._plan
     monkeypatch.setattr(gram, "_plan", lambda features, _, *rest: plan(features, corner, *rest))
