@@ -33,7 +33,7 @@ def run(path: str | None, n: int) -> dict[str, float]:
 
     def counted_tree(*arguments: object, **keywords: object) -> object:
         tree = Tree(*arguments, **keywords)
-        tasks.append(len(tree.graph))
+        tasks.append(len(tree.leaves))
         return tree
 
     data = (path,) if path else datasets.lazy_borehole(n)
@@ -71,7 +71,7 @@ def main() -> None:
     parser.add_argument("--folder", help="where to put the stores")
     parser.add_argument("--json", type=Path, help="add the results to this file")
     given = parser.parse_args()
-    print("| source | rows | fit | generating | rows/s without that | peak | largest graph | MSE |")
+    print("| source | rows | fit | generating | rows/s without that | peak | longest pass | MSE |")
     print("|---" * 8 + "|")
     for source, sizes in (("disk", given.disk), ("lazy", given.lazy)):
         for n in map(int, sizes):

@@ -62,7 +62,7 @@ def grow_gp(
     most = min(limit, len(ladder.studio.training(limit)) // 2)
     if not at_limit and ladder.tuned.m < most and ladder.tuned.held_out.size:
         leap = ladder.step(plain_knots, ladder.tuned, _LEAP if most > 1.25 * _LEAP else most)
-        if leap.m < most and leap.loss < ladder.tuned.loss + _PROMISING:
+        if _LEAP <= leap.m < most and leap.loss < ladder.tuned.loss + _PROMISING:
             further = ladder.step(partial(plain_knots, settled=True), leap, most)
             leap = min(leap, further, key=lambda candidate: candidate.loss)
         if leap.loss < ladder.tuned.loss - _STABLE:

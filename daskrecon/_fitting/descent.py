@@ -132,7 +132,9 @@ def descend(
     def evaluate(x: Array) -> tuple[float, Array]:
         point = coordinates.point(x)
         evaluation, by = problem.evaluate(kind, point, dtype)
-        gradient = coordinates.gradient(point, by)
+        restraint = coordinates.restraint(x) / problem.n_rows
+        evaluation = replace(evaluation, value=evaluation.value + float(restraint @ x))
+        gradient = coordinates.gradient(point, by) + 2 * restraint
         tick(problem.n_rows)
         if not best or evaluation.value < best[0].value:
             best[:] = [evaluation]

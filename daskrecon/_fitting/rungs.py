@@ -28,9 +28,14 @@ def chosen_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
     options, rows = studio.options, studio.training(m)
     some = rows[: max(_ROWS_PER_KNOT * m, _FEWEST_ROWS)]
     with studio.held(some) as job:
-        found = estimate(job, last.features(), some[:0], options.penalty, label=None)
-        new = by_gain(job, found, some, m - last.m, options.seed)
-    grown = Entrant(replace(last.point, knots=np.vstack([last.point.knots, new])), last.trend)
+        # A kernel that suited few knots can be so flat that more would be redundant.
+        for stretch in (1, 2):
+            start = replace(last, point=replace(last.point, shape=last.point.shape.scaled(stretch)))
+            found = estimate(job, start.features(), some[:0], options.penalty, label=None)
+            new = by_gain(job, found, some, m - last.m, options.seed)
+            if 2 * len(new) >= m - last.m or not _tunes(studio):
+                break
+    grown = Entrant(replace(start.point, knots=np.vstack([last.point.knots, new])), last.trend)
     if not len(new) or not len(studio.held_out):
         return Tuned(grown.point, grown.trend)
     evaluations = studio.evaluations(grown.point, len(rows), _EVALUATIONS)
@@ -61,7 +66,9 @@ def plain_knots(studio: Studio, last: Tuned, m: int, settled: bool = False) -> T
             if _tunes(studio):
                 point = fit_kernel(studio, rows[: _ROWS_PER_KNOT * m], entrant).point
                 entrant = replace(entrant, point=point)
-        return Tuned.of(studio, judge(studio, problem, entrant))
+        useful = np.sort(Tuned(entrant.point, entrant.trend).features().order)
+        point = replace(entrant.point, knots=entrant.point.knots[useful])
+        return Tuned.of(studio, judge(studio, problem, replace(entrant, point=point)))
 
 
 def _tunes(studio: Studio) -> bool:

@@ -14,6 +14,8 @@ _NU = (0.3, 20.0)
 _PENALTIES = (1e-16, 1e4)
 #: An input that the kernel ignores is treated as if its rate × spread were the root of this.
 _SLACK = 0.1
+#: How far a knot is expected to move in one descent, in length scales.
+_USUAL_MOVE = 0.3
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,9 @@ class KernelCoordinates:
         penalty = self.start.penalty * (factors[-1] if self._penalty else 1)
         return Point(self.start.knots, shape, float(penalty))
 
+    def restraint(self, x: Array) -> Array:
+        return np.zeros(len(x))
+
     def gradient(self, point: Point, by: Partial) -> Array:
         by_rates = (by["root"] * point.shape.matrix).sum(axis=0)[self._inputs]
         return np.r_[by_rates, [by["nu"]] * self._nu, [by["penalty"]] * self._penalty]
@@ -130,6 +135,10 @@ class JointCoordinates:
             log_nu = np.clip(np.log(shape.nu) + self._gain * x[-1], *np.log(_NU))
             shape = replace(shape, nu=float(np.exp(log_nu)))
         return Point(knots, shape, start.penalty)
+
+    def restraint(self, x: Array) -> Array:
+        """Px for a Gaussian prior x'Px on the knots' moves, which keeps them from chasing noise."""
+        return np.r_[x[: self._split] / _USUAL_MOVE**2, np.zeros(len(x) - self._split)]
 
     def gradient(self, point: Point, by: Partial) -> Array:
         by_root = by["root"] @ self._bend.T if self._full else np.diag(by["root"]) * self._bend

@@ -65,7 +65,7 @@ class EvenSmoother:
             edf += kept.sum() + ends
             spare += lost.sum() - ends
         rss = self._w * (residual @ residual)
-        return Fit(rss, edf, spare, lambda: idct(residual, norm="ortho"))
+        return Fit(float(rss), edf, spare, lambda: idct(residual, norm="ortho"))
 
 
 class UnevenSmoother:

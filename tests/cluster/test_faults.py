@@ -48,7 +48,7 @@ def job(request, farm, data, undisturbed, written, tmp_path):
     [
         ("scan", 9),
         ("search", 9),
-        ("tune-trial", 2),
+        ("tune-trial", 1),
         ("sample", 2),
         ("tune-gram", 5),
         ("tune-gradient", 3),

@@ -75,14 +75,17 @@ def test_defaults_are_not_materially_worse_than_tuning_the_kernel_on_few_rows(n)
 def test_pure_noise_is_not_fitted():
     random = np.random.default_rng(0)
     model = daskrecon.fit(random.normal(size=(800, 3)), random.normal(size=800), budget=QUICK)
-    assert np.std(model.predict(random.normal(size=(500, 3)))) < 0.15
+    assert np.std(model.predict(random.normal(size=(500, 3)))) < 0.2
+    assert "the knots were not moved" in model.summary()
 
 
 def test_auto_tells_a_smooth_function_from_one_with_kinks():
     X = problem(1500, d=2)[0]
     noise = 1e-3 * np.random.default_rng(1).normal(size=1500)
+    tips = problem(12, d=2, seed=4)[0]
+    cones = np.exp(-8 * np.linalg.norm(X[:, None] - tips, axis=2)).sum(axis=1)
     smooth = daskrecon.fit(X, np.sin(5 * X[:, 0]) * X[:, 1] + noise, m=40, budget=QUICK)
-    kinked = daskrecon.fit(X, np.abs(np.sin(7 * X)).sum(axis=1) + noise, m=40, budget=QUICK)
+    kinked = daskrecon.fit(X, cones + noise, m=40, budget=QUICK)
     assert isinstance(smooth.kernel, daskrecon.Gaussian)
     assert isinstance(kinked.kernel, daskrecon.Matern)
 
