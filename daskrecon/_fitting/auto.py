@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from daskrecon._fitting.gram import Estimate, estimate
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.limits import check_knots
 from daskrecon._fitting.options import Options
-from daskrecon._fitting.rungs import chosen_knots, plain_knots
+from daskrecon._fitting.rungs import chosen_knots, more_plain_knots, plain_knots
 from daskrecon._fitting.sample import Sample
 from daskrecon._fitting.state import Step
 from daskrecon._fitting.studio import Studio
@@ -63,11 +62,12 @@ def grow_gp(
     if not at_limit and ladder.tuned.m < most and ladder.tuned.held_out.size:
         leap = ladder.step(plain_knots, ladder.tuned, _LEAP if most > 1.25 * _LEAP else most)
         if _LEAP <= leap.m < most and leap.loss < ladder.tuned.loss + _PROMISING:
-            further = ladder.step(partial(plain_knots, settled=True), leap, most)
+            further = ladder.step(more_plain_knots, leap, most)
             leap = min(leap, further, key=lambda candidate: candidate.loss)
         if leap.loss < ladder.tuned.loss - _STABLE:
             ladder.offer(leap)
-    return *ladder.result(), "max_knots" if ladder.tuned.m >= limit else "gcv"
+    # At the limit, a few knots may have been left out as redundant.
+    return *ladder.result(), "max_knots" if ladder.tuned.m >= 0.95 * limit else "gcv"
 
 
 class _Ladder:
@@ -86,7 +86,7 @@ class _Ladder:
         return len(self.failed)
 
     def step(self, make: Callable[[Studio, Tuned, int], Tuned], last: Tuned, m: int) -> Tuned:
-        given, label = [make, last.point, m, self.sample.rows], f"growth to m={m}"
+        given, label = [make.__name__, last.point, m, self.sample.rows], f"growth to m={m}"
         packed = self.job.runner.remember(label, given, lambda: make(self.studio, last, m).packed())
         return Tuned.unpacked(packed, self.options)
 

@@ -129,7 +129,10 @@ def fit(
     with open_job(data, request, runner, missing) as job:
         first = _first_size(job, options)
         if checkpoint is not None:
-            given = {**vars(options), "columns": job.source.schema, "read": request.read}
+            given = {**vars(options), "columns": job.source.schema}
+            # Unset fields are left out, so that a later version may add some.
+            for name, group in (("budget", options.budget), ("read", request.read)):
+                given[name] = {k: v for k, v in vars(group).items() if v is not None}
             digests = {name: digest(value) for name, value in given.items()}
             runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
         with threads_for(first):

@@ -54,21 +54,26 @@ def chosen_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
     return Tuned.of(studio, moved if moved.safely_beats(still) else still)
 
 
-def plain_knots(studio: Studio, last: Tuned, m: int, settled: bool = False) -> Tuned:
-    """Random rows as knots, with a kernel tuned for them, or with the last one if `settled`."""
-    rows = studio.training(m)
-    entrant = Entrant(replace(last.point, knots=distinct(rows.X)[:m]), last.trend)
+def plain_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
+    """Random rows as knots. A kernel that was tuned along with moved knots is no guide to them."""
+    rows, options = studio.training(m), replace(studio.options, trend=last.trend)
+    entrant = race(studio.runner, rows, studio.spread, distinct(rows.X)[:m], options)[0]
     with studio.problem(rows, last.trend) as problem:
-        if not settled:  # a kernel that was tuned along with moved knots is no guide
-            options = replace(studio.options, trend=last.trend)
-            entrant = race(studio.runner, rows, studio.spread, entrant.point.knots, options)[0]
-            entrant = _with_rougher(studio, problem, entrant)[0].entrant
-            if _tunes(studio):
-                point = fit_kernel(studio, rows[: _ROWS_PER_KNOT * m], entrant).point
-                entrant = replace(entrant, point=point)
-        useful = np.sort(Tuned(entrant.point, entrant.trend).features().order)
-        point = replace(entrant.point, knots=entrant.point.knots[useful])
-        return Tuned.of(studio, judge(studio, problem, replace(entrant, point=point)))
+        entrant = _with_rougher(studio, problem, entrant)[0].entrant
+    point = entrant.point
+    if _tunes(studio):
+        point = fit_kernel(studio, rows[: _ROWS_PER_KNOT * m], entrant).point
+    return more_plain_knots(studio, Tuned(point, last.trend), m)
+
+
+def more_plain_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
+    """Random rows as knots of the same kernel, less those that are redundant."""
+    rows = studio.training(m)
+    point = replace(last.point, knots=distinct(rows.X)[:m])
+    useful = np.sort(Tuned(point, last.trend).features().order)
+    entrant = Entrant(replace(point, knots=point.knots[useful]), last.trend)
+    with studio.problem(rows, last.trend) as problem:
+        return Tuned.of(studio, judge(studio, problem, entrant))
 
 
 def _tunes(studio: Studio) -> bool:

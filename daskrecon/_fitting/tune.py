@@ -24,6 +24,8 @@ from daskrecon._types import Array, Partial
 #: Least squares needs this many rows for each knot; with fewer it rewards interpolating the noise.
 _ROWS_PER_KNOT = 4
 _FEWEST_TO_HOLD_OUT = 200
+#: With every row a knot an evaluation costs n³, so by default the kernel is tuned on this many.
+_MOST_EXACT = 1000
 _KERNEL_EVALUATIONS = 60
 _JOINT_EVALUATIONS = 240
 #: Differences in log GCV.
@@ -109,6 +111,11 @@ def _tune(studio: Studio, knots: Array) -> Tuned:
         if options.m == "auto":  # larger sizes are compared with this one on held-out rows
             kept = replace(kept, held_out=Tuned.of(studio, still).held_out)
         return replace(kept, notes=("the knots were not moved: held-out rows showed no gain",))
+    if options.m == "all" and len(knots) > _MOST_EXACT and options.budget.iterations is None:
+        some, start = studio.rows[:_MOST_EXACT], entrants[0]
+        tuned = fit_kernel(studio, some, replace(start, point=replace(start.point, knots=some.X)))
+        note = f"the kernel was tuned on {_MOST_EXACT:,} rows; set Budget.iterations to use all"
+        return Tuned(replace(tuned.point, knots=knots), tuned.trend, (*tuned.notes, note))
     return fit_kernel(studio, studio.rows, entrants[0])
 
 

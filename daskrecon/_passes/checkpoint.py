@@ -1,26 +1,21 @@
 """A folder of finished work, from which a killed fit resumes.
 
-`checkpoint.json` says which data, which options and which build of daskrecon the folder is for.
-Each result is an `.npz` file whose name has a digest of all three and of what was computed, so it
-is reused only for the very same computation.
+`checkpoint.json` says which data and which options the folder is for. Each result is an `.npz` file
+whose name has a digest of what was computed, so it is reused only for the very same computation.
 
-Another build may digest the same options differently, and mean something else by the same sums.
-It therefore neither refuses the folder nor reads its results: it does the work again beside them.
+Later versions resume from the folder. A stage whose result comes to mean something else must get a
+new name, so that the old result is passed over and not misread.
 """
 
-import functools
-import hashlib
 import json
 import os
-import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daskrecon._digest import digest
-from daskrecon._errors import DataError, DataWarning
+from daskrecon._errors import DataError
 from daskrecon._files import atomic_write
 from daskrecon._types import Partial
 from daskrecon._version import __version__
@@ -28,20 +23,6 @@ from daskrecon._version import __version__
 FORMAT = 1
 _MANIFEST = "checkpoint.json"
 _CHECK = "_digest"
-#: The code that has a say in a stored result or in its name.
-_COMPUTING = ("_data", "_digest", "_fitting", "_maths", "_passes")
-
-
-@functools.cache
-def build() -> str:
-    """A digest of the code. The version would not do: it is the same for many commits."""
-    package = Path(__file__).parent.parent
-    # Users' functions are known by their byte code, which changes with Python.
-    hashed = hashlib.sha256(f"{__version__} {sys.version_info[:2]}".encode())
-    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
-        if name.startswith(_COMPUTING):
-            hashed.update((package / name).read_bytes())
-    return hashed.hexdigest()[:32]
 
 
 class Checkpoint:
@@ -53,45 +34,34 @@ class Checkpoint:
         if "://" in os.fspath(path):
             raise ValueError("checkpoint must be a folder on the driver's file system, not a URL")
         self.folder = Path(path).expanduser().resolve()
-        ours = {
-            "format": FORMAT,
-            "version": __version__,
-            "build": build(),
-            "data": data,
-            "options": options,
-        }
-        self._job = digest(ours)[:16]
+        self._job = digest([data, options])[:16]
         if (self.folder / _MANIFEST).exists():
-            if self._resumable(ours):
-                return
-        elif self.folder.is_file() or any(self.folder.glob("[!.]*")):
+            self._job = self._verified(data, options)
+            return
+        if self.folder.is_file() or any(self.folder.glob("[!.]*")):
             raise DataError(f"{path} exists and is not a checkpoint; name a new or empty folder")
         self.folder.mkdir(parents=True, exist_ok=True)
+        manifest = {"format": FORMAT, "version": __version__, "data": data, "options": options}
         with atomic_write(self.folder / _MANIFEST) as file:
-            file.write(json.dumps(ours, indent=1).encode() + b"\n")
+            file.write(json.dumps(manifest, indent=1).encode() + b"\n")
 
-    def _resumable(self, ours: dict[str, Any]) -> bool:
-        """True for this build's checkpoint of this fit, False for any of another build."""
+    def _verified(self, data: str, options: dict[str, str]) -> str:
+        """The prefix of the stored results, if they are for this call.
+
+        An option that did not exist when they were stored is not held against them.
+        """
         try:
             stored: dict[str, Any] = json.loads((self.folder / _MANIFEST).read_bytes())
             if stored["format"] > FORMAT:
                 problem = f"has format {stored['format']}, which needs a newer daskrecon"
-            elif stored["build"] != ours["build"]:
-                warnings.warn(
-                    f"the checkpoint {self.folder} was made by another build of daskrecon "
-                    f"({stored['version']}) or of Python, so its work is done again",
-                    DataWarning,
-                    stacklevel=4,
-                )
-                return False
-            elif stored["data"] != ours["data"]:
+            elif stored["data"] != data:
                 problem = "was made from other data"
-            elif stored["options"].keys() != ours["options"].keys():
+            elif not stored["options"].keys() <= options.keys():
                 problem = "was made by another kind of call"
-            elif changed := [k for k, v in stored["options"].items() if ours["options"][k] != v]:
+            elif changed := [k for k, v in stored["options"].items() if options[k] != v]:
                 problem = f"was made with other options ({', '.join(changed)})"
             else:
-                return True
+                return digest([data, stored["options"]])[:16]
         except (ValueError, KeyError, TypeError, AttributeError):
             problem = f"has a damaged {_MANIFEST}"
         raise DataError(

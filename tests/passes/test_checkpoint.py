@@ -1,8 +1,6 @@
 """Checkpoints on threads. tests/cluster has drivers that are really killed."""
 
-import json
 import shutil
-import warnings
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -13,7 +11,7 @@ import pytest
 import zarr
 
 import daskrecon
-from daskrecon import Budget, DataError, DataWarning
+from daskrecon import Budget, DataError
 from daskrecon._passes import checkpoint, runner
 from daskrecon._passes.tree import Setup
 from tests.cluster.farm import assert_same
@@ -25,6 +23,7 @@ X = np.arange(12_000)[:, None] * [4099, 7001] % 10_007 / 10_007
 y = X[:, 0] * (1 - X[:, 1] * X[:, 1]) + np.arange(12_000) * 37 % 101 / 1010
 FIXED = {"knots": X[:6], "kernel": daskrecon.Gaussian(2.0), "trend": "linear", "tune": "none"}
 TUNED = {"m": 6, "kernel": "gaussian", "trend": "linear", "budget": Budget(20, iterations=2)}
+STORED = TUNED | {"tune": "kernel", "budget": Budget(20, 200, iterations=2)}
 
 
 class Killed(BaseException):
@@ -174,28 +173,18 @@ def test_what_is_not_a_checkpoint_is_left_alone(tmp_path):
             daskrecon.fit(X, y, checkpoint=tmp_path, **FIXED)
 
 
-def test_a_checkpoint_of_format_1_resumes_to_the_right_model(tmp_path):
-    """The fixture is `fit(X, y, **FIXED)`, ended half way through its Gram pass, less its scan."""
+def test_a_checkpoint_of_format_1_resumes_to_the_right_model(tmp_path, ran):
+    """The fixture is this fit, ended half way through its Gram pass."""
     folder = shutil.copytree(FIXTURE, tmp_path / "checkpoint")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*another build")
-        model = daskrecon.fit(X, y, checkpoint=folder, **FIXED)
+    model = daskrecon.fit(X, y, checkpoint=folder, **STORED)
+    # The Gram pass's parts are reused too, unless this processor rounds the features differently.
+    assert set(ran) == {"gram"}
+    given = {"knots": model.knots, "kernel": model.kernel, "trend": "linear", "tune": "none"}
     assert model.n_rows == len(y)
-    np.testing.assert_allclose(model.gamma, daskrecon.fit(X, y, **FIXED).gamma, rtol=1e-9)
+    np.testing.assert_allclose(model.gamma, daskrecon.fit(X, y, **given).gamma, rtol=1e-7)
 
 
-def test_another_build_neither_refuses_nor_misuses_nor_destroys(tmp_path, ran, monkeypatch):
-    daskrecon.fit(X, y, checkpoint=tmp_path, **FIXED)
-    with monkeypatch.context() as later:
-        later.setattr(checkpoint, "build", lambda: "later")
-        # It has one option more, and cannot tell whether the rest are the same.
-        manifest = json.loads((tmp_path / "checkpoint.json").read_text())
-        del manifest["options"]["seed"]
-        (tmp_path / "checkpoint.json").write_text(json.dumps(manifest))
-        with pytest.warns(DataWarning, match="another build .* done again"):
-            model = daskrecon.fit(X, -y, checkpoint=tmp_path, **FIXED)
-        assert_same(model, daskrecon.fit(X, -y, **FIXED))
-    ran.clear()
-    with pytest.warns(DataWarning, match="another build"):
-        daskrecon.fit(X, y, checkpoint=tmp_path, **FIXED)
-    assert not ran
+def test_a_checkpoint_from_before_an_option_existed_is_resumed(tmp_path):
+    checkpoint.Checkpoint(tmp_path, "data", {"m": "1"}).save("scan", {"rows": np.arange(3)})
+    later = checkpoint.Checkpoint(tmp_path, "data", {"m": "1", "new": "2"})
+    assert later.load("scan")["rows"].tolist() == [0, 1, 2]
