@@ -8,13 +8,11 @@ processes.
 """
 
 import argparse
-import json
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
+
+from benchmarks.measure import fresh
 
 M = 80
 
@@ -43,15 +41,7 @@ def measure(what: str, folder: str) -> dict[str, float]:
         else:
             model.predict_to(data, Path(out, "out.zarr"), return_std=what == "std", progress=False)
         seconds = time.perf_counter() - started
-    usage = resource.getrusage(resource.RUSAGE_SELF)
-    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    return {"seconds": seconds, "cpu": usage.ru_utime + usage.ru_stime, "megabytes": megabytes}
-
-
-def fresh(call: str) -> object:
-    script = f"import json; from benchmarks.batch_predict import *; print(json.dumps({call}))"
-    root = Path(__file__).resolve().parent.parent
-    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=root))
+    return {"seconds": seconds, "cpu": time.process_time()}
 
 
 def main() -> None:
@@ -64,7 +54,7 @@ def main() -> None:
     rows, repeats = (1_000_000, 1) if given.quick else (given.rows, given.repeats)
 
     def best(what: str, label: str, n: int) -> dict[str, float]:
-        runs = [fresh(f"measure({what!r}, {folder!r})") for _ in range(repeats)]
+        runs = [fresh(measure, what, folder) for _ in range(repeats)]
         run = {key: min(run[key] for run in runs) for key in runs[0]}
         print(
             f"{label:21} {n:>11,} rows {run['seconds']:7.2f} s {n / run['seconds']:>11,.0f} rows/s "
@@ -75,7 +65,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=given.folder) as made:
         folder, ours = str(Path(made).resolve()), []
         for n in (rows // 10, rows):
-            fresh(f"prepare({folder!r}, {n})")
+            fresh(prepare, folder, n)
             ours.append(best("predict", "predict_to", n))
         best("std", "predict_to with std", rows)
         gram = best("gram", f"Gram pass, m={M}", rows)

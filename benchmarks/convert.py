@@ -7,13 +7,11 @@ time of `pyarrow.csv.read_csv`. Each figure is the best of several fresh process
 """
 
 import argparse
-import json
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
+
+from benchmarks.measure import fresh
 
 BATCH = 100_000
 
@@ -51,15 +49,7 @@ def measure(what: str, path: str) -> dict[str, float]:
         else:
             pyarrow.csv.read_csv(path)
         seconds = time.perf_counter() - started
-    usage = resource.getrusage(resource.RUSAGE_SELF)
-    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    return {"seconds": seconds, "megabytes": megabytes}
-
-
-def fresh(call: str) -> object:
-    script = f"import json; from benchmarks.convert import *; print(json.dumps({call}))"
-    root = Path(__file__).resolve().parent.parent
-    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=root))
+    return {"seconds": seconds}
 
 
 def main() -> None:
@@ -72,14 +62,14 @@ def main() -> None:
     rows, repeats = (200_000, 1) if given.quick else (given.rows, given.repeats)
 
     def best(what: str, path: str) -> dict[str, float]:
-        runs = [fresh(f"measure({what!r}, {path!r})") for _ in range(repeats)]
+        runs = [fresh(measure, what, path) for _ in range(repeats)]
         return {key: min(run[key] for run in runs) for key in runs[0]}
 
     for name, mixed in (("floats", False), ("times, labels and gaps", True)):
         with tempfile.TemporaryDirectory(dir=given.folder) as folder:
             path, ours = str(Path(folder).resolve() / "table.csv"), []
             for n in (rows // 10, rows):
-                fresh(f"write({path!r}, {n}, {mixed})")
+                fresh(write, path, n, mixed)
                 ours.append(best("convert", path))
             peer = best("pyarrow", path)
         print(name)

@@ -7,11 +7,11 @@ from scipy.linalg import lapack
 
 from daskrecon._fitting.job import Job
 from daskrecon._maths.factor import balance, lower_inverse
-from daskrecon._maths.features import Features
+from daskrecon._maths.features import Features, ridge
 from daskrecon._maths.moments import Accumulator, FastAccumulator, Moments
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._passes.rows import Rows, Sum
-from daskrecon._types import Array, Partial
+from daskrecon._types import Partial
 
 #: From this many rows on the rounding of the fast sum averages out to about 1e-9.
 _FAST_ROWS = 1 << 19
@@ -85,12 +85,8 @@ def _plan(
         return Accumulator(features, first.coefficients)
     # GCV's λ falls about as 1/n.
     expected = first.penalty.min() * len(pilot) / n if penalty is None else penalty
-    guess = moments.gram / moments.weight + np.diag(_ridge(features, expected))
+    guess = moments.gram / moments.weight + np.diag(ridge(features.free, features.size, expected))
     return FastAccumulator(features, first.coefficients, guess)
-
-
-def _ridge(features: Features, penalty: float) -> Array:
-    return np.r_[np.zeros(features.free), np.full(features.size - features.free, penalty)]
 
 
 def _accurate(
@@ -102,7 +98,7 @@ def _accurate(
     if isinstance(accumulator, Accumulator):
         return within(_CANCELLATION)
     p, inverse = accumulator.features.size, lower_inverse(accumulator.root)
-    ridge = _ridge(accumulator.features, fit.penalty.min())
-    system = accumulator.whitened(sums)[:p, :p] / moments.weight + (inverse * ridge) @ inverse.T
+    diagonal = ridge(accumulator.features.free, p, fit.penalty.min())
+    system = accumulator.whitened(sums)[:p, :p] / moments.weight + (inverse * diagonal) @ inverse.T
     singular = lapack.dpotrf(balance(system)[0] - _WHITE_ENOUGH * np.eye(p))[1]
     return within(_FAST_CANCELLATION) and not singular

@@ -102,6 +102,11 @@ class Options:
             )
 
     @property
+    def descends(self) -> bool:
+        """Whether the main stage of tuning runs."""
+        return self.tune != "none" and self.budget.iterations != 0
+
+    @property
     def settled(self) -> bool:
         """Whether the features are given in full, so that no sample has a say in them."""
         if isinstance(self.interpolator, Basis):

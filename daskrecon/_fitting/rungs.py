@@ -33,14 +33,14 @@ def chosen_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
             start = replace(last, point=replace(last.point, shape=last.point.shape.scaled(stretch)))
             found = estimate(job, start.features(), some[:0], options.penalty, label=None)
             new = by_gain(job, found, some, m - last.m, options.seed)
-            if 2 * len(new) >= m - last.m or not _tunes(studio):
+            if 2 * len(new) >= m - last.m or not options.descends:
                 break
     grown = Entrant(replace(start.point, knots=np.vstack([last.point.knots, new])), last.trend)
     if not len(new) or not len(studio.held_out):
         return Tuned(grown.point, grown.trend)
     evaluations = studio.evaluations(grown.point, len(rows), _EVALUATIONS)
     # With so many knots that only a few steps are affordable, the steps gain next to nothing.
-    tunes = _tunes(studio) and (evaluations > FEWEST_EVALUATIONS or options.budget.iterations)
+    tunes = options.descends and (evaluations > FEWEST_EVALUATIONS or options.budget.iterations)
     moves = tunes and options.tune == "all" and may_move(studio, m)
     if tunes and not moves:
         grown = replace(grown, point=fit_kernel(studio, rows, grown).point)
@@ -61,7 +61,7 @@ def plain_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
     with studio.problem(rows, last.trend) as problem:
         entrant = _with_rougher(studio, problem, entrant)[0].entrant
     point = entrant.point
-    if _tunes(studio):
+    if options.descends:
         point = fit_kernel(studio, rows[: _ROWS_PER_KNOT * m], entrant).point
     return more_plain_knots(studio, Tuned(point, last.trend), m)
 
@@ -74,10 +74,6 @@ def more_plain_knots(studio: Studio, last: Tuned, m: int) -> Tuned:
     entrant = Entrant(replace(point, knots=point.knots[useful]), last.trend)
     with studio.problem(rows, last.trend) as problem:
         return Tuned.of(studio, judge(studio, problem, entrant))
-
-
-def _tunes(studio: Studio) -> bool:
-    return studio.options.tune != "none" and studio.options.budget.iterations != 0
 
 
 def _with_rougher(studio: Studio, problem: Problem, entrant: Entrant) -> list[Placed]:

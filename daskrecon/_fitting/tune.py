@@ -98,7 +98,7 @@ def tune(job: Job, sample: Sample, knots: Array, options: Options) -> Tuned:
 def _tune(studio: Studio, knots: Array) -> Tuned:
     options = studio.options
     entrants = race(studio.runner, studio.rows, studio.spread, knots, options)
-    if options.tune == "none" or options.budget.iterations == 0:
+    if not options.descends:
         return Tuned(entrants[0].point, entrants[0].trend)
     if options.tune == "all" and may_move(studio, len(knots)):
         rows = studio.training(len(knots))

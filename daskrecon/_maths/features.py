@@ -84,6 +84,11 @@ class Features(ABC):
         return np.maximum(prior - np.einsum("ij,ij->j", penalised, penalised), 0)
 
 
+def ridge(free: int, size: int, penalty: float) -> Array:
+    """The diagonal of λD: zero for the first `free` of `size` features."""
+    return np.r_[np.zeros(free), np.full(size - free, penalty)]
+
+
 def tiling(X: Array, height: int, dtype: type) -> Iterator[tuple[slice, list[tuple[slice, Array]]]]:
     """Cut the rows into runs, and each run into tiles: contiguous views of one buffer."""
     fitting = _TILE_BYTES // (np.dtype(dtype).itemsize * max(height, 1))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from daskrecon._maths.factor import balance, pivoted_cholesky
-from daskrecon._maths.features import Features
+from daskrecon._maths.features import Features, ridge
 from daskrecon._maths.moments import Moments
 from daskrecon._types import Array, Partial
 
@@ -63,8 +63,7 @@ def choose(joint: Moments, free: int, among: Array, penalties: Array, count: int
     """
     p, penalty = len(joint.gram) - len(among), float(np.median(penalties))
     H = joint.gram / joint.weight
-    ridge = np.r_[np.zeros(free), np.full(p - free, penalty)]
-    unit, scale = balance(H[:p, :p] + np.diag(ridge))
+    unit, scale = balance(H[:p, :p] + np.diag(ridge(free, p, penalty)))
     factor, order = pivoted_cholesky(unit, 1e-13)
     used = order[: factor.shape[1]]
     known = H[used, p:] / scale[used, None]

@@ -18,7 +18,7 @@ from scipy.linalg import cho_solve, lapack
 
 from daskrecon._maths.blas import lower_multiply
 from daskrecon._maths.factor import balance
-from daskrecon._maths.features import tiling
+from daskrecon._maths.features import ridge, tiling
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Moments
 from daskrecon._types import Array, Partial
@@ -83,7 +83,7 @@ class Objective:
         self.kind, self.features, self.penalty = kind, features, penalty
         self._weight = moments.weight
         H, b = moments.gram / moments.weight, moments.cross / moments.weight
-        D = np.r_[np.zeros(features.free), np.ones(features.size - features.free)]
+        D = ridge(features.free, features.size, 1.0)
         factor, scale = _cholesky(H + np.diag(penalty * D))
 
         def solve(right: Array) -> Array:
@@ -157,8 +157,8 @@ class Objective:
 def _cholesky(matrix: Array) -> tuple[Array, Array]:
     """The factor of the balanced matrix, with the least ridge that gives one, and the scale."""
     unit, scale = balance(matrix)
-    for ridge in np.geomspace(1e-14, 1, 8):
-        factor, failed = lapack.dpotrf(unit + ridge * np.eye(len(unit)), lower=1)
+    for lift in np.geomspace(1e-14, 1, 8):
+        factor, failed = lapack.dpotrf(unit + lift * np.eye(len(unit)), lower=1)
         if not failed:
             return factor, scale[:, None]
     raise FloatingPointError("the Gram matrix is not finite")
