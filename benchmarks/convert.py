@@ -40,7 +40,7 @@ def measure(what: str, path: str) -> dict[str, float]:
     import pyarrow.csv
 
     if what == "convert":
-        from daskrecon._data.tables import convert, converting  # noqa: F401
+        from daskrecon._sources.tables import convert, converting  # noqa: F401
 
     with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
         started = time.perf_counter()

@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 import daskrecon
 from benchmarks.measure import fresh, record, timed
 from daskrecon import datasets
-from daskrecon._passes import runner
+from daskrecon._engine import runner
 
 
 def run(path: str | None, n: int) -> dict[str, float]:

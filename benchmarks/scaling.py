@@ -37,13 +37,13 @@ from dask.system import CPU_COUNT
 from distributed import Client, Scheduler, Worker
 
 import daskrecon
-from daskrecon._data.open import open_source
-from daskrecon._data.request import Request
-from daskrecon._data.source import Block, Piece, Source
-from daskrecon._passes.base import Pass
-from daskrecon._passes.memory import Count
-from daskrecon._passes.runner import Runner
-from daskrecon._passes.tree import Setup, rows_per_task
+from daskrecon._engine.base import Pass
+from daskrecon._engine.memory import Count
+from daskrecon._engine.runner import Runner
+from daskrecon._engine.tree import Setup, rows_per_task
+from daskrecon._schema.request import Request
+from daskrecon._sources.open import open_source
+from daskrecon._sources.source import Block, Piece, Source
 from daskrecon._types import Partial
 
 CHUNK_ROWS = 65_536

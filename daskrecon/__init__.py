@@ -7,19 +7,19 @@ import importlib
 from types import ModuleType
 
 from daskrecon import datasets
-from daskrecon._data.options import ReadOptions
-from daskrecon._data.tables import convert
+from daskrecon._api.fit import fit
+from daskrecon._api.model import Model, load
 from daskrecon._design import replication_design
 from daskrecon._errors import ClusterError, DataError, DataWarning
-from daskrecon._fitting.fit import fit
 from daskrecon._fitting.options import Budget
-from daskrecon._fitting.state import Step
+from daskrecon._fitting.score import Score
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.criterion import knot_criterion
 from daskrecon._maths.kernels import Gaussian, Matern
-from daskrecon._model.model import Model, load
-from daskrecon._model.score import Score
+from daskrecon._predictors.state import Step
+from daskrecon._schema.options import ReadOptions
 from daskrecon._smooth import SmoothCurve, smooth
+from daskrecon._sources.tables import convert
 from daskrecon._version import __version__
 
 __all__ = [

@@ -10,11 +10,11 @@ import os
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from daskrecon._data.provenance import paths_behind
+from daskrecon._api.model import Model
 from daskrecon._errors import require
-from daskrecon._files import atomic_write
-from daskrecon._model.model import Model
-from daskrecon._model.score import Score
+from daskrecon._fitting.score import Score
+from daskrecon._outputs.provenance import paths_behind
+from daskrecon._storage.files import atomic_write
 
 require("matplotlib", "report", "drawing")
 

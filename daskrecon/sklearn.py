@@ -9,13 +9,13 @@ import numpy as np
 import zarr
 from numpy.typing import ArrayLike
 
-from daskrecon._data.tables.detect import library
+from daskrecon._api.fit import fit
 from daskrecon._errors import require
-from daskrecon._fitting.fit import fit
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.trend import TrendOption
+from daskrecon._sources.tables.detect import library
 
 require("sklearn", "sklearn", "daskrecon.sklearn")
 

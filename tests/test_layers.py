@@ -8,21 +8,22 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "daskrecon"
-ABOVE_THE_MODEL = ("daskrecon._cli", "daskrecon._report", "daskrecon.plot", "daskrecon.sklearn")
-ABOVE_PASSES = ("daskrecon._fitting", "daskrecon._model", *ABOVE_THE_MODEL)
+#: From the bottom up. A folder imports only from those before it.
+LAYERS = (
+    "_maths",
+    "_schema",
+    "_storage",
+    "_sources",
+    "_engine",
+    "_outputs",
+    "_predictors",
+    "_fitting",
+    "_api",
+)
+WAYS_IN = ("_cli", "_report", "plot", "sklearn")
 FORBIDDEN = {
-    "_maths": (
-        "dask",
-        "distributed",
-        "zarr",
-        "daskrecon._data",
-        "daskrecon._passes",
-        *ABOVE_PASSES,
-    ),
-    "_data": ("daskrecon._passes", *ABOVE_PASSES),
-    "_passes": ABOVE_PASSES,
-    "_fitting": ABOVE_THE_MODEL,
-    "_model": ABOVE_THE_MODEL,
+    "_maths": ("dask", "distributed", "zarr", *(f"daskrecon.{n}" for n in LAYERS[1:] + WAYS_IN)),
+    **{layer: tuple(f"daskrecon.{name}" for name in WAYS_IN) for layer in LAYERS[1:]},
 }
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import daskrecon
 from daskrecon._cli.results import Result, of_model, of_score
-from daskrecon._data.stores.secrets import public
 from daskrecon._report.destination import check_file, protect
+from daskrecon._storage.secrets import public
 
 
 def fit(args: Namespace) -> Result:
@@ -75,7 +75,7 @@ def cluster(args: Namespace) -> AbstractContextManager[Any]:
     """The client that the flags ask for, or None for threads."""
     if args.scheduler is None:
         return nullcontext()
-    from daskrecon._passes.connect import connect  # importing distributed is slow
+    from daskrecon._engine.connect import connect  # importing distributed is slow
 
     return connect(args.scheduler, ca_file=args.tls_ca_file, cert=args.tls_cert, key=args.tls_key)
 

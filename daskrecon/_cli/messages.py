@@ -6,8 +6,8 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 
-from daskrecon._data.stores import secrets
 from daskrecon._errors import ClusterError
+from daskrecon._storage import secrets
 
 #: Set this environment variable to see tracebacks.
 DEBUG = "DASKRECON_DEBUG"

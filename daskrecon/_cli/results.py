@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon._api.model import Model
 from daskrecon._cli.messages import as_flags, printable
-from daskrecon._model.model import Model
-from daskrecon._model.score import Score
+from daskrecon._fitting.score import Score
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from daskrecon._fitting.limits import check_knots
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.rungs import chosen_knots, more_plain_knots, plain_knots
 from daskrecon._fitting.sample import Sample
-from daskrecon._fitting.state import Step
 from daskrecon._fitting.studio import Studio
 from daskrecon._fitting.tune import Tuned
 from daskrecon._fitting.univariate import univariate_features
+from daskrecon._predictors.state import Step
 
 #: A doubling pays if it lowers GCV by this share.
 _STABLE = 0.01

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.optimize import minimize
 
+from daskrecon._engine.rows import Rows, Sum
 from daskrecon._fitting.job import Job
 from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Point
 from daskrecon._maths.gp import GPFeatures
@@ -15,7 +16,6 @@ from daskrecon._maths.moments import Accumulator, Moments
 from daskrecon._maths.objective import Kind, Objective
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._maths.trend import TrendOption
-from daskrecon._passes.rows import Rows, Sum
 from daskrecon._types import Array, Partial
 
 #: Added to R_A while tuning, so that no knot drops out and the objective stays smooth.

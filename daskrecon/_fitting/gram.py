@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from daskrecon._engine.rows import Rows, Sum
 from daskrecon._fitting.job import Job
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features, ridge
 from daskrecon._maths.moments import Accumulator, FastAccumulator, Moments
 from daskrecon._maths.solve import Solution, Spectrum
-from daskrecon._passes.rows import Rows, Sum
 from daskrecon._types import Partial
 
 #: From this many rows on the rounding of the fast sum averages out to about 1e-9.

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from daskrecon._engine.rows import Rows, Sum
 from daskrecon._fitting.gram import Estimate, estimate
 from daskrecon._fitting.job import Job
+from daskrecon._fitting.residuals import Worst
 from daskrecon._fitting.sample import distinct, sample_size, scan
-from daskrecon._fitting.state import State, Step, sensitivity
 from daskrecon._maths.gain import Border, bordered, choose
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Moments
 from daskrecon._maths.solve import Spectrum
-from daskrecon._passes.residuals import Worst
-from daskrecon._passes.rows import Rows, Sum
+from daskrecon._predictors.state import State, Step, sensitivity
 from daskrecon._types import Array
 
 _CANDIDATES_PER_KNOT = 2

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from daskrecon._data.open import open_source
-from daskrecon._data.request import Request
-from daskrecon._data.source import Source
+from daskrecon._engine.rows import RowPass, Screen
+from daskrecon._engine.runner import Runner
 from daskrecon._errors import DataError
-from daskrecon._passes.rows import RowPass, Screen
-from daskrecon._passes.runner import Runner
+from daskrecon._schema.request import Request
+from daskrecon._sources.open import open_source
+from daskrecon._sources.source import Source
 from daskrecon._types import Partial
 
 

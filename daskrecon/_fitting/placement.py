@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskrecon._engine.rows import Rows
 from daskrecon._fitting.descent import Evaluation, Problem, descend
 from daskrecon._fitting.race import Entrant, learns_nu
 from daskrecon._fitting.studio import Studio
 from daskrecon._maths.coordinates import JointCoordinates
-from daskrecon._passes.rows import Rows
 from daskrecon._types import Array
 
 #: Each round's share of the evaluations, and by how much its ridge may raise GCV. A firm ridge

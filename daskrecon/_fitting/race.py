@@ -7,7 +7,10 @@ from itertools import product
 
 import numpy as np
 
-from daskrecon._data.source import Block
+from daskrecon._engine.base import Pass
+from daskrecon._engine.memory import Count
+from daskrecon._engine.rows import Rows
+from daskrecon._engine.runner import Runner
 from daskrecon._fitting.descent import Evaluation, Problem, descend
 from daskrecon._fitting.options import Options
 from daskrecon._maths.columns import Shape
@@ -15,10 +18,7 @@ from daskrecon._maths.coordinates import KernelCoordinates, Point, Spread
 from daskrecon._maths.kernels import NAMED, shape_of
 from daskrecon._maths.solve import Solution
 from daskrecon._maths.trend import TrendOption
-from daskrecon._passes.base import Pass
-from daskrecon._passes.memory import Count
-from daskrecon._passes.rows import Rows
-from daskrecon._passes.runner import Runner
+from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
 _KNOTS = 200

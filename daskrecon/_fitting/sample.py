@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from daskrecon._engine.memory import Excerpt
+from daskrecon._engine.rows import Rows
 from daskrecon._fitting.job import Job
+from daskrecon._fitting.scan import Glimpse, Scan, stratified
 from daskrecon._maths.coordinates import Spread
-from daskrecon._passes.memory import Excerpt
-from daskrecon._passes.rows import Rows
-from daskrecon._passes.scan import Glimpse, Scan, stratified
 from daskrecon._types import Array, Partial
 
 _ROWS_PER_PARAMETER = 64

@@ -1,11 +1,11 @@
 """Choosing the first knots among the rows."""
 
+from daskrecon._engine.memory import Count
+from daskrecon._engine.runner import Runner
+from daskrecon._engine.search import Search
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, distinct
 from daskrecon._maths.criterion import Pool
-from daskrecon._passes.memory import Count
-from daskrecon._passes.runner import Runner
-from daskrecon._passes.search import Search
 from daskrecon._types import Array
 
 _SUBSETS = 20_000

@@ -8,14 +8,14 @@ from typing import Self
 
 import numpy as np
 
+from daskrecon._engine.rows import Rows
+from daskrecon._engine.runner import Runner
 from daskrecon._fitting.descent import Function, Problem
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, sample_size
 from daskrecon._maths.coordinates import Point, Spread
 from daskrecon._maths.trend import TrendOption
-from daskrecon._passes.rows import Rows
-from daskrecon._passes.runner import Runner
 from daskrecon._types import Array, Partial
 
 #: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.

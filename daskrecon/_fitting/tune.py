@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from daskrecon._engine.rows import Rows
 from daskrecon._fitting.descent import descend
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
@@ -18,7 +19,6 @@ from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.objective import Kind
 from daskrecon._maths.solve import Solution
 from daskrecon._maths.trend import TrendOption
-from daskrecon._passes.rows import Rows
 from daskrecon._types import Array, Partial
 
 #: Least squares needs this many rows for each knot; with fewer it rewards interpolating the noise.

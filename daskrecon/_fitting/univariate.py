@@ -6,6 +6,7 @@ import numpy as np
 
 from daskrecon._errors import DataError
 from daskrecon._fitting.job import Job
+from daskrecon._fitting.residuals import Replicates
 from daskrecon._fitting.sample import Sample
 from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.univariate import (
@@ -14,7 +15,6 @@ from daskrecon._maths.univariate import (
     chebyshev_knots,
     equally_spaced_knots,
 )
-from daskrecon._passes.residuals import Replicates
 from daskrecon._types import Array, Partial
 
 BASES: dict[str, Callable[[Array], Basis]] = {"polynomial": PolynomialBasis, "spline": SplineBasis}

@@ -7,11 +7,11 @@ import numpy as np
 from daskrecon._errors import DataWarning
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.job import Job
+from daskrecon._fitting.residuals import Replicates
 from daskrecon._fitting.sample import glimpse
-from daskrecon._fitting.state import State, Step, sensitivity
 from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.blas import threads_for
-from daskrecon._passes.residuals import Replicates
+from daskrecon._predictors.state import State, Step, sensitivity
 from daskrecon._types import Array
 
 #: New rows are "well outside" beyond this share of the range that the knots were chosen for.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colors, dates, ticker
 
-from daskrecon._data.schema import Column
-from daskrecon._passes.bins import CELLS, Span
+from daskrecon._report.bins import CELLS, Span
+from daskrecon._schema.columns import Column
 from daskrecon._types import Array
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9600f", "#6b7480"

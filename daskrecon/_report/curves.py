@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from daskrecon._fitting.state import State
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.solve import Spectrum
+from daskrecon._predictors.state import State
 from daskrecon._types import Array
 
 _PENALTIES = 300

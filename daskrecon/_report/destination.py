@@ -6,8 +6,8 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from daskrecon._data.stores.secrets import public
-from daskrecon._data.tables.detect import is_url, path_of
+from daskrecon._sources.tables.detect import is_url, path_of
+from daskrecon._storage.secrets import public
 
 _Path = str | os.PathLike[str]
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from daskrecon._model.model import Model
-from daskrecon._passes.bins import CELLS
+from daskrecon._api.model import Model
 from daskrecon._report import axes, curves
 from daskrecon._report.axes import BLUE, GREY, ORANGE, PLAIN, short
+from daskrecon._report.bins import CELLS
 from daskrecon._report.effects import Effect
 from daskrecon._report.gather import Counted
 from daskrecon._report.inputs import Input

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskrecon._api.model import Model
 from daskrecon._maths.features import Features
-from daskrecon._model.model import Model
 from daskrecon._report.inputs import Input
 from daskrecon._types import Array
 

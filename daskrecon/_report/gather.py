@@ -7,14 +7,14 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from daskrecon._data.options import ReadOptions
+from daskrecon._api.model import Model
+from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample, scan
-from daskrecon._model.model import Model
-from daskrecon._passes.bins import Bins, Span, View
-from daskrecon._passes.runner import Runner
 from daskrecon._progress import ProgressOption
+from daskrecon._report.bins import Bins, Span, View
 from daskrecon._report.inputs import Input, ranked
+from daskrecon._schema.options import ReadOptions
 from daskrecon._types import Array, Partial
 
 _SAMPLE_ROWS = 20_000

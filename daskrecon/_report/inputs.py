@@ -6,9 +6,9 @@ from numbers import Integral
 
 import numpy as np
 
-from daskrecon._data import names
-from daskrecon._data.schema import Column
-from daskrecon._model.model import Model
+from daskrecon._api.model import Model
+from daskrecon._schema import names
+from daskrecon._schema.columns import Column
 
 
 @dataclass(frozen=True)

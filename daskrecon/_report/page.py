@@ -11,11 +11,11 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
+from daskrecon._api.model import Model
+from daskrecon._api.summary import kernel_name
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
-from daskrecon._model.model import Model
-from daskrecon._model.score import Score, score
-from daskrecon._model.summary import kernel_name
+from daskrecon._fitting.score import Score, score
 from daskrecon._report import curves, draw, gather, markup
 from daskrecon._report.effects import effect
 from daskrecon._report.gather import Counted

@@ -184,7 +184,7 @@ def test_an_empty_file_from_mktemp_may_be_replaced(run):
 
 
 def test_unreachable_scheduler(run, monkeypatch):
-    monkeypatch.setattr("daskrecon._passes.connect._SECONDS", 0.2)
+    monkeypatch.setattr("daskrecon._engine.connect._SECONDS", 0.2)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"

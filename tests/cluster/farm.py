@@ -15,7 +15,8 @@ from dask.utils import key_split
 from distributed import Client, Scheduler, Worker, WorkerPlugin
 
 import daskrecon
-from daskrecon._passes import runner, write
+from daskrecon._engine import runner
+from daskrecon._outputs import write
 
 #: How many tasks a pass over the data has under `many_tasks`.
 TASKS = 20

@@ -11,7 +11,7 @@ import pytest
 import zarr
 
 import daskrecon
-from daskrecon._passes.tree import Tree
+from daskrecon._engine.tree import Tree
 from tests.cluster.farm import OPTIONS, TASKS, assert_same, many_tasks, until
 
 

@@ -43,8 +43,8 @@ def test_workers_in_the_drivers_own_process(data, undisturbed, monkeypatch):
 
 
 def test_few_tasks_that_share_a_large_setup_are_spread(farm, trap, data, monkeypatch):
-    monkeypatch.setattr("daskrecon._passes.cluster._INLINE_BYTES", 0)
-    monkeypatch.setattr("daskrecon._passes.runner.rows_per_task", lambda n, cost: n // 2)
+    monkeypatch.setattr("daskrecon._engine.cluster._INLINE_BYTES", 0)
+    monkeypatch.setattr("daskrecon._engine.runner.rows_per_task", lambda n, cost: n // 2)
     log = trap()
     assert_same(daskrecon.fit(data, client=farm.client, **FIXED), daskrecon.fit(data, **FIXED))
     assert len(log.started("gram-setup")) == 1
@@ -52,7 +52,7 @@ def test_few_tasks_that_share_a_large_setup_are_spread(farm, trap, data, monkeyp
 
 
 def test_growing_and_tuning_on_all_rows_give_the_same_model(farm, data, monkeypatch):
-    monkeypatch.setattr("daskrecon._passes.runner.rows_per_task", lambda n, cost: n // 2)
+    monkeypatch.setattr("daskrecon._engine.runner.rows_per_task", lambda n, cost: n // 2)
     grown = {"m": "auto", "budget": daskrecon.Budget(50, 5000, iterations=1, max_knots=40)}
     streamed = {"m": 8, "tune": "kernel", "budget": daskrecon.Budget(50, "all", iterations=3)}
     for options in (grown, streamed):

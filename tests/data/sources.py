@@ -8,8 +8,8 @@ import xarray as xr
 import zarr
 from dask.task_spec import Task, TaskRef
 
-from daskrecon._data.open import open_source
-from daskrecon._data.request import Output, Request
+from daskrecon._schema.request import Output, Request
+from daskrecon._sources.open import open_source
 
 OUTPUTS = [Output("prediction"), Output("pair", (("target", ("u", "v")),))]
 

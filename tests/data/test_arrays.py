@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from daskrecon import datasets
-from daskrecon._data.arrays import grid
-from daskrecon._data.open import open_source
-from daskrecon._data.request import Request
 from daskrecon._errors import DataError
+from daskrecon._schema.request import Request
+from daskrecon._sources.arrays import grid
+from daskrecon._sources.open import open_source
 from tests.data.sources import assert_reads, blocks_of, fingerprint, read, sample
 
 X, y = sample()
@@ -219,7 +219,7 @@ def test_fingerprints_are_the_same_in_another_process(tmp_path, capsys):
     script = f"""
 import dask.array as da, numpy as np
 from daskrecon import datasets
-from daskrecon._data.open import open_source, Request
+from daskrecon._sources.open import open_source, Request
 X, y = datasets.lazy_borehole(100, chunk_rows=10)
 path = {str(tmp_path / "data.zarr")!r}
 for data in (X, 2 * X, np.ones(100), da.from_zarr(path, "X"), path):

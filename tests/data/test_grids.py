@@ -8,11 +8,11 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from daskrecon._data.arrays import source as cutting
-from daskrecon._data.arrays.encoding import from_attributes
-from daskrecon._data.open import open_source
-from daskrecon._data.request import Request
 from daskrecon._errors import DataError, DataWarning
+from daskrecon._schema.request import Request
+from daskrecon._sources.arrays import source as cutting
+from daskrecon._sources.arrays.encoding import from_attributes
+from daskrecon._sources.open import open_source
 from tests.data.sources import assert_reads, read, sample, store, weather, weather_rows
 
 AXES = ["time", "latitude", "longitude"]

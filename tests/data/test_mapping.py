@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 import zarr
 
-from daskrecon._data.mapping import map_rows
-from daskrecon._data.request import Request
 from daskrecon._errors import DataError
+from daskrecon._schema.request import Request
+from daskrecon._sources.mapping import map_rows
 from tests.data.sources import OUTPUTS, read, sample, store, sum_and_ends, weather, weather_rows
 
 X, y = sample()

@@ -16,10 +16,10 @@ import xarray as xr
 import zarr
 
 import daskrecon
-from daskrecon._data.open import open_source
-from daskrecon._data.request import Request
-from daskrecon._data.stores.secrets import public, redact
 from daskrecon._errors import DataError
+from daskrecon._schema.request import Request
+from daskrecon._sources.open import open_source
+from daskrecon._storage.secrets import public, redact
 from tests.data.sources import assert_reads, fingerprint, read, sample, store
 
 X, y = sample()

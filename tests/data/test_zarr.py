@@ -16,10 +16,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec
 
-from daskrecon._data.open import open_source
-from daskrecon._data.options import ReadOptions
-from daskrecon._data.request import Request
 from daskrecon._errors import DataError, DataWarning
+from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.request import Request
+from daskrecon._sources.open import open_source
 from tests.data.sources import (
     assert_reads,
     blocks_of,
@@ -246,7 +246,7 @@ def test_a_corrupt_chunk_is_named_and_not_retried(tmp_path, monkeypatch, layout,
     group.create_array("X", data=X, chunks=(70, 2), **options)
     key = "X/c/1/0" if version == 3 else "X/1.0"
     os.truncate(tmp_path / key, int(keep * (tmp_path / key).stat().st_size))
-    monkeypatch.setattr("daskrecon._data.stores.base.time", None)
+    monkeypatch.setattr("daskrecon._storage.base.time", None)
     with pytest.raises(DataError, match=f"{key} of .* is corrupt"):
         read(tmp_path)
 

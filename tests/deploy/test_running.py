@@ -19,7 +19,7 @@ from distributed.comm import connect as open_comm
 
 import daskrecon
 from daskrecon import ClusterError
-from daskrecon._passes.connect import connect
+from daskrecon._engine.connect import connect
 from tests.cluster.farm import until
 from tests.deploy.compose import PLAIN, ROOT, TLS, Project, instructions
 

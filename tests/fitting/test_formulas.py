@@ -85,7 +85,7 @@ def test_the_fast_pass_of_large_data_is_as_accurate(raw_growth, monkeypatch, cap
 def test_a_misleading_pilot_costs_a_second_pass_and_no_accuracy(monkeypatch, caplog):
     big_X, big_y = problem(20_000)
     monkeypatch.setattr(gram, "_FAST_ROWS", 0)
-    corner = daskrecon._passes.rows.Rows(big_X[:4096] / 20, big_y[:4096, None], None)
+    corner = daskrecon._engine.rows.Rows(big_X[:4096] / 20, big_y[:4096, None], None)
     plan = gram._plan
     monkeypatch.setattr(gram, "_plan", lambda features, _, *rest: plan(features, corner, *rest))
     with caplog.at_level("INFO", "daskrecon"):

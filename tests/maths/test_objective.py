@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
+from daskrecon._engine.rows import Rows
 from daskrecon._fitting.descent import Problem
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Point, Spread
-from daskrecon._passes.rows import Rows
 
 RATES = np.array([0.9, 0.06, 70.0])
 SHAPES = {

@@ -17,4 +17,4 @@ def saved(tmp_path):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Make a small text file span many blocks."""
-    monkeypatch.setattr("daskrecon._data.tables.text.BLOCK_BYTES", 512)
+    monkeypatch.setattr("daskrecon._sources.tables.text.BLOCK_BYTES", 512)

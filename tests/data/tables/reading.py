@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 from dask.task_spec import Task, TaskRef
 
-from daskrecon._data.options import ReadOptions
-from daskrecon._data.request import Request
-from daskrecon._data.tables import open_table
+from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.request import Request
+from daskrecon._sources.tables import open_table
 
 SITES = ("Köln", "New York", "Paris")
 

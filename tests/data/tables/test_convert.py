@@ -8,11 +8,12 @@ import xarray
 import zarr
 from numpy.testing import assert_array_equal
 
-from daskrecon._data.open import open_source
-from daskrecon._data.options import ReadOptions
-from daskrecon._data.request import Request
-from daskrecon._data.tables import convert, converting
 from daskrecon._errors import DataError, DataWarning
+from daskrecon._outputs import converting
+from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.request import Request
+from daskrecon._sources.open import open_source
+from daskrecon._sources.tables import convert
 from tests.data.tables.reading import Whole, assert_sample, read, sample
 
 pytestmark = pytest.mark.filterwarnings("error::daskrecon._errors.DataWarning")
@@ -55,7 +56,7 @@ def test_any_name_is_safe_and_xarray_opens_the_store(tmp_path):
 @pytest.mark.parametrize("spell", ["k{}".format, lambda i: str(i) if i % 3 else f"PC {i}"])
 def test_identifiers_are_left_out(spell, saved, tmp_path, monkeypatch):
     monkeypatch.setattr(converting, "CHUNK_ROWS", 50)
-    monkeypatch.setattr("daskrecon._data.tables.text.BLOCK_BYTES", 700)
+    monkeypatch.setattr("daskrecon._sources.tables.text.BLOCK_BYTES", 700)
     path = saved("id,x,y\n" + "".join(f"{spell(i)},{i},1\n" for i in range(300)))
     with pytest.warns(DataWarning, match="not converted: column 'id' .* different values"):
         assert convert(path, tmp_path / "t.zarr") == 300

@@ -22,9 +22,9 @@ import zarr
 from fsspec.implementations.memory import MemoryFileSystem
 from numpy.testing import assert_array_equal
 
-from daskrecon._data.request import Request
-from daskrecon._data.tables import is_table, open_table, spool
 from daskrecon._errors import ClusterError, DataError, DataWarning
+from daskrecon._schema.request import Request
+from daskrecon._sources.tables import is_table, open_table, spool
 from tests.data.tables.reading import Whole, assert_sample, encoded, read, sample
 
 pytestmark = pytest.mark.filterwarnings("error::daskrecon._errors.DataWarning")
@@ -111,7 +111,7 @@ def test_every_form_gives_the_clean_values(form, tmp_path):
 
 @pytest.mark.parametrize("form", ["pandas", "dask with unknown categories", "parquet", "csv glob"])
 def test_workers_read_the_same_values(form, tmp_path, client, monkeypatch):
-    monkeypatch.setattr("daskrecon._data.tables.held.block_rows", lambda columns: 11)
+    monkeypatch.setattr("daskrecon._sources.tables.held.block_rows", lambda columns: 11)
     assert_sample(read(FORMS[form](tmp_path), client=client), FRAME)
 
 
@@ -353,7 +353,8 @@ def test_the_fingerprint_follows_the_values(form, tmp_path):
 def test_another_process_agrees_and_loads_no_more_than_it_needs(tmp_path):
     script = """
 import sys
-from daskrecon._data import request, tables
+from daskrecon._schema import request
+from daskrecon._sources import tables
 assert tables.is_table(sys.argv[1]) and not {"pandas", "pyarrow"} & set(sys.modules)
 with tables.open_table(sys.argv[1], request.Request()) as source:
     print(source.fingerprint())

@@ -6,9 +6,10 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 
-from daskrecon._data.request import Output, Request
-from daskrecon._data.tables import is_table_output, map_table, open_table, write_table, writing
 from daskrecon._errors import DataError
+from daskrecon._outputs import table_file as writing
+from daskrecon._schema.request import Output, Request
+from daskrecon._sources.tables import is_table_output, map_table, open_table, write_table
 from tests.data.tables.reading import encoded, read, sample
 
 FRAME = sample().set_axis(pd.Index(range(100, 160), name="id"))
@@ -56,7 +57,7 @@ def test_dask_stays_lazy(asked):
 
 
 def test_a_file_gives_arrays(asked, saved, monkeypatch):
-    monkeypatch.setattr("daskrecon._data.tables.mapping.PIECE_ROWS", 7)
+    monkeypatch.setattr("daskrecon._sources.tables.mapping.PIECE_ROWS", 7)
     found = map_table(saved(FRAME.to_csv()), asked, function, OUTPUTS)
     for values, expected in zip(found, function(X), strict=True):
         assert_array_equal(values, expected)

@@ -2,10 +2,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from daskrecon._data.open import open_source
-from daskrecon._data.request import Output, Request
-from daskrecon._data.tables import convert, write_table
 from daskrecon._errors import DataError
+from daskrecon._schema.request import Output, Request
+from daskrecon._sources.open import open_source
+from daskrecon._sources.tables import convert, write_table
 from tests.data.tables.reading import Whole, assert_sample, read, sample
 
 FRAME = sample()

@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from daskrecon._data.options import ReadOptions
-from daskrecon._data.tables import text as text_module
 from daskrecon._errors import DataError, DataWarning
+from daskrecon._schema.options import ReadOptions
+from daskrecon._sources.tables import text as text_module
 from tests.data.tables.reading import assert_sample, read, sample
 
 pytestmark = pytest.mark.filterwarnings("error::daskrecon._errors.DataWarning")

@@ -1,0 +1,243 @@
+"""A fit, step by step: scan, search, tune, Gram pass, solve."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskrecon._api.model import Model
+from daskrecon._digest import digest
+from daskrecon._engine.checkpoint import Checkpoint
+from daskrecon._engine.runner import Runner
+from daskrecon._errors import DataError
+from daskrecon._fitting import limits
+from daskrecon._fitting.auto import grow_gp, grow_univariate, most_knots
+from daskrecon._fitting.gram import Estimate, estimate, pilot_size
+from daskrecon._fitting.job import Job, open_job
+from daskrecon._fitting.options import Budget, Options
+from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
+from daskrecon._fitting.search import search
+from daskrecon._fitting.tune import Tuned, tune
+from daskrecon._fitting.univariate import check_one_input, replicates, univariate_features
+from daskrecon._maths.basis import Basis, BasisFeatures
+from daskrecon._maths.blas import threads_for
+from daskrecon._maths.kernels import Kernel, kernel_of, shape_of
+from daskrecon._maths.trend import TrendOption
+from daskrecon._predictors.state import State, Step, sensitivity
+from daskrecon._progress import ProgressOption
+from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.request import Request
+
+
+def fit(
+    data: Any,
+    y: Any = None,
+    *,
+    m: int | Literal["auto", "all"] | None = None,
+    target: str | Sequence[str] = "y",
+    features: Sequence[str] | None = None,
+    weights: Any = None,
+    knots: ArrayLike | None = None,
+    kernel: str | Kernel = "auto",
+    trend: TrendOption = "auto",
+    penalty: float | Literal["gcv"] = "gcv",
+    tune: Literal["all", "kernel", "gcv", "none"] = "all",
+    interpolator: str | Basis = "gp",
+    missing: Literal["raise", "drop"] = "raise",
+    budget: Budget | None = None,
+    seed: int = 0,
+    client: Any = None,
+    progress: ProgressOption = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read: ReadOptions | None = None,
+) -> Model:
+    """Fit a smooth function: the interpolator of its own values at m knots.
+
+    The data is read twice, in blocks. Time is O(n m²) and memory O(m²). Everything that goes in or
+    comes out is in the units of the data.
+
+    Parameters
+    ----------
+    data : path, URL, array, DataFrame or Dataset
+        A zarr group, a table file, a NumPy, Dask or zarr array (with `y`), a pandas or Dask
+        DataFrame, or an xarray Dataset.
+    y : (n,) or (n, t) array, optional
+        The target, when `data` holds only the inputs.
+    m : int, "auto" or "all", optional
+        The number of knots; by default 10 for each input. "auto" adds knots until that stops
+        paying, and "all" makes every row a knot.
+    target : str or list of str
+        The array, variable or column to predict. Several share the knots and the kernel.
+    features : list of str, optional
+        The inputs; by default the array "X", or else everything but target and weights.
+    weights : str or (n,) array, optional
+        The loss becomes Σw·r²/Σw.
+    knots : (m, d) array, optional
+        Knots to start from, in place of the search. Only `tune="all"` moves them.
+    kernel : {"auto", "gaussian", "matern12", "matern32", "matern52"}, Gaussian or Matern
+        An object is where tuning starts; `tune="none"` keeps it as it is.
+    trend : {"auto", "linear", "constant", "none"} or function
+        The unpenalised regression functions g(x). A function maps rows (k, d) to (k, q).
+    penalty : "gcv" or float
+        λ in `mean((y - f)²) + λ·norm`, or "gcv" to choose it for each target.
+    tune : {"all", "kernel", "gcv", "none"}
+        What is learned: the kernel and the knots' positions; the kernel alone by least squares;
+        the kernel alone by GCV; or nothing.
+    interpolator : {"gp", "polynomial", "spline"} or Basis
+        "polynomial" and "spline" are for one input.
+    missing : {"raise", "drop"}
+        What to do with a row that has NaN or infinity.
+    budget : Budget, optional
+        Limits on the work.
+    seed : int
+        The same seed gives the same model, on any number of workers.
+    client : distributed.Client, optional
+        By default the current client, or else threads in this process.
+    progress : bool or "log", optional
+        By default bars appear on a terminal or in a notebook. "log" prints plain lines.
+    checkpoint : path, optional
+        A folder from which the same call resumes if it was killed.
+    storage_options : dict, optional
+        Passed to fsspec for a URL. It is never stored.
+    read : ReadOptions, optional
+        Settles what a file leaves ambiguous.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    DataError, ValueError
+        If the data or an argument cannot be used. The message names the cause.
+    ClusterError
+        If the cluster cannot do the work.
+    """
+    options = Options.checked(
+        m=m, knots=knots, kernel=kernel, trend=trend, penalty=penalty, tune=tune,
+        interpolator=interpolator, missing=missing, budget=budget, seed=seed,
+    )  # fmt: skip
+    runner = Runner(client, progress)
+    request = Request(
+        y=y, target=target, features=features, weights=weights, read=read or ReadOptions(),
+        storage_options=storage_options, client=runner.client,
+    )  # fmt: skip
+    with open_job(data, request, runner, missing) as job:
+        first = _first_size(job, options)
+        if checkpoint is not None:
+            given = {**vars(options), "columns": job.source.schema}
+            # Unset fields are left out, so that a later version may add some.
+            for name, group in (("budget", options.budget), ("read", request.read)):
+                given[name] = {k: v for k, v in vars(group).items() if v is not None}
+            digests = {name: digest(value) for name, value in given.items()}
+            runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
+        with threads_for(first):
+            sample = _sample(job, options, first)
+            steps = _fit_gp if options.interpolator == "gp" else _fit_basis
+            return Model(steps(job, options, sample, first))
+
+
+def _first_size(job: Job, options: Options) -> int:
+    """The number of knots to start with, once all that can be checked unread has been."""
+    n, d = job.source.n_rows, len(job.source.schema.feature_names)
+    knots = options.knots
+    if isinstance(options.interpolator, Basis):
+        knots = BasisFeatures.build(options.interpolator).knots
+    elif options.interpolator != "gp":
+        check_one_input(options.interpolator, d)
+    if knots is not None and knots.shape[1] != d:
+        raise DataError(f"the knots have {knots.shape[1]} columns, and the data has {d} inputs")
+    if not isinstance(options.kernel, str):
+        shape_of(options.kernel, d)
+    if knots is not None:
+        m = len(knots)
+    elif options.m == "all":
+        limits.check_rows_as_knots(m := n)
+    elif options.m == "auto":
+        m = min(10 * d, most_knots(n, options))
+    else:
+        m = int(options.m or 10 * d)
+    limits.check_knots(m if knots is not None else min(m, n), job.runner.client)
+    return m
+
+
+def _sample(job: Job, options: Options, m: int) -> Sample:
+    if options.settled:
+        return glimpse(job, pilot_size(m), options.seed)
+    n, schema, asked = job.source.n_rows, job.source.schema, options.budget.sample_rows
+    columns = len(schema.feature_names) + len(schema.targets)
+    most = most_knots(n, options) if options.m == "auto" else m
+    size = max(sample_size(k, columns) for k in (m, most))
+    if isinstance(asked, int) and asked < n:
+        limits.check_sample(size := max(asked, 2 * most), columns)
+    return scan(job, size, options.seed)
+
+
+def _fit_gp(job: Job, options: Options, sample: Sample, m: int) -> State:
+    knots, notes = options.knots, []
+    if options.m == "all":
+        knots = sample.rows.X[np.argsort(sample.numbers)]
+    elif knots is None:
+        knots = search(job.runner, sample, m, options)
+        if len(knots) < m:
+            notes.append(f"{len(knots)} knots in place of {m}: there are no more distinct rows")
+    tuned = tune(job, sample, knots, options)
+    if options.m == "auto":
+        tuned, found, history, stopped_by = grow_gp(job, sample, tuned, options)
+    else:
+        found = estimate(job, tuned.features(), sample.rows, options.penalty)
+        history, stopped_by = (Step._of(len(knots), found.solution, "fit"),), None
+    return _state(job, options, sample, found).after(
+        found,
+        kernel=_kernel(tuned, options),
+        optimism=tuned.optimism(found.solution),
+        history=history,
+        stopped_by=stopped_by,
+        notes=(*notes, *tuned.notes),
+    )
+
+
+def _kernel(tuned: Tuned, options: Options) -> Kernel:
+    if options.tune == "none" and not isinstance(options.kernel, str):
+        return options.kernel
+    return kernel_of(tuned.point.shape, fixed_nu=getattr(options.kernel, "fixed_nu", False))
+
+
+def _fit_basis(job: Job, options: Options, sample: Sample, m: int) -> State:
+    interpolator, changes = options.interpolator, dict[str, Any]()
+    if isinstance(interpolator, Basis):
+        found = estimate(job, BasisFeatures.build(interpolator), sample.rows, options.penalty)
+    elif options.m == "auto":
+        found, changes["history"], changes["stopped_by"] = grow_univariate(job, sample, m, options)
+    else:
+        basis = univariate_features(interpolator, m, options.knots, sample)
+        changes["replicates"] = on_knots = replicates(job, basis.knots, sample)
+        # On a replication design the paper's estimate is the mean of each knot's replicates.
+        if options.penalty is None and on_knots is not None and on_knots["count"].min() > 1:
+            options = replace(options, penalty=0.0)
+        found = estimate(job, basis, sample.rows, options.penalty)
+    return _state(job, options, sample, found).after(found, **changes)
+
+
+def _state(job: Job, options: Options, sample: Sample, found: Estimate) -> State:
+    return State(
+        schema=job.source.schema,
+        interpolator=options.interpolator if isinstance(options.interpolator, str) else "custom",
+        kernel=None,
+        features=found.features,
+        moments=found.moments,
+        solution=found.solution,
+        fixed_penalty=options.penalty,
+        missing=options.missing,
+        seed=options.seed,
+        dropped=int(found.tally["dropped"]),
+        low=found.tally["low"],
+        high=found.tally["high"],
+        sensitivity=sensitivity(found, sample.rows.X, job.source.schema),
+        optimism=np.zeros(len(job.source.schema.targets)),
+        history=(Step._of(len(found.features.knots), found.solution, "fit"),),
+    )

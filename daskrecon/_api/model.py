@@ -1,0 +1,378 @@
+"""The fitted model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+
+from daskrecon._api import summary
+from daskrecon._arguments import whole_number
+from daskrecon._digest import digest
+from daskrecon._engine.checkpoint import Checkpoint
+from daskrecon._engine.runner import Runner
+from daskrecon._fitting import grow, limits, update
+from daskrecon._fitting.job import Job, open_job
+from daskrecon._fitting.options import choice
+from daskrecon._fitting.score import Score, per_target, score
+from daskrecon._maths.basis import Basis, BasisFeatures
+from daskrecon._maths.blas import threads_for
+from daskrecon._maths.gp import GPFeatures
+from daskrecon._maths.kernels import Kernel
+from daskrecon._maths.trend import TrendOption
+from daskrecon._outputs.write import write_rows
+from daskrecon._predictors import file, posterior
+from daskrecon._predictors.state import State, Step
+from daskrecon._progress import ProgressOption
+from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.request import Output, Request
+from daskrecon._sources.mapping import map_rows
+from daskrecon._types import Array
+
+_Path = str | os.PathLike[str]
+_Storage = Mapping[str, Any] | None
+
+
+class Model:
+    """A fitted function, as `fit` and `load` return it. It is immutable.
+
+    With several targets, results gain a last axis of targets. The methods take `data`, `y`,
+    `target`, `weights`, `missing`, `client`, `progress`, `storage_options` and `read` as `fit`
+    does. Columns are matched by name where both sides have names, and else by position.
+    """
+
+    _state: State
+
+    def __init__(self, state: State) -> None:
+        vars(self)["_state"] = state
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a Model is immutable; fit, update or add_knots gives a new one")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    @property
+    def knots(self) -> Array:
+        """The knots, (m, d)."""
+        knots = self._state.features.knots.view()
+        knots.flags.writeable = False
+        return knots
+
+    @cached_property
+    def gamma(self) -> Array:
+        """The fitted function at the knots, (m,)."""
+        return per_target(self._state, self._state.features.values(self.knots, self._weights))
+
+    @cached_property
+    def gamma_std(self) -> Array:
+        """The standard errors of `gamma`, (m,)."""
+        function = posterior.ValuesAndStd(self._state.features, self._weights, True, self._spread)
+        return per_target(self._state, function(self.knots)[1])
+
+    @property
+    def knot_variance(self) -> Array | None:
+        """The sample variance of the replicates at each knot; None unless on such a design."""
+        if (found := self._state.replicates) is None:
+            return None
+        count = np.where(found["count"] > 1, found["count"], np.nan)
+        return per_target(self._state, found["scatter"] * count / (count - 1) / found["weight"])
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The kernel, in the units of the data; None for another interpolator."""
+        return self._state.kernel
+
+    @property
+    def trend(self) -> TrendOption | None:
+        """The trend's name, or your function; None for another interpolator."""
+        features = self._state.features
+        return features.trend.option if isinstance(features, GPFeatures) else None
+
+    @property
+    def penalty(self) -> Any:
+        """λ."""
+        return per_target(self._state, self._state.solution.penalty)
+
+    @property
+    def gcv(self) -> Any:
+        """The generalised cross-validation estimate of the mean squared error."""
+        return per_target(self._state, self._state.solution.gcv)
+
+    @property
+    def edf(self) -> Any:
+        """Effective degrees of freedom: the trace of the hat matrix."""
+        return per_target(self._state, self._state.solution.edf)
+
+    @property
+    def noise_std(self) -> Any:
+        """The noise, with what the knots fail to capture: sqrt(RSS / (n - edf)).
+
+        It is raised if held-out rows showed that moved knots had fitted some of the noise.
+        """
+        return per_target(self._state, np.sqrt(posterior.noise_variance(self._state)))
+
+    @property
+    def importance(self) -> Array:
+        """Each input's share of the variation in f (total Sobol effects that sum to 1); (d,)."""
+        total = self._state.sensitivity.sum(axis=0)
+        return per_target(self._state, self._state.sensitivity / np.where(total > 0, total, 1))
+
+    @property
+    def n_rows(self) -> int:
+        """Rows that were fitted."""
+        return self._state.moments.rows
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows that `missing="drop"` left out."""
+        return self._state.dropped
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The name of each column of `knots`."""
+        return self._state.schema.feature_names
+
+    @property
+    def target_names(self) -> tuple[str, ...]:
+        return self._state.schema.targets
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        """m and GCV after each step that led to this model."""
+        return self._state.history
+
+    @property
+    def stopped_by(self) -> str | None:
+        """What ended `m="auto"`: "gcv" or "max_knots"."""
+        return self._state.stopped_by
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Dropped rows, redundant knots, and whatever else the fit had to decide."""
+        return summary.notes(self._state)
+
+    def predict(
+        self,
+        data: Any,
+        return_std: bool = False,
+        *,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> Any:
+        """f at each row, or with `return_std` the pair (f, its standard deviation).
+
+        NumPy gives NumPy; a Dask array or zarr gives a lazy Dask array; pandas and xarray keep
+        their labels. A row with a missing input gives NaN. It costs O(m d) a row, or O(m²) with
+        the std.
+        """
+        request = self._request(storage_options=storage_options, read=read)
+        results = map_rows(data, request, *self._prediction(return_std))
+        return results if return_std else results[0]
+
+    def predict_interval(
+        self,
+        data: Any,
+        level: float = 0.95,
+        *,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> tuple[Any, Any]:
+        """(lower, upper) that hold a new observation with probability `level`."""
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+        quantile = posterior.Interval.quantile_for(self._state, level)
+        function = posterior.Interval(*self._basics, self._spread, quantile)
+        request = self._request(storage_options=storage_options, read=read)
+        lower, upper = map_rows(data, request, function, self._outputs("lower", "upper"))
+        return lower, upper
+
+    def gradient(
+        self, data: Any, *, storage_options: _Storage = None, read: ReadOptions | None = None
+    ) -> Any:
+        """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
+        features = self._state.features
+        if isinstance(features, BasisFeatures) and not hasattr(features.basis, "gradient"):
+            raise ValueError("this model's basis has no gradient method")
+        output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
+        request = self._request(storage_options=storage_options, read=read)
+        return map_rows(data, request, posterior.Gradient(*self._basics), [output])[0]
+
+    def predict_to(
+        self,
+        data: Any,
+        out: _Path,
+        return_std: bool = False,
+        overwrite: bool = False,
+        *,
+        client: Any = None,
+        progress: ProgressOption = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> int:
+        """Write `prediction` (and `std`) to a zarr group, or to a CSV, TSV or Parquet file.
+
+        Row i of the output is row i of the input. Running it again finishes an interrupted zarr
+        output. Returns the number of rows.
+        """
+        function, outputs = self._prediction(return_std)
+        with Runner(client, progress) as runner:
+            request = self._request(runner.client, storage_options=storage_options, read=read)
+            identity = digest([self._state.features, self._state.solution, self._state.schema])
+            return write_rows(
+                data, out, request, function, outputs,
+                identity=identity, overwrite=overwrite, runner=runner, cost=function.cost,
+            )  # fmt: skip
+
+    def score(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        target: str | Sequence[str] | None = None,
+        weights: Any = None,
+        missing: Literal["raise", "drop"] | None = None,
+        client: Any = None,
+        progress: ProgressOption = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> Score:
+        """RMSE, MAE and R² in one streamed pass. It is unweighted unless `weights` is given."""
+        asked = {"y": y, "target": target, "weights": weights, "storage_options": storage_options}
+        with self._open(data, missing, Runner(client, progress), read=read, **asked) as job:
+            return score(self._state, job)
+
+    def add_knots(
+        self,
+        data: Any,
+        y: Any = None,
+        count: int = 1,
+        rule: Literal["gain", "residual"] = "gain",
+        *,
+        target: str | Sequence[str] | None = None,
+        weights: Any = None,
+        missing: Literal["raise", "drop"] | None = None,
+        client: Any = None,
+        progress: ProgressOption = None,
+        checkpoint: _Path | None = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> "Model":
+        """A model of `data` with `count` more knots, and the same kernel and earlier knots.
+
+        "residual" is the paper's rule: the row with the largest residual, then a new estimate. It
+        takes two passes for each knot. "gain" tries many rows in one pass and keeps those that
+        lower the loss most; it takes two passes for each doubling of m.
+        """
+        count = whole_number("count", count, least=0)
+        choice("rule", rule, ("gain", "residual"))
+        if not isinstance(self._state.features, GPFeatures):
+            raise ValueError('add_knots is for interpolator="gp"; fit again with a larger m')
+        runner = Runner(client, progress)
+        asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
+        with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
+            limits.check_knots(len(self.knots) + min(3 * count, job.source.n_rows), runner.client)
+            if checkpoint is not None:
+                given = {"model": [self.knots, self._state.solution], "count": count, "rule": rule}
+                digests = {name: digest(value) for name, value in given.items()}
+                runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
+            with threads_for(len(self.knots) + count):
+                return Model(grow.add_knots(self._state, job, count, rule))
+
+    def update(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        target: str | Sequence[str] | None = None,
+        weights: Any = None,
+        missing: Literal["raise", "drop"] | None = None,
+        client: Any = None,
+        progress: ProgressOption = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> "Model":
+        """A model of the old and the new rows, reading only the new.
+
+        Knots and kernel stay. λ is chosen again if GCV chose it. Warns with `DataWarning` if the
+        new rows lie well outside the old ones' range.
+        """
+        runner = Runner(client, progress)
+        asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
+        with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
+            return Model(update.update(self._state, job))
+
+    def save(self, path: _Path) -> None:
+        """Write the model to one file, atomically. It holds no code and no credentials."""
+        file.write(self._state, path)
+
+    def summary(self) -> str:
+        """A short readable account."""
+        return summary.summarise(self, self._state)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self._state.features.raw_weights(self._state.solution.coefficients)
+
+    @cached_property
+    def _spread(self) -> posterior.Uncertainty:
+        return posterior.Uncertainty.of(self._state)
+
+    @property
+    def _basics(self) -> tuple[Any, Array, bool]:
+        return self._state.features, self._weights, self._state.schema.multi
+
+    @property
+    def _target_axis(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        return (("target", self.target_names),) * self._state.schema.multi
+
+    def _outputs(self, *names: str) -> list[Output]:
+        return [Output(name, self._target_axis) for name in names]
+
+    def _prediction(self, with_std: bool) -> tuple[posterior.RowFunction, list[Output]]:
+        if not with_std:
+            return posterior.Values(*self._basics), self._outputs("prediction")
+        return posterior.ValuesAndStd(*self._basics, self._spread), self._outputs(
+            "prediction", "std"
+        )
+
+    def _weighed(self, weights: Any) -> Any:
+        """A model that was fitted with a named column of weights goes on using it."""
+        return self._state.schema.weights_key if weights is None else weights
+
+    def _request(self, client: Any = None, *, read: ReadOptions | None, **asked: Any) -> Request:
+        asked = {"target": None, "need_target": "target" in asked, **asked}
+        return Request(
+            schema=self._state.schema, client=client, read=read or ReadOptions(), **asked
+        )
+
+    def _open(
+        self, data: Any, missing: str | None, runner: Runner, **asked: Any
+    ) -> AbstractContextManager[Job]:
+        choice("missing", missing := missing or self._state.missing, ("raise", "drop"))
+        return open_job(data, self._request(runner.client, **asked), runner, missing)
+
+
+def load(
+    path: _Path, *, trend: TrendOption | None = None, interpolator: Basis | None = None
+) -> Model:
+    """Read a model that `Model.save` wrote, in this or any earlier version.
+
+    Parameters
+    ----------
+    path : str or path
+    trend, interpolator : optional
+        Your own functions, if the model was fitted with them: the file holds no code.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, truncated, damaged or of a newer format.
+    """
+    return Model(file.read(path, trend, interpolator))

@@ -1,0 +1,37 @@
+"""What a pass is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+from daskrecon._sources.source import Block
+from daskrecon._types import Partial
+
+
+class Pass(ABC):
+    """A function of rows and an associative merge.
+
+    An instance is one node of the task graph and is shared between threads, so its methods do
+    not change it or their arguments. A task may run twice, when a worker is lost.
+    """
+
+    #: Prefix of the task names on the dashboard.
+    name: str
+    #: Rough cost of one row in floating-point operations; it sets the size of the tasks.
+    cost: float = 5e3
+    #: Rough size of one contribution in bytes; it sets how many are merged at a time.
+    size: int = 0
+
+    @abstractmethod
+    def block(self, block: Block) -> Partial:
+        """The contribution of one block."""
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        """Combine contributions, given in row order. By default they are summed."""
+        return {key: sum((p[key] for p in parts[1:]), parts[0][key]) for key in parts[0]}
+
+    def piece(self, blocks: Iterator[Block]) -> Partial:
+        """The contribution of one task's blocks, of which there is at least one."""
+        total = self.block(next(blocks))
+        for block in blocks:
+            total = self.merge([total, self.block(block)])
+        return total

@@ -1,0 +1,170 @@
+"""Passes over checked rows: no NaN, no infinity, and only positive weights."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from daskrecon._engine.base import Pass
+from daskrecon._errors import DataError
+from daskrecon._schema.columns import Schema
+from daskrecon._sources.source import Block
+from daskrecon._types import Array, Partial
+
+#: Beyond this, sums of squares overflow.
+_LARGEST = 1e140
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The usable rows of a block."""
+
+    X: Array
+    y: Array
+    w: Array | None
+    start: int = 0
+    #: Where these rows are in the block, if some were left out.
+    positions: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, which: slice | Array) -> "Rows":
+        return Rows(self.X[which], self.y[which], None if self.w is None else self.w[which])
+
+    def numbers(self) -> Array:
+        """The global index of each row."""
+        return self.start + (np.arange(len(self)) if self.positions is None else self.positions)
+
+    def block(self) -> Block:
+        return Block(0, self.X, self.y, self.w)
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Checks each block, and refuses or drops what cannot be used."""
+
+    schema: Schema
+    drop: bool
+    #: What to call the data in messages. Checkpoints do not depend on it.
+    label: str = field(compare=False)
+
+    def __call__(self, block: Block) -> tuple[Rows, Partial]:
+        """The usable rows, and their count and range."""
+        X, y, w = block.X, block.y, block.w
+        assert y is not None
+        low, high = _range(X)
+        keep, dropped = None, 0
+        if w is not None and len(w) and not (w.min() > 0 and w.max() < _LARGEST):
+            keep = self._weighted(block, w)
+        if len(X) and not np.abs(np.r_[low, high, y.min(), y.max()]).max() < _LARGEST:
+            usable = self._finite(block, y, keep)
+            dropped = int(np.count_nonzero(~usable if keep is None else keep & ~usable))
+            keep = usable if keep is None else keep & usable
+        rows = Rows(X, y, w, block.start)
+        if keep is not None:
+            some = rows[keep]
+            rows = Rows(some.X, some.y, some.w, block.start, np.flatnonzero(keep))
+            low, high = _range(rows.X)
+        counts = {"kept": np.asarray(len(rows)), "dropped": np.asarray(dropped)}
+        return rows, {**counts, "low": low, "high": high}
+
+    def _weighted(self, block: Block, w: Array) -> Array:
+        if len(bad := np.flatnonzero(~((w >= 0) & (w < _LARGEST)))):
+            raise DataError(
+                f"the weight in row {block.start + bad[0]} of {self.label} is {w[bad[0]]:g}; "
+                "weights must be finite and not negative (0 leaves a row out)"
+            )
+        return w > 0
+
+    def _finite(self, block: Block, y: Array, weighted: Array | None) -> Array:
+        values = np.hstack([block.X, y])
+        good = np.abs(values) < _LARGEST
+        refused = ~good & np.isfinite(values) if self.drop else ~good
+        if weighted is not None:
+            refused &= weighted[:, None]
+        if refused.any():
+            row, column = np.unravel_index(np.argmax(refused), refused.shape)
+            raise DataError(
+                self._complaint(block.start + int(row), int(column), values[row, column])
+            )
+        return good.all(axis=1)
+
+    def _complaint(self, row: int, column: int, value: float) -> str:
+        names = self.schema.feature_names
+        if column >= len(names):
+            where = f"the target {self.schema.targets[column - len(names)]!r}"
+        else:
+            where = f"column {column} ({names[column]!r})"
+        if np.isfinite(value):
+            problem = f"{value:g}, which is too large to square,"
+            remedy = "rescale the column, or use NaN if it marks a missing value"
+        else:
+            problem = "a missing value (NaN)" if np.isnan(value) else f"infinity ({value})"
+            remedy = 'mend it, or leave such rows out with missing="drop"'
+        return f"{self.label} has {problem} in row {row}, {where}, counting from 0; {remedy}"
+
+
+def _range(X: Array) -> tuple[Array, Array]:
+    """The least and greatest value of each column; NaN if it has one."""
+    k, d = X.shape
+    lows = highs = X
+    if X.flags.c_contiguous and k >= 256:  # NumPy is slow to reduce over short rows
+        wide, rest = X[: k - k % 64].reshape(-1, 64 * d), X[k - k % 64 :]
+        lows = np.vstack([wide.min(axis=0).reshape(64, d), rest])
+        highs = np.vstack([wide.max(axis=0).reshape(64, d), rest])
+    return lows.min(axis=0, initial=np.inf), highs.max(axis=0, initial=-np.inf)
+
+
+class RowPass(Pass):
+    """A pass whose result also has "kept", "dropped", "low" and "high".
+
+    With no screen the rows are trusted, as the sample's are, and those four are left out.
+    """
+
+    screen: Screen | None
+
+    @abstractmethod
+    def rows(self, rows: Rows) -> Partial:
+        """The contribution of some usable rows, possibly of none."""
+
+    def combine(self, parts: Sequence[Partial]) -> Partial:
+        """Merge what `rows` returned. By default it is summed."""
+        return Pass.merge(self, parts)
+
+    def block(self, block: Block) -> Partial:
+        if self.screen is None:
+            assert block.y is not None
+            return self.rows(Rows(block.X, block.y, block.w, block.start))
+        rows, tally = self.screen(block)
+        return {**self.rows(rows), **tally}
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        if self.screen is None:
+            return self.combine(parts)
+        own = [{k: v for k, v in part.items() if k not in _TALLY} for part in parts]
+        tally = {key: how([part[key] for part in parts], axis=0) for key, how in _TALLY.items()}
+        return {**self.combine(own), **tally}
+
+
+_TALLY: dict[str, Callable[..., Array]] = {
+    "kept": np.sum,
+    "dropped": np.sum,
+    "low": np.min,
+    "high": np.max,
+}
+
+
+@dataclass
+class Sum(RowPass):
+    """Adds up a function of (X, y, w). The Gram matrix and its border are such sums."""
+
+    name: str
+    function: Callable[[Array, Array, Array | None], Partial]
+    screen: Screen | None
+    cost: float
+    size: int
+
+    def rows(self, rows: Rows) -> Partial:
+        return self.function(rows.X, rows.y, rows.w)

@@ -1,0 +1,175 @@
+"""Running passes, on Dask's threads or on a cluster, with progress and checkpoints."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext
+from typing import Any, Self
+
+import dask.threaded
+
+from daskrecon._digest import digest
+from daskrecon._engine.base import Pass
+from daskrecon._engine.checkpoint import Checkpoint
+from daskrecon._engine.cluster import Cluster, current_client
+from daskrecon._engine.heap import warm_heap
+from daskrecon._engine.memory import Shards, split
+from daskrecon._engine.tree import FLOPS, Key, Setup, Tree, rows_per_task
+from daskrecon._maths.blas import one_thread
+from daskrecon._progress import Progress, ProgressOption
+from daskrecon._sources.source import Block, Piece, Source
+from daskrecon._types import Partial
+
+#: The most parts, and the most bytes of them, that a pass sends to the driver.
+_FROM_CLUSTER = 64, 16 << 20
+_TO_CHECKPOINT = 128, 1 << 30
+#: A pass inside a stage is checkpointed on its own if it takes this long on one core.
+_LONG_SECONDS = 10.0
+
+
+def _unseen(count: int, reused: bool = False) -> None:
+    """Progress that nobody follows."""
+
+
+class Runner:
+    """Everything that one call does with Dask goes through its runner."""
+
+    def __init__(self, client: Any = None, progress: ProgressOption = None) -> None:
+        self.client = current_client(client)
+        self.progress = Progress(progress)
+        self.checkpoint: Checkpoint | None = None
+        self._cluster = None if self.client is None else Cluster(self.client)
+        #: Stored passes that are of no more use once their stage is stored.
+        self._steps: list[str] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._cluster is not None:
+            self._cluster.close()
+
+    def run(
+        self, op: Pass, source: Source, label: str | None = None, unit: str = "rows"
+    ) -> Partial:
+        """Reduce `op` over all rows. With a label, it shows progress and is checkpointed."""
+        pieces = source.pieces(rows_per_task(source.n_rows, op.cost))
+        rows = sum(piece.stop - piece.start for piece in pieces)
+        held = isinstance(source, Shards)
+        long = not held and rows * op.cost > _LONG_SECONDS * FLOPS
+        if self.checkpoint is None or not (label or long):
+            return self._reduce(op, source, pieces, label, unit, None)
+        # The checkpoint vouches for the data, but not for rows that the driver made from it.
+        given = [op, [(p.start, p.stop) for p in pieces], source.fingerprint() if held else None]
+        name = f"{op.name}-{digest(given)}"
+        if label is None:
+            self._steps.append(name)
+        return self._stored(
+            name, label, lambda: self._reduce(op, source, pieces, label, unit, name)
+        )
+
+    def on_threads(self) -> Self:
+        """A runner for passes so short that a round trip to the scheduler would take longer."""
+        local = copy.copy(self)
+        local.client = local._cluster = None
+        return local
+
+    def remember(self, label: str, given: object, compute: Callable[[], Partial]) -> Partial:
+        """Run a stage of many passes, unless the checkpoint has it for these `given`."""
+        if self.checkpoint is None:
+            return compute()
+        first = len(self._steps)
+        result = self._stored(f"{label.split()[0]}-{digest(given)}", label, compute)
+        while len(self._steps) > first:
+            self.checkpoint.discard(self._steps.pop())
+        return result
+
+    @contextmanager
+    def hold(self, block: Block, parts: int) -> Iterator[Source]:
+        """Spread rows of the driver's over the workers, to pass over them many times."""
+        blocks = split(block, parts)
+        if self._cluster is None:
+            yield Shards(blocks)
+        else:
+            with self._cluster.hold("sample", blocks) as futures:
+                yield Shards(blocks, futures)
+
+    def _stored(self, name: str, label: str | None, compute: Callable[[], Partial]) -> Partial:
+        assert self.checkpoint is not None
+        if (result := self.checkpoint.load(name)) is None:
+            self.checkpoint.finish(name, result := compute())
+        elif label is not None:
+            self.progress.say(f"{label}: taken from the checkpoint")
+        return result
+
+    def _reduce(
+        self,
+        op: Pass,
+        source: Source,
+        pieces: list[Piece],
+        label: str | None,
+        unit: str,
+        name: str | None,
+    ) -> Partial:
+        """Run a pass; with a `name`, only what the checkpoint lacks, storing parts as they come."""
+        checkpoint = None if name is None else self.checkpoint
+        parts, room = _FROM_CLUSTER if checkpoint is None else _TO_CHECKPOINT
+        plain = checkpoint is None and self._cluster is None
+        tree = Tree(op, pieces, 0 if plain else min(parts, room // (op.size + 1)))
+
+        def part(key: Key) -> str:
+            return f"{name}.part-{tree.fan_in}-{tree.level}-{key[1]}"
+
+        def arrived(key: Key, value: Partial) -> None:
+            if checkpoint is not None:
+                checkpoint.save(part(key), value)
+            tree.take(key, value)
+
+        if self._cluster is not None:
+            self._cluster.check(source)
+        total = sum(tree.leaves.values())
+        stage = self.progress.stage(label, total, unit) if label else nullcontext(_unseen)
+        with stage as advance:
+            if checkpoint is not None:
+                stored = ((key, checkpoint.load(part(key))) for key in list(tree.parts))
+                reused = sum(tree.skip(key, value) for key, value in stored if value is not None)
+                if reused and label:
+                    self.progress.say(f"{label}: {reused:,} {unit} taken from the checkpoint")
+                    advance(reused, reused=True)
+            if tree.parts and self._cluster is None:
+                _on_threads(tree, source, arrived, advance)
+            elif tree.parts and self._cluster is not None:
+                self._cluster.run(tree, source, arrived, advance if label or name else None)
+        return tree.total
+
+
+def _on_threads(
+    tree: Tree,
+    source: Source,
+    arrived: Callable[[Key, Partial], None],
+    advance: Callable[[int], None],
+) -> None:
+    warm_heap()
+    over = threading.Event()
+
+    def guard() -> None:
+        # After Ctrl-C or an error, Dask leaves the tasks that have started to run on.
+        if over.is_set():
+            raise CancelledError
+
+    def after_task(key: Any, result: Partial, graph: Any, state: Any, worker: Any) -> None:
+        if key in tree.parts:
+            state["cache"][key] = None  # Dask would keep every part until the end
+            arrived(key, result)
+        if key in tree.leaves:
+            advance(tree.leaves[key])
+
+    setup = Setup(tree.op, guard)
+    graph = {**source.graph(), **tree.tasks(lambda: setup)}
+    try:
+        with one_thread():
+            callbacks = [(None, None, None, after_task, None)]
+            dask.threaded.get(graph, list(tree.parts), callbacks=callbacks)
+    finally:
+        over.set()

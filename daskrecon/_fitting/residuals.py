@@ -1,0 +1,110 @@
+"""Passes over a model's residuals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon._engine.rows import RowPass, Rows, Screen
+from daskrecon._maths.features import Features
+from daskrecon._types import Array, Partial
+
+
+@dataclass
+class _Residuals(RowPass):
+    screen: Screen | None
+    features: Features
+    weights: Array  #: on the raw features
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self.features.raw_cost
+
+    def residuals(self, rows: Rows) -> Array:
+        return rows.y - self.features.values(rows.X, self.weights)
+
+
+class Errors(_Residuals):
+    """Weighted sums of the squared and absolute residuals, and the target's mean and scatter."""
+
+    name = "score"
+
+    def rows(self, rows: Rows) -> Partial:
+        r, w = self.residuals(rows), np.ones(len(rows)) if rows.w is None else rows.w
+        return {"squares": w @ np.square(r), "absolute": w @ np.abs(r), **_scatter(rows.y, w)}
+
+    def combine(self, parts: Sequence[Partial]) -> Partial:
+        return {**super().combine(parts), **pooled(parts)}
+
+
+@dataclass
+class Worst(_Residuals):
+    """The first row with the largest weighted squared residual that is not already a knot."""
+
+    #: Puts the targets on one scale.
+    precision: Array
+
+    name = "residuals"
+
+    def rows(self, rows: Rows) -> Partial:
+        squares = np.square(self.residuals(rows))
+        if rows.w is not None:
+            squares *= rows.w[:, None]
+        found = {"size": np.asarray(-1.0), "point": np.zeros(rows.X.shape[1])}
+        sizes = squares @ self.precision
+        while len(sizes) and sizes[row := np.argmax(sizes)] >= 0:
+            if not (self.features.knots == rows.X[row]).all(axis=1).any():
+                found = {"size": sizes[row], "point": rows.X[row].copy()}
+                break
+            sizes[(rows.X[row] == rows.X).all(axis=1)] = -1
+        return {**found, "squares": squares.sum(axis=0)}
+
+    def combine(self, parts: Sequence[Partial]) -> Partial:
+        worst = max(parts, key=lambda part: float(part["size"]))
+        return {**worst, "squares": np.sum([part["squares"] for part in parts], axis=0)}
+
+
+@dataclass
+class Replicates(RowPass):
+    """The count, weight, mean and scatter of the rows that lie on each of some sorted 1-D knots."""
+
+    screen: Screen
+    knots: Array
+
+    name = "replicates"
+
+    def rows(self, rows: Rows) -> Partial:
+        x, m = rows.X[:, 0], len(self.knots)
+        nearest = np.searchsorted((self.knots[1:] + self.knots[:-1]) / 2, x)
+        # A design that went through a text file or single precision is still that design.
+        on = np.abs(x - self.knots[nearest]) <= 1e-6 * np.ptp(self.knots)
+        knot, y = nearest[on], rows.y[on]
+        w = np.ones(len(y)) if rows.w is None else rows.w[on]
+
+        def by_knot(values: Array) -> Array:
+            return np.column_stack([np.bincount(knot, w * v, m) for v in values.T])
+
+        weight = np.bincount(knot, w, m)[:, None]
+        mean = by_knot(y) / np.where(weight > 0, weight, 1)
+        scatter = by_knot(np.square(y - mean[knot]))
+        count = np.bincount(knot, minlength=m)[:, None]
+        return {"count": count, "weight": weight, "mean": mean, "scatter": scatter}
+
+    def combine(self, parts: Sequence[Partial]) -> Partial:
+        return {**super().combine(parts), **pooled(parts)}
+
+
+def _scatter(y: Array, w: Array) -> Partial:
+    mean = y[0] + w @ (y - y[0]) / w.sum() if len(y) else np.zeros(y.shape[1])
+    return {"weight": np.asarray(w.sum()), "mean": mean, "scatter": w @ np.square(y - mean)}
+
+
+def pooled(parts: Sequence[Partial]) -> Partial:
+    """The "mean" and "scatter" of several groups together, without cancellation."""
+    weight, mean, scatter = (parts[0][key] for key in ("weight", "mean", "scatter"))
+    for part in parts[1:]:
+        total, gap = weight + part["weight"], part["mean"] - mean
+        share = part["weight"] / np.where(total > 0, total, 1)
+        mean, scatter = mean + share * gap, scatter + part["scatter"] + weight * share * gap**2
+        weight = total
+    return {"mean": mean, "scatter": scatter}

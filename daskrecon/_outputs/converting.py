@@ -1,0 +1,258 @@
+"""Writing a table as a zarr group with one array for each column.
+
+The group's attribute "daskrecon" describes it. Every later version reads format 1:
+
+    {"kind": "table", "format": 1, "complete": true,
+     "columns": [{"name", "array", "kind", "levels"}],
+     "skipped": [{"name", "problem"}]}
+
+Numbers are float64, times seconds since 1970 UTC, durations seconds, and categories int32 places
+in `levels` with -1 for missing.
+"""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from daskrecon._errors import DataError
+from daskrecon._progress import Progress
+from daskrecon._schema.names import find
+from daskrecon._schema.request import Request
+from daskrecon._sources.tables.decoder import Decoder
+from daskrecon._sources.tables.detect import is_table_output, is_url, library
+from daskrecon._sources.tables.files import File, one_file, refuse_overlap
+from daskrecon._sources.tables.loading import load
+from daskrecon._sources.tables.scan import Scan
+from daskrecon._sources.tables.selection import index_columns
+from daskrecon._sources.tables.survey import Survey
+from daskrecon._sources.tables.table import Table, in_order, warn
+from daskrecon._types import Array
+
+FORMAT = 1
+MAX_CONVERTED = 10_000
+CHUNK_ROWS = 1 << 17
+_CHUNK_CELLS = 1 << 22
+_DIMENSION = "row"
+_UNITS = {"time": "seconds since 1970-01-01", "duration": "seconds"}
+
+
+def convert(data: Any, out: Any, request: Request, overwrite: bool, progress: Progress) -> int:
+    target = one_file(out, request.storage_options)
+    if library(data) is None:
+        refuse_overlap(target, [one_file(data, None)])
+    if is_table_output(out) or target.url.lower().endswith(".zip"):
+        raise ValueError(f"convert writes a zarr folder, so {target.label} should end in .zarr")
+    with _draft(target, overwrite) as group:
+        table = load(data, request)
+        if len(table.names) > MAX_CONVERTED:
+            raise DataError(
+                f"{table.label} has {len(table.names):,} columns, and at most {MAX_CONVERTED:,} "
+                "are converted"
+            )
+        return _fill(group, table, request, progress)
+
+
+def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int:
+    for name in request.read.categorical:
+        find(name, table.names, "categorical column", table.label)
+    index = index_columns(table)
+    names = [name for name in table.names if name not in index]
+    survey = Survey(table, names, {}, request.read)
+    problems = {name: problem for name in names if (problem := survey.problem(name))}
+    for name in sorted(table.index):
+        if not name.startswith("__"):
+            problems[name] = f"{name!r} is the index of {table.label}; make it a column first"
+    decoders = [survey.decoder(name) for name in names if name not in problems]
+    if not decoders:
+        raise DataError(next(iter(problems.values()), f"{table.label} has no columns"))
+
+    scan, arrays = Scan(table, decoders, tolerant=True), _Arrays(group, decoders)
+    with progress.stage("convert", 100, "%") as advance:
+        shown = 0
+        for _ in in_order(arrays.writes(iter(scan))):
+            if (percent := min(int(100 * table.done), 99)) > shown:
+                advance(percent - shown)
+                shown = percent
+        decoders, places = scan.finish()
+        if not scan.n_rows:
+            raise DataError(f"{table.label} has no rows")
+        if not decoders:
+            raise DataError(next(iter(scan.problems.values())))
+        arrays.finish(scan.n_rows, places, list(scan.problems))
+        advance(100 - shown)
+
+    problems |= scan.problems
+    for problem in problems.values():
+        warn(f"a column was not converted: {problem}")
+    columns = [
+        {"name": d.name, "array": arrays.keys[d.name], "kind": d.kind, "levels": list(d.levels)}
+        for d in decoders
+    ]
+    skipped = [{"name": name, "problem": problem} for name, problem in problems.items()]
+    group.attrs["daskrecon"] = _header(True) | {"columns": columns, "skipped": skipped}
+    return scan.n_rows
+
+
+def _header(complete: bool) -> dict[str, Any]:
+    return {"kind": "table", "format": FORMAT, "complete": complete, "columns": []}
+
+
+class _Arrays:
+    """The arrays of a group, which grow by whole chunks."""
+
+    def __init__(self, group: Any, decoders: Sequence[Decoder]) -> None:
+        self._group, self._kinds = group, {d.name: d.kind for d in decoders}
+        self._rows = min(CHUNK_ROWS, max(_CHUNK_CELLS // len(decoders), 1024))
+        self._arrays: dict[str, Any] = {}
+        self.keys = _array_keys(list(self._kinds))
+
+    def writes(self, batches: Iterator[Mapping[str, Array]]) -> Iterator[Any]:
+        """Calls that each write one chunk."""
+        start = 0
+        for chunk in _rechunk(batches, self._rows):
+            for name in list(chunk):
+                values = chunk.pop(name)
+                if name not in self._arrays:
+                    self._arrays[name] = self._create(name, len(values))
+                if self._arrays[name].shape[0] < start + len(values):
+                    self._arrays[name].resize((4 * start,))
+                yield partial(_write, self._arrays[name], start, values)
+            start += self._rows
+
+    def finish(self, n_rows: int, places: Mapping[str, Array], dropped: Sequence[str]) -> None:
+        """Cut the arrays to length, and number the levels in their sorted order."""
+        for name, array in self._arrays.items():
+            if name in dropped:
+                del self._group[self.keys[name]]
+                continue
+            if array.shape != (n_rows,):
+                array.resize((n_rows,))
+            if name in places and np.any(np.diff(places[name]) < 0):
+                lookup = np.append(places[name], np.int32(-1))
+                for start in range(0, n_rows, self._rows):
+                    _write(array, start, lookup[array[start : start + self._rows]])
+
+    def _create(self, name: str, rows: int) -> Any:
+        kind = self._kinds[name]
+        return self._group.create_array(
+            self.keys[name],
+            shape=(rows,),
+            chunks=(rows,),
+            dtype="int32" if kind == "category" else "float64",
+            fill_value=-1 if kind == "category" else np.nan,
+            compressors=[BloscCodec(cname="lz4", clevel=5), Crc32cCodec()],
+            dimension_names=[_DIMENSION],
+            attributes={"long_name": name} | ({"units": _UNITS[kind]} if kind in _UNITS else {}),
+            config={"write_empty_chunks": True},
+        )
+
+
+def _write(array: Any, start: int, values: Array) -> None:
+    if array.dtype != values.dtype:
+        values = np.nan_to_num(values, nan=-1).astype(array.dtype)
+    array[start : start + len(values)] = values
+
+
+def _rechunk(batches: Iterator[Mapping[str, Array]], rows: int) -> Iterator[dict[str, Array]]:
+    """Columns of exactly this many rows, but for the last. A column may stop coming."""
+    chunk, filled = dict[str, Array](), 0
+    for batch in batches:
+        used, length = 0, len(next(iter(batch.values()), ()))
+        while used < length:
+            count = min(rows - filled, length - used)
+            chunk = {name: chunk[name] if filled else np.empty(rows) for name in batch}
+            for name, values in batch.items():
+                chunk[name][filled : filled + count] = values[used : used + count]
+            used, filled = used + count, (filled + count) % rows
+            if not filled:
+                yield chunk
+    if filled:
+        yield {name: values[:filled] for name, values in chunk.items()}
+
+
+def _array_keys(names: Sequence[str]) -> dict[str, str]:
+    """Names that every file system takes, and keeps apart."""
+    keys, taken = {}, {_DIMENSION, "con", "prn", "aux", "nul"}
+    for name in names:
+        key = base = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_")[:80] or "column"
+        count = 1
+        while key.lower() in taken:
+            count += 1
+            key = f"{base}_{count}"
+        keys[name] = key
+        taken.add(key.lower())
+    return keys
+
+
+@contextmanager
+def _draft(target: File, overwrite: bool) -> Iterator[Any]:
+    """A group that takes the target's place once the block has ended well."""
+    exists = _check_target(target, overwrite)
+    if is_url(target.url):
+        # Object stores cannot rename, so a new store is written in place, marked incomplete.
+        url = target.url.rstrip("/")
+        draft = f"{url}.{uuid.uuid4().hex[:8]}.tmp" if exists else url
+    else:
+        path = Path(target.url).resolve()
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"cannot write {target.label}: its folder does not exist")
+        draft = str(path.with_name(f".{path.name[:80]}.{uuid.uuid4().hex[:8]}.tmp"))
+    system, draft_path = replace(target, url=draft).system()
+    try:
+        with target.reading("write") if is_url(draft) else nullcontext():
+            options = dict(target.options) if is_url(draft) and target.options else None
+            attributes = {"daskrecon": _header(False)}
+            group = zarr.create_group(draft, attributes=attributes, storage_options=options)
+            yield group
+            if not is_url(draft):
+                _swap(Path(draft), path, _check_target(target, overwrite))
+            elif exists:
+                _move(system, draft_path, target.system()[1])
+    except BaseException:
+        with suppress(Exception):
+            system.invalidate_cache()
+            system.rm(draft_path, recursive=True)
+        raise
+
+
+def _check_target(target: File, overwrite: bool) -> bool:
+    """Whether there is something to replace. Only a zarr store ever is."""
+    with target.reading("write"):
+        system, path = target.system()
+        system.invalidate_cache()
+        if not system.exists(path):
+            return False
+        names = [os.path.basename(p.rstrip("/")) for p in system.ls(path, detail=False)]
+    if names and not {"zarr.json", ".zgroup", ".zarray"} & set(names):
+        raise FileExistsError(f"{target.label} exists and is not a zarr store; choose another path")
+    if names and not overwrite:
+        raise FileExistsError(f"{target.label} exists; pass overwrite=True to replace it")
+    return True
+
+
+def _swap(draft: Path, path: Path, exists: bool) -> None:
+    old = draft.with_suffix(".old")
+    if exists:
+        path.rename(old)
+    draft.rename(path)
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def _move(system: Any, draft: str, path: str) -> None:
+    """The group's own metadata goes last, so the store does not open until it is whole."""
+    system.invalidate_cache()
+    system.rm(path, recursive=True)
+    for source in sorted(system.find(draft), key=lambda name: name == f"{draft}/zarr.json"):
+        system.cp_file(source, path + source[len(draft) :])
+    system.rm(draft, recursive=True)

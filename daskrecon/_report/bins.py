@@ -1,0 +1,88 @@
+"""Counting rows in the cells of the report's pictures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon._engine.rows import RowPass, Rows, Screen
+from daskrecon._maths.features import Features
+from daskrecon._types import Array, Partial
+
+#: Cells along each axis of a picture.
+CELLS = 80
+
+
+@dataclass(frozen=True)
+class Span:
+    """An axis, cut into `CELLS` equal cells."""
+
+    low: float
+    high: float
+
+    @property
+    def edges(self) -> Array:
+        return np.linspace(self.low, self.high, CELLS + 1)
+
+    def cells(self, values: Array) -> Array:
+        """The cell of each value, or `CELLS` for one that is off the axis."""
+        position = (values - self.low) * (CELLS / (self.high - self.low))
+        return np.where((position >= 0) & (position < CELLS), position, CELLS).astype(np.intp)
+
+
+@dataclass(frozen=True)
+class View:
+    """The axes of one target's pictures."""
+
+    target: int
+    values: Span  #: observed and predicted
+    predicted: Span  #: alone, for the residuals
+    residuals: Span
+    #: The columns of [X, y] that the knots are drawn in, each with its axis; none, or two.
+    plane: tuple[tuple[int, Span], ...]
+
+
+@dataclass
+class Bins(RowPass):
+    """For each view, square tables of counts whose last row and column are off the axes.
+
+    "observed" and "residuals" are by predicted value, and "plane" is by the view's two columns.
+    "powers" sums the residuals that are on the axes, and their squares, by predicted value.
+    """
+
+    screen: Screen | None
+    features: Features
+    weights: Array  #: on the raw features, one column for each view
+    views: tuple[View, ...]
+
+    name = "bins"
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self.features.raw_cost + 2e3 * len(self.views)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return 24 * CELLS**2 * len(self.views)
+
+    def rows(self, rows: Rows) -> Partial:
+        predicted = self.features.values(rows.X, self.weights).T
+        found = [_count(view, rows, f) for view, f in zip(self.views, predicted, strict=True)]
+        return {key: np.stack([one[key] for one in found]) for key in found[0]}
+
+
+def _count(view: View, rows: Rows, predicted: Array) -> Partial:
+    observed, d = rows.y[:, view.target], rows.X.shape[1]
+    across, up = view.predicted.cells(predicted), view.residuals.cells(observed - predicted)
+    shown = np.where(up < CELLS, observed - predicted, 0)
+    counts = {
+        "observed": _table(view.values.cells(predicted), view.values.cells(observed)),
+        "residuals": _table(across, up),
+        "powers": np.array([np.bincount(across, r, CELLS + 1) for r in (shown, shown**2)]),
+    }
+    plane = [span.cells(rows.X[:, j] if j < d else observed) for j, span in view.plane]
+    return {**counts, "plane": _table(*plane) if plane else np.zeros(0, np.int64)}
+
+
+def _table(across: Array, up: Array) -> Array:
+    side = CELLS + 1
+    return np.bincount(across * side + up, minlength=side**2).reshape(side, side)

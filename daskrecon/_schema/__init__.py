@@ -1,0 +1,1 @@
+"""What columns are, and what is asked of them."""

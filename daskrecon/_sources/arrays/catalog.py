@@ -1,0 +1,174 @@
+"""What a data set has on offer: arrays by name, each with the meaning of its values."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon._errors import DataError
+from daskrecon._schema import names
+from daskrecon._schema.columns import Kind
+from daskrecon._schema.limits import MAX_TEXT_CELLS
+from daskrecon._sources.arrays.dask_arrays import DaskReader
+from daskrecon._sources.arrays.encoding import Encoding, from_objects, is_missing, kind_of
+from daskrecon._sources.arrays.readers import MemoryReader, Reader, load_all
+from daskrecon._types import Array
+
+_CHUNK_CELLS = 1 << 19
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One array. The values of a category are positions in `levels`, or -1 where missing."""
+
+    name: str
+    reader: Reader
+    dims: tuple[str, ...] | None = None
+    kind: Kind = "number"
+    encoding: Encoding = field(default_factory=Encoding)
+    levels: tuple[str, ...] = ()
+    #: The user's names for the columns of a 2-D array, if it has any.
+    labels: tuple[str, ...] | None = None
+    #: The attributes that explain the stored values, as zarr v3 would hold them.
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.reader.shape
+
+
+class Catalog:
+    """Variables that are opened when they are first asked for, so unused ones do no harm."""
+
+    def __init__(self, label: str, openers: Mapping[str, Callable[[], Variable]]) -> None:
+        self.label = label
+        self.names = list(openers)
+        #: Whether this is one array, called X, whose columns are the inputs.
+        self.bare = False
+        #: The name of the target where the data leaves no doubt about it.
+        self.target: str | None = None
+        #: The arrays that label the positions along dimensions.
+        self.coordinates: list[str] = []
+        #: Why each of the columns that a conversion left out is not here.
+        self.skipped: dict[str, str] = {}
+        self._openers = openers
+        self._opened: dict[str, Variable] = {}
+
+    def __getitem__(self, name: str) -> Variable:
+        if name not in self._opened:
+            self._opened[name] = self._openers[name]()
+        return self._opened[name]
+
+    def readable(self) -> Iterator[Variable]:
+        """Every variable but those that cannot be opened, which may not be needed."""
+        for name in self.names:
+            with suppress(DataError):
+                yield self[name]
+
+    def find(self, name: str, what: str) -> str:
+        """The name of the array that the user means."""
+        if not names.matches(name, self.names) and (gone := names.matches(name, [*self.skipped])):
+            problem = self.skipped[gone[0]]
+            raise DataError(f"the {what} {name!r} was left out of {self.label}: {problem}")
+        return names.find(name, self.names, what, self.label)
+
+    @classmethod
+    def of(cls, label: str, X: Variable) -> "Catalog":
+        catalog = cls(label, {"X": lambda: X})
+        catalog.bare = True
+        return catalog
+
+
+def natural_order(name: str) -> list[Any]:
+    """A sort key that puts x2 before x10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def plain_variable(name: str, data: Any, client: Any) -> Variable:
+    """A NumPy or Dask array, or anything that can be made into one."""
+    if hasattr(data, "to_dask_array"):
+        data = data.to_dask_array()
+    elif hasattr(data, "toarray"):
+        raise DataError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    elif hasattr(data, "iloc"):
+        data = _from_pandas(data)
+    elif hasattr(data, "chunks") and hasattr(data, "file"):  # HDF5: on disk, so read it in parts
+        rows = max(_CHUNK_CELLS // max(math.prod(data.shape[1:]), 1), 1)
+        data = da.from_array(data, chunks=(rows, *data.shape[1:]), name=False)
+    if isinstance(data, da.Array):
+        return Variable(name, DaskReader(data, client), kind=kind_of(data.dtype))
+    try:
+        array = np.asarray(data) if isinstance(data, np.matrix) else np.asanyarray(data)
+    except ValueError:
+        raise DataError(f"the rows of {name} have different lengths") from None
+    if array.ndim == 0 and array.dtype == object:
+        raise DataError(
+            f"{name} is a {type(data).__name__}; pass an array, a DataFrame, an xarray Dataset, "
+            "or the path of a zarr store or a table"
+        )
+    return Variable(name, MemoryReader(array), kind=kind_of(array.dtype))
+
+
+def _from_pandas(data: Any) -> Array:
+    if getattr(getattr(data, "dtype", None), "tz", None) is not None:
+        data = data.dt.tz_convert(None)
+    return np.asarray(data.to_numpy())
+
+
+def usable(variable: Variable, where: str) -> Variable:
+    """The variable with its values as numbers or as the codes of a category."""
+    dtype = variable.reader.dtype
+    what = f"{variable.name!r} in {where}"
+    if dtype.kind in "biufMm":
+        return variable
+    if dtype.kind == "c":
+        raise DataError(f"{what} is complex; fit its real and imaginary parts as separate columns")
+    if dtype.kind not in "OSTU":
+        raise DataError(f"{what} holds {dtype} values, not numbers")
+    cells = math.prod(variable.shape)
+    if cells > MAX_TEXT_CELLS and not isinstance(variable.reader, MemoryReader):
+        raise DataError(
+            f"{what} holds {cells:,} pieces of text, and at most {MAX_TEXT_CELLS:,} are read from "
+            "a chunked array; store it as numbers, or leave it out with features="
+        )
+    values = load_all(variable.reader)
+    if dtype.kind == "O" and (numbers := from_objects(values)) is not None:
+        return replace(variable, reader=MemoryReader(numbers[1]), kind=numbers[0])
+    texts = [_text(value) for value in values.ravel().tolist()]
+    levels = sorted(set(texts) - {""})
+    code = {level: i for i, level in enumerate(levels)}
+    codes = np.array([code.get(text, -1) for text in texts], np.int32).reshape(values.shape)
+    return replace(variable, reader=MemoryReader(codes), kind="category", levels=tuple(levels))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return "" if is_missing(value) else str(value).strip()
+
+
+def with_labels(catalog: Catalog) -> Catalog:
+    """The same catalog, in which a coordinate of text names the columns of X."""
+
+    def labelled() -> Variable:
+        X = catalog["X"]
+        if X.dims is None or len(X.dims) != 2 or X.dims[1] not in catalog.names:
+            return X
+        return replace(X, labels=text_labels(catalog[X.dims[1]].reader, X.shape[1]))
+
+    openers = {name: partial(catalog.__getitem__, name) for name in catalog.names}
+    return Catalog(catalog.label, openers | {"X": labelled} if "X" in openers else openers)
+
+
+def text_labels(reader: Reader, count: int) -> tuple[str, ...] | None:
+    """The values of a coordinate, if they are `count` different pieces of text."""
+    if reader.dtype.kind not in "OSTU" or reader.shape != (count,):
+        return None
+    labels = tuple(_text(value) for value in load_all(reader).tolist())
+    return labels if len(set(labels)) == count else None

@@ -1,0 +1,200 @@
+"""From stored values to float64: masks, packing and times, as the CF conventions define them."""
+
+import base64
+import datetime
+import re
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrecon._errors import DataError
+from daskrecon._schema.columns import Kind
+from daskrecon._types import Array
+
+_DAY = 86_400
+_SECONDS = {
+    **dict.fromkeys(("nanosecond", "ns"), 1e-9),
+    **dict.fromkeys(("microsecond", "us"), 1e-6),
+    **dict.fromkeys(("millisecond", "msec", "ms"), 1e-3),
+    **dict.fromkeys(("second", "sec", "s"), 1.0),
+    **dict.fromkeys(("minute", "min"), 60.0),
+    **dict.fromkeys(("hour", "hr", "h"), 3600.0),
+    **dict.fromkeys(("day", "d"), float(_DAY)),
+}
+_SINCE = re.compile(
+    r"(?P<unit>\w+) +since +(?P<year>-?\d+)(?:-(?P<month>\d+)(?:-(?P<day>\d+))?)?"
+    r"(?:[ t]+(?P<hour>\d+)(?::(?P<minute>\d+)(?::(?P<second>\d+\.?\d*))?)?)?"
+    r" *(?:z|utc|gmt|(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
+)
+_MONTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
+_NOT_A_TIME = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A number is `(stored * scale + offset) * unit + origin`, or NaN if `stored` is a mask."""
+
+    masks: tuple[Any, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: float = 1.0
+    origin: float = 0.0
+    #: "u" or "i" if integers are stored with the other signedness.
+    signedness: str = ""
+
+    def decode(self, stored: Array) -> Array:
+        """Native float64, which is `stored` itself where that needs no change."""
+        if np.ma.isMaskedArray(stored):
+            return np.where(np.ma.getmaskarray(stored), np.nan, self.decode(np.ma.getdata(stored)))
+        if stored.dtype.kind in "Mm":
+            return _seconds(stored)
+        if stored.dtype.kind not in "biuf":
+            raise DataError(f"a chunk holds {stored.dtype} values, where numbers were promised")
+        if self == _PLAIN:
+            return np.asarray(stored, dtype=np.float64)
+        signed = stored
+        if self.signedness and stored.dtype.kind in "iu":
+            signed = stored.astype(f"{self.signedness}{stored.dtype.itemsize}")
+        values = np.array(signed, dtype=np.float64)
+        if (self.scale, self.offset) != (1, 0):
+            values *= self.scale
+            values += self.offset
+        if (self.unit, self.origin) != (1, 0):
+            # 1e9 is exact, where 1e-9 is not.
+            values *= max(self.unit, 1)
+            values /= max(round(1 / self.unit), 1)
+            values += self.origin
+        for mask in self.masks:
+            values[(stored == mask) | (signed == mask)] = np.nan
+        return values
+
+
+_PLAIN = Encoding()
+
+
+def _seconds(times: Array) -> Array:
+    unit, _ = np.datetime_data(times.dtype)
+    if unit in ("Y", "M", "generic"):
+        times = times.astype(f"{times.dtype.kind}8[s]")
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "s")
+    # In two parts, since a count of nanoseconds is too long for a float64.
+    whole, second = times.astype("m8[s]"), np.timedelta64(1, "s")
+    return np.asarray(whole / second + (times - whole) / second)
+
+
+def kind_of(dtype: np.dtype[Any]) -> Kind:
+    return "time" if dtype.kind == "M" else "duration" if dtype.kind == "m" else "number"
+
+
+def from_attributes(
+    name: str, dtype: np.dtype[Any], attributes: Mapping[str, Any]
+) -> tuple[Kind, Encoding]:
+    """What the CF attributes of an array say about its values."""
+    if dtype.kind not in "iuf":
+        return kind_of(dtype), _PLAIN
+    try:
+        masks = [
+            _mask(value, dtype)
+            for key in ("_FillValue", "missing_value")
+            if attributes.get(key) is not None
+            for value in np.ravel(attributes[key]).tolist()
+        ]
+        scale = float(np.ravel(attributes.get("scale_factor", 1.0))[0])
+        offset = float(np.ravel(attributes.get("add_offset", 0.0))[0])
+    except (TypeError, ValueError, IndexError, struct.error) as error:
+        raise DataError(
+            f"the scale_factor, add_offset, _FillValue or missing_value of {name} is not a "
+            f"number ({error})"
+        ) from None
+    kind, unit, origin = _time_axis(attributes)
+    if kind != "number" and dtype.kind == "i" and dtype.itemsize == 8:
+        masks.append(_NOT_A_TIME)
+    signedness = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower(), "")
+    kept = tuple(mask for mask in masks if mask == mask)  # NaN masks itself
+    return kind, Encoding(kept, scale, offset, unit, origin, signedness)
+
+
+def _mask(value: Any, dtype: np.dtype[Any]) -> Any:
+    if isinstance(value, str):
+        try:
+            value = float(value)
+        except ValueError:  # xarray writes the floats of zarr v3 as base64
+            (value,) = struct.unpack("<d", base64.standard_b64decode(value))
+    with np.errstate(over="ignore"):
+        return dtype.type(value).item() if dtype.kind == "f" else value + 0
+
+
+def _time_axis(attributes: Mapping[str, Any]) -> tuple[Kind, float, float]:
+    """The kind of the values, their unit in seconds, and their zero in seconds since 1970."""
+    units = str(attributes.get("units", "")).strip().lower()
+    if str(attributes.get("dtype", "")).startswith("timedelta") and (unit := _unit(units)):
+        return "duration", unit, 0.0
+    match = _SINCE.fullmatch(units)
+    if match is None or not (unit := _unit(match["unit"])):
+        return "number", 1.0, 0.0
+    calendar = str(attributes.get("calendar", "standard")).lower()
+    date = int(match["year"]), int(match["month"] or 1), int(match["day"] or 1)
+    zone = int(match["zone_hour"] or 0) * 3600 + int(match["zone_minute"] or 0) * 60
+    clock = int(match["hour"] or 0) * 3600 + int(match["minute"] or 0) * 60
+    days = _day_number(*date, calendar) - _day_number(1970, 1, 1, calendar)
+    origin = days * _DAY + clock - (zone if match["sign"] == "+" else -zone)
+    return "time", unit, origin + float(match["second"] or 0)
+
+
+def _unit(word: str) -> float | None:
+    return _SECONDS.get(word) or _SECONDS.get(word.removesuffix("s"))
+
+
+def _day_number(year: int, month: int, day: int, calendar: str) -> int:
+    """Days since a fixed day of the calendar."""
+    if calendar == "360_day":
+        return 360 * year + 30 * month + day
+    days = 365 * year + sum(_MONTHS[: month - 1]) + day
+    leaps = year - (month <= 2)  # the last year whose February is over
+    if calendar in ("noleap", "365_day"):
+        return days
+    if calendar in ("all_leap", "366_day"):
+        return days + leaps
+    reformed = calendar == "proleptic_gregorian" or (year, month, day) >= (1582, 10, 15)
+    if calendar == "julian" or not reformed:
+        return days + leaps // 4 - 2
+    return days + leaps // 4 - leaps // 100 + leaps // 400
+
+
+def from_objects(objects: Array) -> tuple[Kind, Array] | None:
+    """Python objects as float64, if they are all numbers, all times or all durations."""
+    flat = objects.ravel().tolist()
+    present = [v for v in flat if not is_missing(v)]
+    kind: Kind = "number"
+    if any(isinstance(v, str | bytes | complex) for v in present):
+        return None
+    if present and hasattr(present[0], "timetuple"):
+        kind = "time"
+    elif present and isinstance(present[0], datetime.timedelta):
+        kind = "duration"
+    convert = {"number": float, "time": _since_1970, "duration": lambda v: v.total_seconds()}[kind]
+    try:
+        values = [np.nan if is_missing(v) else convert(v) for v in flat]
+    except (TypeError, ValueError, AttributeError):
+        return None
+    return kind, np.array(values, dtype=np.float64).reshape(objects.shape)
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return True
+    return isinstance(value, float | np.floating) and bool(np.isnan(value))
+
+
+def _since_1970(time: Any) -> float:
+    if getattr(time, "tzinfo", None) is not None:
+        return float(time.timestamp())
+    if isinstance(time, datetime.date):
+        return float(_seconds(np.array(time, dtype="M8[us]")))
+    # A cftime date, which counts in its own calendar.
+    start = time.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    return float((time - start).total_seconds())

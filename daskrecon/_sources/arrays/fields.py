@@ -1,0 +1,127 @@
+"""Reading a range of rows from several arrays as blocks. This is the part that runs in tasks."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from daskrecon._errors import DataError
+from daskrecon._sources.arrays import grid
+from daskrecon._sources.arrays.dask_arrays import Evaluator
+from daskrecon._sources.arrays.encoding import Encoding
+from daskrecon._sources.arrays.grid import Box
+from daskrecon._sources.arrays.readers import Part
+from daskrecon._sources.source import Block
+from daskrecon._types import Array
+
+Role = Literal["X", "y", "w"]
+
+_KEPT_BYTES = 64 << 20
+
+
+@dataclass(frozen=True)
+class Field:
+    """How the values of one array become columns of a block."""
+
+    name: str
+    role: Role
+    #: For each axis of the array, its axis of the grid, or None for the axis of its columns.
+    axes: tuple[int | None, ...]
+    encoding: Encoding
+    #: Where its columns go in the block.
+    into: tuple[int, ...]
+    #: Which of its columns those are, if it has an axis of columns.
+    take: tuple[int, ...] = ()
+    #: For a category, the stored value that each indicator stands for.
+    indicators: tuple[float, ...] | None = None
+    #: For a category, whether the stored values are codes, of which -1 is missing.
+    coded: bool = True
+
+    def box(self, cells: Box) -> Box:
+        """The part of the array that a box of the grid needs."""
+        columns = slice(min(self.take), max(self.take) + 1) if self.take else slice(0, 1)
+        return tuple(columns if axis is None else cells[axis] for axis in self.axes)
+
+    def columns(self, stored: Array, shape: Sequence[int]) -> Array:
+        """What `box` selected, as an array that broadcasts to (*shape, len(into))."""
+        values = self.encoding.decode(stored)
+        places = [len(shape) if axis is None else axis for axis in self.axes]
+        absent = [axis for axis in range(len(shape) + 1) if axis not in places]
+        values = np.expand_dims(values.transpose(np.argsort(places)), absent)
+        if self.take and not _consecutive(self.take):
+            values = values[..., np.subtract(self.take, min(self.take))]
+        return values if self.indicators is None else self._one_hot(values)
+
+    def _one_hot(self, values: Array) -> Array:
+        hot = (values == np.array(self.indicators)).astype(np.float64)
+        missing = (values < 0 if self.coded else np.isnan(values))[..., 0]
+        if (unseen := ~missing & ~hot.any(axis=-1)).any():
+            raise DataError(
+                f"{self.name!r} has the level {values[unseen][0, 0]:g}, which the model has not "
+                "seen; fit again with rows that have it"
+            )
+        hot[missing] = np.nan
+        return hot
+
+
+def _consecutive(columns: tuple[int, ...]) -> bool:
+    return columns == tuple(range(columns[0], columns[0] + len(columns)))
+
+
+@dataclass(frozen=True, repr=False)
+class Reading:
+    """The `read` of one piece. Each slab is read at once, and handed out in blocks."""
+
+    shape: tuple[int, ...]
+    slabs: Sequence[grid.Span]
+    block_rows: int
+    fields: Sequence[Field]
+    parts: Sequence[Part]
+    #: Dask keys that the parts ask for, tasks to run for them, and keys whose values are passed.
+    wanted: Sequence[Hashable] = ()
+    tasks: Mapping[Any, Any] = field(default_factory=dict)
+    needs: Sequence[Hashable] = ()
+
+    def __repr__(self) -> str:
+        return f"<rows {self.slabs[0][0]} to {self.slabs[-1][1]}>"
+
+    def __call__(self, *given: Any) -> Iterator[Block]:
+        values = Evaluator(self.tasks, self.wanted, dict(zip(self.needs, given, strict=True)))
+        # A table's unfinished chunks are always kept: their size was checked against the limit.
+        room = math.inf if len(self.shape) == 1 else _KEPT_BYTES / len(self.parts)
+        reads = [part.open(values, room) for part in self.parts]
+        for span in self.slabs:
+            for first, slab in grid.boxes(self.shape, *span):
+                stored = [read(f.box(slab)) for f, read in zip(self.fields, reads, strict=True)]
+                yield from self._blocks(first, slab, stored)
+                del stored
+
+    def _blocks(self, first: int, slab: Box, stored: Sequence[Array]) -> Iterator[Block]:
+        stop = first + math.prod(grid.extent(slab))
+        for span in grid.divide(self.shape, first, stop, self.block_rows):
+            for start, cells in grid.boxes(self.shape, *span):
+                shape = grid.extent(cells)
+                found: dict[str, list[tuple[Field, Array]]] = {"X": [], "y": [], "w": []}
+                for f, values in zip(self.fields, stored, strict=True):
+                    inside = grid.view(values, grid.within(f.box(cells), f.box(slab)))
+                    found[f.role].append((f, f.columns(inside, shape)))
+                yield Block(
+                    start,
+                    _matrix(found["X"], shape),
+                    _matrix(found["y"], shape) if found["y"] else None,
+                    _matrix(found["w"], shape)[:, 0] if found["w"] else None,
+                )
+
+
+def _matrix(found: Sequence[tuple[Field, Array]], shape: tuple[int, ...]) -> Array:
+    """The fields side by side, (rows, columns), with no copy if one of them is all of it."""
+    rows, width = math.prod(shape), sum(len(f.into) for f, _ in found)
+    if len(found) == 1 and found[0][1].shape == (*shape, width) and _consecutive(found[0][0].into):
+        return found[0][1].reshape(rows, width)
+    out = np.empty((width, *shape))
+    for f, values in found:
+        for column, into in enumerate(f.into):
+            out[into] = values[..., column]
+    return out.reshape(width, rows).T

@@ -1,0 +1,165 @@
+"""The one door to users' data: whatever it is, it comes out as a `Source`."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import zarr
+from fsspec import FSMap
+from zarr.abc.store import Store as ZarrStore
+
+from daskrecon._errors import DataError
+from daskrecon._schema import names
+from daskrecon._schema.limits import MAX_COLUMNS
+from daskrecon._schema.request import Request
+from daskrecon._sources import tables
+from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable
+from daskrecon._sources.arrays.datasets import (
+    check_aligned,
+    dataset_catalog,
+    is_dataset,
+    is_xarray,
+    matrix_variable,
+    xarray_variable,
+)
+from daskrecon._sources.arrays.readers import MemoryReader, load_all
+from daskrecon._sources.arrays.select import select
+from daskrecon._sources.arrays.source import ArraySource
+from daskrecon._sources.source import Source
+from daskrecon._sources.stores.absent import check_absent
+from daskrecon._sources.stores.array import ZarrReader
+from daskrecon._sources.stores.catalog import open_node, probe, zarr_catalog, zarr_variable
+from daskrecon._sources.stores.metadata import Node
+from daskrecon._storage.base import Store
+from daskrecon._storage.locate import Opened, adopt, locate
+
+
+@contextmanager
+def open_source(data: Any, request: Request) -> Iterator[Source]:
+    """Open any kind of data. It has at least one row, unless only inputs are asked for.
+
+    Raises
+    ------
+    DataError
+        If the data does not have what `request` asks for. No rows have been read by then.
+    """
+    if _is_names(request.y):
+        request = replace(request, y=None, target=request.y)
+    check_aligned(data, request.y, "y")
+    check_aligned(data, request.weights, "weights")
+    if tables.is_table(data):
+        with tables.open_table(data, request) as source:
+            yield source
+        return
+    with closing(array_source(catalog_of(data, request), request)) as arrays:
+        if request.need_target and not arrays.n_rows:
+            raise DataError(f"{arrays.label} has no rows")
+        if request.client is not None:
+            arrays.hold(request.client)
+        yield arrays
+
+
+def _is_names(y: Any) -> bool:
+    listed = y if isinstance(y, list | tuple) else [y]
+    return 0 < len(listed) <= MAX_COLUMNS and all(isinstance(name, str) for name in listed)
+
+
+def catalog_of(data: Any, request: Request) -> Catalog:
+    """What any data but a table has on offer."""
+    client = request.client
+    if isinstance(data, str | os.PathLike | zarr.Group | zarr.Array | ZarrStore | FSMap):
+        return zarr_catalog(*_node(data, request))
+    if is_xarray(data):
+        return dataset_catalog(data, client) if is_dataset(data) else _data_array(data, request)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        openers = {str(k): partial(_named, str(k), data, k, request) for k in data}
+        return Catalog("the data", openers)
+    if isinstance(data, list | tuple) and not data and request.schema is not None:
+        data = np.empty((0, len(request.schema.feature_names)))
+    return Catalog.of("X", plain_variable("X", data, client))
+
+
+def _node(data: Any, request: Request) -> tuple[Store, Node]:
+    if isinstance(data, zarr.Group | zarr.Array):
+        store = adopt(data.store)
+        return store, open_node(store, data.path)
+    if isinstance(data, FSMap):
+        store = locate(data.fs.unstrip_protocol(data.root), data.fs.storage_options)
+        return store, open_node(store)
+    store = adopt(data) if isinstance(data, ZarrStore) else locate(data, request.storage_options)
+    return store, open_node(store)
+
+
+def _named(name: str, data: Mapping[Any, Any], key: Any, request: Request) -> Variable:
+    return replace(_variable(name, data[key], request), dims=None)
+
+
+def _data_array(array: Any, request: Request) -> Catalog:
+    """A DataArray is a field on its coordinates if those are the inputs, or else it is X."""
+    name = next(str(n) for n in (array.name, "y", "y_") if n is not None and n not in array.coords)
+    if (schema := request.schema) is not None:
+        known = [name, *map(str, array.coords)]
+        field = schema.named and all(names.matches(c.name, known) for c in schema.inputs)
+    else:
+        field = request.y is None
+    if not field:
+        return Catalog.of("the DataArray", matrix_variable("X", array, request.client))
+    catalog = dataset_catalog(array.to_dataset(name=name), request.client)
+    catalog.label, catalog.target = "the DataArray", name
+    return catalog
+
+
+def _variable(name: str, data: Any, request: Request) -> Variable:
+    """An array that was passed beside the data."""
+    if isinstance(data, zarr.Array | os.PathLike):
+        store, node = _node(data, request)
+        if not node.is_array:
+            raise DataError(f"{name} must be an array, but {store.label} is a group")
+        return zarr_variable(name, store, node)
+    if is_xarray(data) and not is_dataset(data):
+        if data.ndim == 2:
+            return matrix_variable(name, data, request.client)
+        return xarray_variable(name, data.variable, request.client)
+    variable = plain_variable(name, data, request.client)
+    columns = list(getattr(data, "columns", ()))
+    if columns and all(isinstance(c, str) for c in columns) and len(set(columns)) == len(columns):
+        return replace(variable, labels=tuple(columns))
+    return variable
+
+
+def array_source(catalog: Catalog, request: Request) -> ArraySource:
+    """The source for what `request` asks of a catalog. It holds nothing on a cluster."""
+    y = w = None
+    if request.need_target and request.y is not None:
+        y = _variable("y", request.y, request)
+        # A Series or a DataArray has the user's name; other arrays have names of other kinds.
+        if hasattr(request.y, "loc") and isinstance(name := getattr(request.y, "name", None), str):
+            y = replace(y, name=name)
+    if request.weights is not None and not isinstance(request.weights, str):
+        w = _variable("weights", request.weights, request)
+    selection = select(catalog, request, y, w)
+    source = ArraySource(selection)
+    if source.n_rows and request.read.absent_chunks == "check":
+        check_absent(source.fields, source.readers)
+    stores = {}
+    for i, reader in enumerate(source.readers):
+        if not isinstance(reader, ZarrReader):
+            continue
+        if request.client and isinstance(reader.store, Opened) and reader.store.in_memory:
+            source.readers[i] = MemoryReader(load_all(reader))  # or each task would carry it all
+        else:
+            stores[id(reader.store)] = reader
+    source.probes = [partial(probe, r.store, r.node.key) for r in stores.values()]
+    # Each array by itself, since its folder may be a link to somewhere else.
+    source.paths = [
+        f"{reader.store.address}/{reader.node.path}"
+        for reader in source.readers
+        if isinstance(reader, ZarrReader) and reader.store.address
+    ]
+    return source

@@ -1,0 +1,58 @@
+"""The one shape in which passes see data, whatever it was stored as."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from daskrecon._schema.columns import Schema
+from daskrecon._types import Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows as native float64, NaN where a value is missing. Never written to."""
+
+    start: int  #: global index of the first row
+    X: Array  #: (k, d), in any memory order
+    y: Array | None = None  #: (k, t)
+    w: Array | None = None  #: (k,)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The rows [start, stop) that one task handles, and a picklable way to read them again.
+
+    `read` gets the values of the Dask keys in `needs` and yields blocks in row order. Each block
+    is small enough to hold in memory, however long the piece is.
+    """
+
+    start: int
+    stop: int
+    read: Callable[..., Iterator[Block]]
+    needs: tuple[Hashable, ...] = ()
+
+
+class Source(ABC):
+    """Rows that can be read in pieces, any number of times, on any worker."""
+
+    n_rows: int
+    schema: Schema
+    #: What to call the data in messages. It never holds credentials.
+    label: str
+
+    @abstractmethod
+    def pieces(self, rows: int) -> list[Piece]:
+        """Cover all rows, in order, with pieces of about `rows` rows that respect the chunks."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest that is the same in every process, and changes when the data does."""
+
+    def graph(self) -> Mapping[Any, Any]:
+        """The Dask tasks that the pieces' `needs` refer to."""
+        return {}
+
+    def probe(self) -> Callable[[], None] | None:
+        """A picklable check that raises on a worker that cannot see the data."""
+        return None

@@ -1,0 +1,219 @@
+"""Turning one column of a batch into float64."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskrecon._errors import DataError
+from daskrecon._schema.columns import Column, Kind
+from daskrecon._schema.names import listing
+from daskrecon._sources.tables import spelling
+from daskrecon._sources.tables.table import Batch
+from daskrecon._types import Array
+
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_PLAIN = r"^[-+]?(\d+{0}?\d*|{0}\d+)([eE][-+]?\d+)?$"
+#: The longest value that a message quotes.
+_QUOTED = 60
+
+
+def is_text(array: Any) -> bool:
+    return pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
+
+
+def plain(array: Any) -> Any:
+    """The array in one piece, with a type that says what its values are."""
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if pa.types.is_string_view(array.type) or pa.types.is_binary(array.type):
+        with contextlib.suppress(pa.ArrowInvalid):  # some Parquet writers do not mark text
+            return array.cast(pa.large_string())
+    return array
+
+
+def stored_kind(array: Any) -> Kind | None:
+    """The kind that the type of a `plain` array implies; None for text, lists and the like."""
+    dtype, types = array.type, pa.types
+    if types.is_timestamp(dtype) or types.is_date(dtype):
+        return "time"
+    if types.is_duration(dtype) or types.is_time(dtype):
+        return "duration"
+    numeric = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
+    return "number" if any(test(dtype) for test in numeric) else None
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= _QUOTED else text[:_QUOTED] + "...")
+
+
+def distinct(array: Any) -> tuple[Any, Array]:
+    """The distinct texts of an array, with "" for null, and each row's place among them."""
+    if not is_text(array):
+        if pa.types.is_floating(array.type):
+            array = pc.if_else(pc.is_nan(array), None, array)
+        array = array.cast(pa.large_string())
+    encoded = array.fill_null("").dictionary_encode()
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """How one column is read. It has no state, so batches can be decoded anywhere."""
+
+    name: str
+    kind: Kind = "number"
+    levels: tuple[str, ...] = ()
+    boolean: bool = False
+    decimal: str = "."
+    dayfirst: bool = False
+    #: Lower-case texts that mean "missing".
+    missing: frozenset[str] = spelling.MISSING_VALUES
+    #: Numbers that mean "missing".
+    sentinels: tuple[float, ...] = ()
+    #: Whether the user said that it is a category.
+    declared: bool = False
+
+    @property
+    def column(self) -> Column:
+        return Column(self.name, self.kind, self.levels)
+
+    def decode(self, batch: Batch) -> Array:
+        """The values, or for a category the places in `levels`; NaN where missing."""
+        array = plain(batch.columns[self.name])
+        if array.null_count == len(array):
+            return np.full(len(array), np.nan)
+        if self.kind == "category":
+            return self._each(array, batch, self._level)
+        values = self._parse(array, batch) if is_text(array) else self._stored(array, batch)
+        if self.sentinels and self.kind == "number":
+            values = np.where(np.isin(values, self.sentinels), np.nan, values)
+        return values
+
+    def _stored(self, array: Any, batch: Batch) -> Array:
+        if stored_kind(array) != self.kind:
+            raise DataError(
+                f"column {self.name!r} of {batch.label} holds values of type {array.type}, "
+                f"where a {self.kind} is needed"
+            )
+        if self.kind != "number":
+            return _seconds(array)
+        if pa.types.is_decimal(array.type):  # Arrow's own cast is not correctly rounded
+            array = array.cast(pa.string())
+        return _floats(array)
+
+    def _parse(self, array: Any, batch: Batch) -> Array:
+        """Arrow reads the usual spellings, and Python each distinct text that is left."""
+        array = pc.utf8_trim_whitespace(array)
+        if self.kind == "time":
+            values = self._times(array)
+        elif self.kind == "number" and not self.boolean:
+            usual = pc.match_substring_regex(array, _PLAIN.format(f"[{self.decimal}]"))
+            values = _floats(pc.replace_substring(pc.if_else(usual, array, None), ",", "."))
+        else:
+            return self._each(array, batch, self._value)
+        left = np.isnan(values)
+        if left.any():
+            rest = self._each(pc.if_else(pa.array(left), array, None), batch, self._value)
+            return np.where(left, rest, values)
+        return values
+
+    def _times(self, array: Any) -> Array:
+        array = pc.if_else(pc.equal(array, ""), None, array)
+        for zone in (None, "UTC"):
+            with contextlib.suppress(pa.ArrowInvalid):
+                # A cast that fails on every row is slow, so a few rows go first.
+                array.drop_null()[:8].cast(pa.timestamp("us", zone))
+                return _seconds(array.cast(pa.timestamp("us", zone)))
+        # Days and times of day repeat, even where whole stamps do not.
+        parts = pc.extract_regex(array, spelling.STAMP)
+        days, day = distinct(pc.struct_field(parts, "date"))
+        clocks, at = distinct(pc.struct_field(parts, "clock"))
+        start = np.array([spelling.date(text, self.dayfirst) for text in days.to_pylist()], float)
+        within = np.array([spelling.clock(t) or (np.nan, 0) for t in clocks.to_pylist()], float)
+        return start[day] + within[at, 0] + within[at, 1]
+
+    def _each(self, array: Any, batch: Batch, read: Callable[[str], float | None]) -> Array:
+        texts, places = distinct(array)
+        values = np.empty(len(texts))
+        for place, text in enumerate(map(spelling.tidy, texts.to_pylist())):
+            value = read(text)
+            if value is None and text.lower() not in self.missing:
+                where = batch.where(int(np.argmax(places == place)), self.name)
+                raise DataError(f"{where} holds {quoted(text)}, {self._complaint(text)}")
+            values[place] = np.nan if value is None else value
+        return values[places]
+
+    def _value(self, text: str) -> float | None:
+        if text.lower() in self.missing:
+            return None
+        if self.kind == "time":
+            return spelling.time(text, self.dayfirst)
+        if self.kind == "duration":
+            return spelling.duration(text)
+        if self.boolean:
+            return (spelling.BOOLEANS | {"1": 1.0, "0": 0.0}).get(text.lower())
+        return spelling.number(text, self.decimal)
+
+    def _level(self, text: str) -> float | None:
+        exact, loose = self._places
+        if text in exact or text.lower() in self.missing:
+            return exact.get(text)
+        return loose.get(_loosely(text))
+
+    @cached_property
+    def _places(self) -> tuple[dict[str, int], dict[object, int | None]]:
+        loose: dict[object, int | None] = {}
+        for place, level in enumerate(self.levels):
+            key = _loosely(level)
+            loose[key] = None if key in loose else place
+        return {spelling.tidy(level): place for place, level in enumerate(self.levels)}, loose
+
+    def _complaint(self, text: str) -> str:
+        if self.kind == "category":
+            return f"a level that the model has not seen; it knows {listing(self.levels)}"
+        looks = spelling.kind(text)
+        if looks == self.kind == "number" and not self.boolean:
+            other = "," if self.decimal == "." else "."
+            return (
+                f"but {self.decimal!r} was taken as the decimal mark; correct it, or set the "
+                f"read option decimal={other!r}"
+            )
+        if looks == self.kind == "time":
+            return (
+                f"but dates were taken to have the {'day' if self.dayfirst else 'month'} first; "
+                f"correct it, or set the read option dayfirst={not self.dayfirst}"
+            )
+        wanted = "true or false" if self.boolean else f"a {self.kind.replace('time', 'date')}"
+        return (
+            f"which is not {wanted}; correct it, or use the read option na_values (if it means "
+            "missing) or categorical (if the column holds labels)"
+        )
+
+
+def _loosely(text: str) -> object:
+    """Other programs write the same label as True or true, and as 1 or 1.0."""
+    value = spelling.number(text, ".") if len(text) < 16 else None
+    return text.casefold() if value is None else value
+
+
+def _floats(array: Any) -> Array:
+    return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def _seconds(array: Any) -> Array:
+    """Whole seconds plus their fraction, so that the unit of storage cannot change the bits."""
+    if pa.types.is_date(array.type):
+        array = array.cast(pa.timestamp("s"), safe=False)
+    ticks = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
+    whole, rest = np.divmod(ticks.fill_null(0).to_numpy(), _TICKS[array.type.unit])
+    seconds = whole + rest / _TICKS[array.type.unit]
+    seconds[array.is_null().to_numpy(zero_copy_only=False)] = np.nan
+    return seconds

@@ -1,0 +1,137 @@
+"""pandas DataFrames and Arrow tables in memory."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from daskrecon._sources.tables.decoder import Decoder
+from daskrecon._sources.tables.rows import (
+    Reader,
+    Rows,
+    TypedTable,
+    block_rows,
+    content_hash,
+    decode,
+)
+from daskrecon._sources.tables.table import Batch, distinct_names
+from daskrecon._types import Array
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where each name is in a DataFrame: the position of a column, or a level of the index."""
+
+    places: Mapping[str, int]
+    index: Mapping[str, int]
+    label: str
+
+    @classmethod
+    def of(cls, frame: Any, label: str) -> "Columns":
+        labels = [
+            " ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns
+        ]
+        places = {name: i for i, name in enumerate(distinct_names(labels, label))}
+        levels = {str(name): i for i, name in enumerate(frame.index.names) if name is not None}
+        return cls(places, {name: i for name, i in levels.items() if name not in places}, label)
+
+    def series(self, frame: Any, name: str) -> Any:
+        if name in self.places:
+            return frame.iloc[:, self.places[name]]
+        return frame.index.get_level_values(self.index[name])
+
+    def batch(self, frame: Any, names: Sequence[str], first: int = 0) -> Batch:
+        columns = {name: _to_arrow(self.series(frame, name)) for name in names}
+        return Batch(columns, range(first, first + len(frame)), self.label)
+
+    def describe(self, table: TypedTable, frame: Any) -> None:
+        """Give a table the names of the frame's columns."""
+        table.label, table.names = self.label, [*self.places, *self.index]
+        table.index = frozenset(self.index)
+        table.named = list(frame.columns) != list(range(frame.shape[1]))
+        dtypes = zip(self.places, frame.dtypes, strict=True)
+        table.categories = frozenset(n for n, t in dtypes if isinstance(t, pd.CategoricalDtype))
+
+
+def _to_arrow(values: Any) -> Any:
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind not in "biufM":
+        return _to_arrow(values.astype(object))
+    if isinstance(dtype, pd.SparseDtype):
+        return _to_arrow(pd.Series(values.to_numpy()))
+    if isinstance(dtype, pd.PeriodDtype):
+        return pa.array(values.array.to_timestamp(), from_pandas=True)
+    if dtype.kind == "c":  # Arrow has no such type, and one that no decoder takes will do
+        return pa.StructArray.from_arrays([np.real(values), np.imag(values)], ["real", "imag"])
+    if dtype.kind == "f" and isinstance(dtype, np.dtype):
+        return pa.array(values.to_numpy(np.float64))
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
+        return pa.array(values.to_numpy().astype(dtype.newbyteorder("=")))
+    if not isinstance(dtype, pd.IntervalDtype):
+        with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
+            array = pa.array(values, from_pandas=True)
+            if not (dtype.kind == "O" and isinstance(array.type, pa.BaseExtensionType)):
+                return array
+    # Mixed objects are read as the text that they print as.
+    texts = [None if gap else str(v) for v, gap in zip(values, pd.isna(values), strict=True)]
+    return pa.array(texts, pa.large_string())
+
+
+class FrameTable(TypedTable):
+    def __init__(self, frame: Any, label: str = "the DataFrame") -> None:
+        self._frame = frame.to_frame() if frame.ndim == 1 else frame
+        self._columns = Columns.of(self._frame, label)
+        self._columns.describe(self, self._frame)
+
+    def batches(
+        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
+    ) -> Iterator[Callable[[], Batch]]:
+        size = block_rows(len(names))
+        for first in range(0, len(self._frame), size):
+            self.done = first / len(self._frame)
+            yield partial(self._columns.batch, self._frame.iloc[first : first + size], names, first)
+
+    def rows(self, decoders: Sequence[Decoder]) -> Rows:
+        n_rows = len(self._frame)
+        decoders = self.with_levels(decoders, n_rows)
+        return _FrameRows(decoders, [0, n_rows], self._frame, self._columns)
+
+
+@dataclass
+class _FrameRows(Rows):
+    frame: Any
+    columns: Columns
+
+    in_memory = True
+
+    def between(self, start: int, stop: int) -> Reader:
+        some = self.frame.iloc[start:stop]
+        return partial(read_frame, self.columns, self.decoders, some, start), ()
+
+    def fingerprint(self) -> object:
+        return content_hash(self.between(0, self.n_rows)[0]())
+
+
+def read_frame(
+    columns: Columns, decoders: Sequence[Decoder], frame: Any, start: int
+) -> Iterator[Array]:
+    """Decode a frame whose first row is row `start` of the table."""
+    names, size = [decoder.name for decoder in decoders], block_rows(len(decoders))
+    for first in range(0, len(frame), size):
+        yield decode(
+            decoders, columns.batch(frame.iloc[first : first + size], names, start + first)
+        )
+
+
+def from_arrow(table: Any) -> FrameTable:
+    """Wrap the Arrow columns, so that nothing is copied."""
+
+    def dtype(stored: Any) -> Any:
+        return None if pa.types.is_dictionary(stored) else pd.ArrowDtype(stored)
+
+    return FrameTable(table.to_pandas(types_mapper=dtype), "the Arrow table")

@@ -1,0 +1,86 @@
+"""From what the user passed to a `Table`."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from daskrecon._errors import DataError
+from daskrecon._schema.names import find
+from daskrecon._schema.request import Request
+from daskrecon._sources.tables.detect import library
+from daskrecon._sources.tables.files import File, find_files, one_file
+from daskrecon._sources.tables.table import Batch, Table
+
+
+def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
+    """Read the names of the columns. Of a workbook's sheets, one that has `wanted` is preferred."""
+    # Each kind of table imports only what it needs; pandas is slow to import.
+    if (source := library(data)) == "dask":
+        from daskrecon._sources.tables.partitions import DaskTable
+
+        return DaskTable(data, request.client)
+    if source is not None:
+        from daskrecon._sources.tables.frames import FrameTable, from_arrow
+
+        return FrameTable(data) if source == "pandas" else from_arrow(data)
+
+    files = find_files(data, request.storage_options)
+    label = one_file(data, None).label
+    if files[0].format() == "parquet":
+        from daskrecon._sources.tables.parquet import ParquetTable
+
+        return ParquetTable(files, label)
+    opener = partial(_written, request=request, wanted=wanted)
+    if len(files) == 1 and not files[0].partition:
+        return opener(files[0])
+    return _Concatenation(files, opener, label)
+
+
+def _written(file: File, request: Request, wanted: Sequence[str]) -> Table:
+    from daskrecon._sources.tables.text import TextTable
+    from daskrecon._sources.tables.workbook import Sheet
+
+    # Predictions must stay beside their rows, so there an empty row within the data counts.
+    keep_empty = request.schema is not None and not request.need_target
+    if file.format() == "workbook":
+        return Sheet(file, request.read, keep_empty, wanted)
+    return TextTable(file, request.read, keep_empty, wanted)
+
+
+class _Concatenation(Table):
+    """Text files or workbooks, one after another, with their columns matched by name."""
+
+    written = True
+
+    def __init__(self, files: Sequence[File], opener: Callable[[File], Table], label: str) -> None:
+        self._files, self._opener, self._first = files, opener, opener(files[0])
+        self.label, self.named = label, self._first.named
+        self.names = list(dict.fromkeys([*self._first.names, *files[0].partition]))
+        self.continental = self._first.continental
+
+    def batches(
+        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
+    ) -> Iterator[Callable[[], Batch]]:
+        for done, file in enumerate(self._files):
+            table = self._first if file is self._files[0] else self._opener(file)
+            if self.named and not table.named:
+                raise DataError(f"{table.label} has no header, though {self._first.label} has one")
+            available = [*table.names, *file.partition]
+            theirs = {name: find(name, available, "column", table.label) for name in names}
+            marks = {theirs[name]: mark for name, mark in (decimals or {}).items()}
+            stored = [name for name in theirs.values() if name in table.names]
+            for read in table.batches(stored or table.names[:1], marks):
+                self.done = (done + table.done) / len(self._files)
+                yield partial(_renamed, read, theirs, file.partition)
+
+
+def _renamed(
+    read: Callable[[], Batch], theirs: Mapping[str, str], partition: Mapping[str, str]
+) -> Batch:
+    batch = read()
+    columns = {key: pa.repeat(value, len(batch)) for key, value in partition.items()}
+    columns |= batch.columns
+    return replace(batch, columns={name: columns[theirs[name]] for name in theirs})

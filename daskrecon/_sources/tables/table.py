@@ -1,0 +1,105 @@
+"""A table as named columns of Arrow arrays, before anything is known of what they mean."""
+
+import inspect
+import warnings
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from dask.system import CPU_COUNT
+
+from daskrecon._errors import DataWarning
+from daskrecon._sources.tables.spelling import tidy
+
+T = TypeVar("T")
+
+_MAX_THREADS = 8
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows of some columns."""
+
+    columns: Mapping[str, Any]
+    #: The number by which the user finds each row.
+    numbers: Sequence[int]
+    label: str
+    unit: str = "row"
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def where(self, row: int, name: str) -> str:
+        return f"{self.unit} {self.numbers[row]}, column {name!r} of {self.label}"
+
+
+class Table(ABC):
+    """Columns that can be read from start to end, any number of times."""
+
+    label: str
+    names: list[str]
+    #: Whether the names are the user's.
+    named: bool = True
+    #: Columns that label the rows. They are inputs only where they are asked for by name.
+    index: frozenset[str] = frozenset()
+    #: Columns that their maker declared to be categories.
+    categories: frozenset[str] = frozenset()
+    #: Whether people wrote the cells, so that "NA" is a missing label and not a label.
+    written: bool = False
+    #: Whether 1.234 may well be a thousand and more: the fields are separated by semicolons.
+    continental: bool = False
+    #: Roughly what share of the table the latest `batches` has handed out.
+    done: float = 0.0
+
+    @abstractmethod
+    def batches(
+        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
+    ) -> Iterator[Callable[[], Batch]]:
+        """Calls that each give the next rows. They may run at once, on other threads.
+
+        `decimals` has the decimal mark of columns known to hold numbers, as a short cut.
+        """
+
+    def typed(self, name: str) -> Batch | None:
+        """Stand-in rows that show a column's type, where reading real ones is costly."""
+        return None
+
+
+def in_order(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
+    """The results of calls that run on threads, only a few ahead of the consumer."""
+    threads = min(CPU_COUNT, _MAX_THREADS)
+    running: deque[Future[T]] = deque()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="daskrecon-table")
+    try:
+        for call in calls:
+            running.append(pool.submit(call))
+            if len(running) > threads + 1:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def distinct_names(names: Iterable[object], label: str) -> list[str]:
+    """Tidy names, with pandas's spellings for those that are blank or repeated."""
+    tidied = [tidy(str(name)) or f"Unnamed: {i}" for i, name in enumerate(names)]
+    taken, result = set(tidied), dict[str, None]()
+    for name in tidied:
+        if name in result:
+            free = next(n for i in range(1, len(tidied)) if (n := f"{name}.{i}") not in taken)
+            warn(f"{label} has several columns named {name!r}; a later one is called {free!r}")
+            taken.add(name := free)
+        result[name] = None
+    return list(result)
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that asked for the table."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("daskrecon.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DataWarning, stacklevel=level)

@@ -1,0 +1,129 @@
+"""A store inside a zip file, local or remote.
+
+`zipfile` reads the directory. The members are then read by their offsets, so that threads share no
+file position and a part of a shard costs only its own bytes.
+"""
+
+import functools
+import io
+import struct
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from daskrecon._errors import DataError
+from daskrecon._storage.base import Stamp, Store, Wanted
+
+_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_HEADER = struct.Struct("<26xHH")
+
+
+class _File(io.RawIOBase):
+    """The one value of a store as a seekable file."""
+
+    def __init__(self, store: Store, size: int) -> None:
+        self._store, self._size, self._at = store, size, 0
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._at = max(offset + (0, self._at, self._size)[whence], 0)
+        return self._at
+
+    def read(self, size: int | None = -1) -> bytes:
+        stop = self._size if size is None or size < 0 else min(self._at + size, self._size)
+        data = _bytes(self._store, self._at, stop)
+        self._at += len(data)
+        return data
+
+
+def _bytes(store: Store, start: int, stop: int) -> bytes:
+    data = next(store.fetch([Wanted("", start, stop)])) if start < stop else b""
+    if data is None:
+        raise DataError(f"{store.label} does not exist")
+    return data
+
+
+class Archive(Store):
+    """`file` is a store whose only value, with the empty key, is the zip file.
+
+    If everything in it lies in one folder, that folder is the store, unless it is taken `as_is`.
+    """
+
+    def __init__(self, file: Store, *, as_is: bool = False) -> None:
+        self._file, self.label, self._as_is = file, file.label, as_is
+        (stamp,) = file.stamps("", [""])
+        if stamp is None:
+            raise DataError(f"{self.label} does not exist")
+        self._stamp = stamp
+        self._opening = uuid.uuid4().hex
+
+    @property
+    def address(self) -> str | None:
+        return self._file.address
+
+    # Copies of one archive share a directory, so a worker reads it once and not for each task.
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Archive) and self._opening == other._opening
+
+    def __hash__(self) -> int:
+        return hash(self._opening)
+
+    def fetch(self, wanted: Sequence[Wanted]) -> Iterator[bytes | None]:
+        members = _directory(self)
+        for item in wanted:
+            yield self._read(members[item.key], item) if item.key in members else None
+
+    def _read(self, member: zipfile.ZipInfo, item: Wanted) -> bytes:
+        try:
+            if member.compress_type != zipfile.ZIP_STORED or member.flag_bits & 1:
+                return self._inflate(member)[item.start : item.stop]
+            start = self._data_offset(member)
+            low, high, _ = slice(item.start, item.stop).indices(member.file_size)
+            data = _bytes(self._file, start + low, start + high)
+            if item.start is None and zlib.crc32(data) != member.CRC:
+                raise zipfile.BadZipFile("its checksum is wrong")
+            return data
+        except (zipfile.BadZipFile, zlib.error, struct.error, RuntimeError, EOFError) as error:
+            raise DataError(f"{item.key} in {self.label} cannot be read: {error}") from None
+
+    def _data_offset(self, member: zipfile.ZipInfo) -> int:
+        end = member.header_offset + _HEADER.size
+        return end + sum(_HEADER.unpack(_bytes(self._file, member.header_offset, end)))
+
+    def _inflate(self, member: zipfile.ZipInfo) -> bytes:
+        if member.compress_type != zipfile.ZIP_DEFLATED or member.flag_bits & 1:
+            with zipfile.ZipFile(_File(self._file, self._stamp.size)) as archive:
+                return archive.read(member.filename)
+        start = self._data_offset(member)
+        data = zlib.decompress(_bytes(self._file, start, start + member.compress_size), -15)
+        if zlib.crc32(data) != member.CRC:
+            raise zipfile.BadZipFile("its checksum is wrong")
+        return data
+
+    def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
+        members = map(_directory(self).get, keys)
+        return (None if m is None else Stamp(m.file_size, str(m.CRC)) for m in members)
+
+    def children(self, folder: str) -> list[str]:
+        prefix = f"{folder}/" if folder else ""
+        inside = (key[len(prefix) :] for key in _directory(self) if key.startswith(prefix))
+        return list(dict.fromkeys(key.partition("/")[0] for key in inside if key))
+
+
+@functools.lru_cache(maxsize=4)
+def _directory(archive: Archive) -> dict[str, zipfile.ZipInfo]:
+    try:
+        with zipfile.ZipFile(_File(archive._file, archive._stamp.size)) as opened:
+            members = {member.filename: member for member in opened.infolist()}
+    except zipfile.BadZipFile as error:
+        raise DataError(f"{archive.label} is not a whole zip file ({error})") from None
+    # Zipping the store's folder, and not its contents, puts that folder's name before each key.
+    tops = {key.partition("/")[0] for key in members} - {"__MACOSX"}
+    if len(tops) == 1 and not tops & set(_MARKS) and not archive._as_is:
+        prefix = f"{tops.pop()}/"
+        return {key[len(prefix) :]: m for key, m in members.items() if key.startswith(prefix)}
+    return members
