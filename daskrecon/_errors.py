@@ -1,11 +1,81 @@
-"""The exceptions and warnings that users see."""
+"""The exceptions and warnings that users see, and messages that name options.
+
+A message names an option with `option`, joined to its text by `+`::
+
+    raise DataError(f"{path} exists; pass " + option("overwrite", True) + " to replace it")
+
+The result is a string in Python's words. It also keeps the option as fields, from which the command
+line says `--overwrite`. Any exception, warning or note can hold one.
+"""
 
 import importlib
+from collections.abc import Callable
 from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+
+class Option(NamedTuple):
+    """An argument that a message names, and the value that it suggests."""
+
+    name: str
+    #: None if there is no suggestion, and `...` for any value.
+    value: Any = None
+    #: "Budget" or "ReadOptions" for a field of those, and "daskrecon" for a function.
+    owner: str = ""
+
+    def __str__(self) -> str:
+        value = f'"{self.value}"' if isinstance(self.value, str) else self.value
+        text = self.name if value is None else f"{self.name}={'' if value is ... else value}"
+        if self.owner == "ReadOptions":
+            return f"the read option {text}"
+        return f"{self.owner}.{text}" if self.owner else text
+
+
+class Message(str):
+    """Text whose `parts` are strings and options. Formatting it in an f-string drops the parts."""
+
+    parts: tuple[str | Option, ...]
+
+    def __new__(cls, *parts: str | Option) -> Self:
+        self = super().__new__(cls, "".join(map(str, parts)))
+        self.parts = tuple(p for part in parts for p in getattr(part, "parts", (part,)))
+        return self
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+    def __str__(self) -> str:
+        return self  # so that `str(error)` keeps the parts
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Message, self.parts
+
+
+def option(name: str, value: Any = None) -> Message:
+    """The mention of an option such as "m", "Budget.iterations" or "ReadOptions.sep"."""
+    owner, _, name = name.rpartition(".")
+    return Message(Option(name, value, owner))
+
+
+def worded(text: str, word: Callable[[Option], str]) -> str:
+    """`text` with each option that it names in another front end's words."""
+    parts = getattr(text, "parts", (text,))
+    return "".join(word(part) if isinstance(part, Option) else part for part in parts)
 
 
 class DataError(ValueError):
     """The data or a stored file cannot be used as it is. The message names the cause."""
+
+
+class UnknownColumnError(DataError):
+    """The data lacks the column `name`, which was wanted as a `role` such as "target"."""
+
+    def __init__(self, message: str, name: str = "", role: str = "") -> None:
+        super().__init__(message)
+        self.name, self.role = name, role
 
 
 class DataWarning(UserWarning):

@@ -2,11 +2,12 @@
 
 import argparse
 import re
+import shlex
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 
-from daskrecon._errors import ClusterError
+from daskrecon._errors import ClusterError, Option, worded
 from daskrecon._storage import secrets
 
 #: Set this environment variable to see tracebacks.
@@ -54,7 +55,21 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def as_flag(option: Option) -> str:
+    """What to type for an option."""
+    name, value = option.name, option.value
+    if option.owner == "daskrecon":
+        return f"daskrecon {name}"
+    if value is False:
+        return "--header none" if name == "header" else _flag(f"no_{name}")
+    if value is None or value is ... or value is True:
+        return _flag(name)
+    words = value if isinstance(value, list | tuple) else [value]
+    return " ".join([_flag(name), *(shlex.quote(str(word)) for word in words)])
+
+
 def as_flags(text: str) -> str:
+    text = worded(text, as_flag)
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
     return text
@@ -62,10 +77,11 @@ def as_flags(text: str) -> str:
 
 def for_shell(text: str, args: argparse.Namespace) -> str:
     """A message of the library's, with flags for arguments and without credentials."""
+    text = as_flags(text)
     for name in ("data", "output"):
         url, options = getattr(args, name, ""), getattr(args, "storage_options", None)
         text = secrets.redact(text, url, options)
-    return as_flags(text)
+    return text
 
 
 def of_error(error: Exception, args: argparse.Namespace) -> str:
