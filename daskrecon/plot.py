@@ -10,6 +10,7 @@ import os
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._errors import require
 from daskrecon._fitting.score import Score
@@ -21,7 +22,7 @@ require("matplotlib", "report", "drawing")
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.figure import FigureBase  # noqa: E402
 
-from daskrecon._report import curves, destination, draw, gather, inputs, page  # noqa: E402
+from daskrecon._report import destination, draw, gather, inputs, page  # noqa: E402
 from daskrecon._report.effects import effect as _effect  # noqa: E402
 from daskrecon._report.gather import DataOptions as _Options  # noqa: E402
 
@@ -154,7 +155,7 @@ def gcv_by_penalty(model: Model, *, output: str | int = 0, ax: Axes | None = Non
 def gcv_by_m(model: Model, *, ax: Axes | None = None) -> Axes:
     """GCV against m: the steps of `Model.history`, and the model with only some of its knots."""
     inputs.check_model(model)
-    nested = curves.by_size(model._state)
+    nested = Inspection(model).gcv_by_size()
     draw.gcv_by_size(ax := _axes(ax), model, nested)
     return ax
 

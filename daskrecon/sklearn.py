@@ -10,6 +10,7 @@ import zarr
 from numpy.typing import ArrayLike
 
 from daskrecon._api.fit import fit
+from daskrecon._api.inspection import Inspection
 from daskrecon._errors import require
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
@@ -135,7 +136,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if library(X) != "pandas" or X.ndim != 2:
             return False
         if not reset:
-            return any(column.kind != "number" for column in self.model_._state.schema.inputs)
+            return any(column.kind != "number" for column in Inspection(self.model_).columns)
         return any(dtype.kind not in "biufc" for dtype in X.dtypes)
 
     def _target(self, y: Any) -> Any:

@@ -15,7 +15,8 @@ from daskrecon._engine.runner import Runner
 from daskrecon._errors import DataError
 from daskrecon._fitting import limits
 from daskrecon._fitting.auto import grow_gp, grow_univariate, most_knots
-from daskrecon._fitting.gram import Estimate, estimate, pilot_size
+from daskrecon._fitting.gram import estimate, pilot_size
+from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import Budget, Options
 from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
@@ -24,12 +25,15 @@ from daskrecon._fitting.tune import Tuned, tune
 from daskrecon._fitting.univariate import check_one_input, replicates, univariate_features
 from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.blas import threads_for
+from daskrecon._maths.families import Normal
 from daskrecon._maths.kernels import Kernel, kernel_of, shape_of
 from daskrecon._maths.trend import TrendOption
-from daskrecon._predictors.state import State, Step, sensitivity
+from daskrecon._predictors.base import Predictor
+from daskrecon._predictors.state import State, Step
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
+from daskrecon._types import Partial
 
 
 def fit(
@@ -191,10 +195,10 @@ def _fit_gp(job: Job, options: Options, sample: Sample, m: int) -> State:
     else:
         found = estimate(job, tuned.features(), sample.rows, options.penalty)
         history, stopped_by = (Step._of(len(knots), found.solution, "fit"),), None
-    return _state(job, options, sample, found).after(
-        found,
-        kernel=_kernel(tuned, options),
-        optimism=tuned.optimism(found.solution),
+    basis = found.predictor("gp", _kernel(tuned, options))
+    return replace(
+        _state(job, options, sample, basis, found.tally),
+        family=Normal(basis.statistics, tuned.optimism(found.solution)),
         history=history,
         stopped_by=stopped_by,
         notes=(*notes, *tuned.notes),
@@ -208,36 +212,39 @@ def _kernel(tuned: Tuned, options: Options) -> Kernel:
 
 
 def _fit_basis(job: Job, options: Options, sample: Sample, m: int) -> State:
-    interpolator, changes = options.interpolator, dict[str, Any]()
+    interpolator, changes, on_knots = options.interpolator, dict[str, Any](), None
     if isinstance(interpolator, Basis):
         found = estimate(job, BasisFeatures.build(interpolator), sample.rows, options.penalty)
     elif options.m == "auto":
         found, changes["history"], changes["stopped_by"] = grow_univariate(job, sample, m, options)
     else:
         basis = univariate_features(interpolator, m, options.knots, sample)
-        changes["replicates"] = on_knots = replicates(job, basis.knots, sample)
+        on_knots = replicates(job, basis.knots, sample)
         # On a replication design the paper's estimate is the mean of each knot's replicates.
         if options.penalty is None and on_knots is not None and on_knots["count"].min() > 1:
             options = replace(options, penalty=0.0)
         found = estimate(job, basis, sample.rows, options.penalty)
-    return _state(job, options, sample, found).after(found, **changes)
+    name = interpolator if isinstance(interpolator, str) else "custom"
+    predictor = found.predictor(name, None, on_knots)
+    return replace(_state(job, options, sample, predictor, found.tally), **changes)
 
 
-def _state(job: Job, options: Options, sample: Sample, found: Estimate) -> State:
+def _state(
+    job: Job, options: Options, sample: Sample, predictor: Predictor, tally: Partial
+) -> State:
+    assert job.screen is not None
+    schema, transform, statistics = job.source.schema, job.screen.transform, predictor.statistics
     return State(
-        schema=job.source.schema,
-        interpolator=options.interpolator if isinstance(options.interpolator, str) else "custom",
-        kernel=None,
-        features=found.features,
-        moments=found.moments,
-        solution=found.solution,
+        schema=schema,
+        transform=transform,
+        predictor=predictor,
+        family=Normal(statistics, np.zeros(len(schema.targets))),
         fixed_penalty=options.penalty,
         missing=options.missing,
         seed=options.seed,
-        dropped=int(found.tally["dropped"]),
-        low=found.tally["low"],
-        high=found.tally["high"],
-        sensitivity=sensitivity(found, sample.rows.X, job.source.schema),
-        optimism=np.zeros(len(job.source.schema.targets)),
-        history=(Step._of(len(found.features.knots), found.solution, "fit"),),
+        dropped=int(tally["dropped"]),
+        low=tally["low"],
+        high=tally["high"],
+        sensitivity=sensitivity(predictor.mean, transform, sample.rows.X, schema),
+        history=(Step._of(predictor.n_knots, statistics, "fit"),),
     )

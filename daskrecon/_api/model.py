@@ -14,17 +14,17 @@ from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
 from daskrecon._engine.checkpoint import Checkpoint
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting import grow, limits, update
+from daskrecon._fitting import grow, update
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import choice
-from daskrecon._fitting.score import Score, per_target, score
-from daskrecon._maths.basis import Basis, BasisFeatures
+from daskrecon._fitting.score import Score, score
+from daskrecon._maths.basis import Basis
 from daskrecon._maths.blas import threads_for
-from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.trend import TrendOption
 from daskrecon._outputs.write import write_rows
-from daskrecon._predictors import file, posterior
+from daskrecon._predictors import file, functions
+from daskrecon._predictors.basis_form import Functions
 from daskrecon._predictors.state import State, Step
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
@@ -55,57 +55,56 @@ class Model:
     def __delattr__(self, name: str) -> NoReturn:
         self.__setattr__(name, None)
 
-    @property
+    @cached_property
     def knots(self) -> Array:
         """The knots, (m, d)."""
-        knots = self._state.features.knots.view()
+        knots = self._state.transform.inverse(self._state.predictor.knots).view()
         knots.flags.writeable = False
         return knots
 
     @cached_property
     def gamma(self) -> Array:
         """The fitted function at the knots, (m,)."""
-        return per_target(self._state, self._state.features.values(self.knots, self._weights))
+        state = self._state
+        eta = state.predictor.mean.values(state.predictor.knots)
+        return state.per_target(state.family.mean(eta))
 
     @cached_property
     def gamma_std(self) -> Array:
         """The standard errors of `gamma`, (m,)."""
-        function = posterior.ValuesAndStd(self._state.features, self._weights, True, self._spread)
-        return per_target(self._state, function(self.knots)[1])
+        state = self._state
+        return state.per_target(state.family.std(state.posterior(state.predictor.knots)))
 
     @property
     def knot_variance(self) -> Array | None:
         """The sample variance of the replicates at each knot; None unless on such a design."""
-        if (found := self._state.replicates) is None:
-            return None
-        count = np.where(found["count"] > 1, found["count"], np.nan)
-        return per_target(self._state, found["scatter"] * count / (count - 1) / found["weight"])
+        variance = self._state.predictor.knot_variance
+        return None if variance is None else self._state.per_target(variance)
 
     @property
     def kernel(self) -> Kernel | None:
         """The kernel, in the units of the data; None for another interpolator."""
-        return self._state.kernel
+        return self._state.predictor.kernel
 
     @property
     def trend(self) -> TrendOption | None:
         """The trend's name, or your function; None for another interpolator."""
-        features = self._state.features
-        return features.trend.option if isinstance(features, GPFeatures) else None
+        return self._state.predictor.trend
 
     @property
     def penalty(self) -> Any:
         """λ."""
-        return per_target(self._state, self._state.solution.penalty)
+        return self._state.per_target(self._state.predictor.statistics.penalty)
 
     @property
     def gcv(self) -> Any:
         """The generalised cross-validation estimate of the mean squared error."""
-        return per_target(self._state, self._state.solution.gcv)
+        return self._state.per_target(self._state.predictor.statistics.gcv)
 
     @property
     def edf(self) -> Any:
         """Effective degrees of freedom: the trace of the hat matrix."""
-        return per_target(self._state, self._state.solution.edf)
+        return self._state.per_target(self._state.predictor.statistics.edf)
 
     @property
     def noise_std(self) -> Any:
@@ -113,18 +112,18 @@ class Model:
 
         It is raised if held-out rows showed that moved knots had fitted some of the noise.
         """
-        return per_target(self._state, np.sqrt(posterior.noise_variance(self._state)))
+        return self._state.per_target(np.sqrt(self._state.family.dispersion))
 
     @property
     def importance(self) -> Array:
         """Each input's share of the variation in f (total Sobol effects that sum to 1); (d,)."""
         total = self._state.sensitivity.sum(axis=0)
-        return per_target(self._state, self._state.sensitivity / np.where(total > 0, total, 1))
+        return self._state.per_target(self._state.sensitivity / np.where(total > 0, total, 1))
 
     @property
     def n_rows(self) -> int:
         """Rows that were fitted."""
-        return self._state.moments.rows
+        return self._state.predictor.statistics.rows
 
     @property
     def n_dropped(self) -> int:
@@ -184,8 +183,7 @@ class Model:
         """(lower, upper) that hold a new observation with probability `level`."""
         if not isinstance(level, Real) or not 0 < float(level) < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
-        quantile = posterior.Interval.quantile_for(self._state, level)
-        function = posterior.Interval(*self._basics, self._spread, quantile)
+        function = functions.Interval.of(self._state, level=float(level))
         request = self._request(storage_options=storage_options, read=read)
         lower, upper = map_rows(data, request, function, self._outputs("lower", "upper"))
         return lower, upper
@@ -194,12 +192,12 @@ class Model:
         self, data: Any, *, storage_options: _Storage = None, read: ReadOptions | None = None
     ) -> Any:
         """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
-        features = self._state.features
-        if isinstance(features, BasisFeatures) and not hasattr(features.basis, "gradient"):
-            raise ValueError("this model's basis has no gradient method")
+        function = functions.Gradient.of(self._state)
+        # A basis that has no gradient says so now, and not when a lazy result is computed.
+        function.mean.gradient(self._state.predictor.knots[:1])
         output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
         request = self._request(storage_options=storage_options, read=read)
-        return map_rows(data, request, posterior.Gradient(*self._basics), [output])[0]
+        return map_rows(data, request, function, [output])[0]
 
     def predict_to(
         self,
@@ -221,7 +219,8 @@ class Model:
         function, outputs = self._prediction(return_std)
         with Runner(client, progress) as runner:
             request = self._request(runner.client, storage_options=storage_options, read=read)
-            identity = digest([self._state.features, self._state.solution, self._state.schema])
+            stored = self._state.stored()
+            identity = digest([stored.header, stored.arrays])
             return write_rows(
                 data, out, request, function, outputs,
                 identity=identity, overwrite=overwrite, runner=runner, cost=function.cost,
@@ -267,20 +266,20 @@ class Model:
         takes two passes for each knot. "gain" tries many rows in one pass and keeps those that
         lower the loss most; it takes two passes for each doubling of m.
         """
-        count = whole_number("count", count, least=0)
+        state, count = self._state, whole_number("count", count, least=0)
         choice("rule", rule, ("gain", "residual"))
-        if not isinstance(self._state.features, GPFeatures):
+        if state.predictor.interpolator != "gp":
             raise ValueError('add_knots is for interpolator="gp"; fit again with a larger m')
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
-            limits.check_knots(len(self.knots) + min(3 * count, job.source.n_rows), runner.client)
             if checkpoint is not None:
-                given = {"model": [self.knots, self._state.solution], "count": count, "rule": rule}
+                given = {"model": state.predictor.identity, "count": count, "rule": rule}
                 digests = {name: digest(value) for name, value in given.items()}
                 runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
-            with threads_for(len(self.knots) + count):
-                return Model(grow.add_knots(self._state, job, count, rule))
+            rows = job.transformed(state.transform)
+            with threads_for(state.predictor.n_knots + count):
+                return Model(grow.add_knots(state.predictor, state, rows, count, rule))
 
     def update(
         self,
@@ -303,7 +302,7 @@ class Model:
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
-            return Model(update.update(self._state, job))
+            return Model(update.update(self._state, job.transformed(self._state.transform)))
 
     def save(self, path: _Path) -> None:
         """Write the model to one file, atomically. It holds no code and no credentials."""
@@ -316,18 +315,6 @@ class Model:
     def __repr__(self) -> str:
         return str(self.summary())
 
-    @cached_property
-    def _weights(self) -> Array:
-        return self._state.features.raw_weights(self._state.solution.coefficients)
-
-    @cached_property
-    def _spread(self) -> posterior.Uncertainty:
-        return posterior.Uncertainty.of(self._state)
-
-    @property
-    def _basics(self) -> tuple[Any, Array, bool]:
-        return self._state.features, self._weights, self._state.schema.multi
-
     @property
     def _target_axis(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         return (("target", self.target_names),) * self._state.schema.multi
@@ -335,12 +322,10 @@ class Model:
     def _outputs(self, *names: str) -> list[Output]:
         return [Output(name, self._target_axis) for name in names]
 
-    def _prediction(self, with_std: bool) -> tuple[posterior.RowFunction, list[Output]]:
+    def _prediction(self, with_std: bool) -> tuple[functions.RowFunction, list[Output]]:
         if not with_std:
-            return posterior.Values(*self._basics), self._outputs("prediction")
-        return posterior.ValuesAndStd(*self._basics, self._spread), self._outputs(
-            "prediction", "std"
-        )
+            return functions.Values.of(self._state), self._outputs("prediction")
+        return functions.ValuesAndStd.of(self._state), self._outputs("prediction", "std")
 
     def _weighed(self, weights: Any) -> Any:
         """A model that was fitted with a named column of weights goes on using it."""
@@ -375,4 +360,4 @@ def load(
     DataError
         If the file is missing, truncated, damaged or of a newer format.
     """
-    return Model(file.read(path, trend, interpolator))
+    return Model(file.read(path, Functions(trend, interpolator)))

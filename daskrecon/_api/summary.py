@@ -1,12 +1,10 @@
 """A model in a few lines of text."""
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from daskrecon._maths.gp import GPFeatures
 from daskrecon._predictors.state import State
 
 if TYPE_CHECKING:
@@ -30,34 +28,17 @@ class Summary(str):
 
 def notes(state: State) -> tuple[str, ...]:
     """Everything that the fit did other than what it was asked."""
-    features, found = state.features, list(state.notes)
+    found = list(state.notes)
     if state.dropped:
         found.append(f"{state.dropped:,} rows with missing values were dropped")
     if state.stopped_by:
         found.append(f'm="auto" stopped because {_STOPS[state.stopped_by]}')
-    if isinstance(features, GPFeatures):
-        if idle := len(features.knots) - len(features.order):
-            found.append(f"{idle} knots are redundant: the others fix the function's value there")
-        if lost := features.trend.mix.shape[1] - features.free:
-            found.append(f"{lost} trend terms were left out: on the knots they repeat the others")
-    return tuple(found)
-
-
-def kernel_name(state: State) -> str:
-    """Such as "Matérn kernel (radial, ν = 1.5)" or "spline interpolator"."""
-    if not isinstance(state.features, GPFeatures):
-        return f"{state.interpolator} interpolator"
-    shape = state.features.shape
-    details = ["full metric"] * (shape.root.ndim == 2)
-    if math.isfinite(shape.nu):
-        details = ["product" if shape.product else "radial", f"ν = {shape.nu:.3g}", *details]
-    name = "Matérn kernel" if math.isfinite(shape.nu) else "Gaussian kernel"
-    return f"{name} ({', '.join(details)})" if details else name
+    return (*found, *state.predictor.notes)
 
 
 def summarise(model: "Model", state: State) -> Summary:
-    m, d = len(state.features.knots), len(state.schema.inputs)
-    form = kernel_name(state)
+    m, d = state.predictor.n_knots, len(state.schema.inputs)
+    form = state.predictor.description
     if model.trend is not None:
         trend = model.trend if isinstance(model.trend, str) else "your own"
         form += ", no trend" if trend == "none" else f", {trend} trend"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._cli.messages import as_flags, printable
 from daskrecon._fitting.score import Score
@@ -39,8 +40,8 @@ def of_model(model: Model) -> Result:
     )  # fmt: skip
     kernel = model.kernel
     fields = {
-        "m": len(model.knots),
-        "interpolator": model._state.interpolator,
+        "m": Inspection(model).n_knots,
+        "interpolator": Inspection(model).interpolator,
         "kernel": kernel and {"name": type(kernel).__name__.lower(), **vars(kernel)},
         **{name: getattr(model, name) for name in names},
         "history": [asdict(step) for step in model.history],

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from daskrecon._engine.base import Pass
 from daskrecon._errors import DataError
+from daskrecon._maths.transform import Identity, Transform
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
@@ -49,6 +50,8 @@ class Screen:
     drop: bool
     #: What to call the data in messages. Checkpoints do not depend on it.
     label: str = field(compare=False)
+    #: What passes see in place of the inputs. The range is still that of the inputs.
+    transform: Transform = field(default=Identity(), compare=False)
 
     def __call__(self, block: Block) -> tuple[Rows, Partial]:
         """The usable rows, and their count and range."""
@@ -68,6 +71,7 @@ class Screen:
             rows = Rows(some.X, some.y, some.w, block.start, np.flatnonzero(keep))
             low, high = _range(rows.X)
         counts = {"kept": np.asarray(len(rows)), "dropped": np.asarray(dropped)}
+        rows = replace(rows, X=self.transform(rows.X))
         return rows, {**counts, "low": low, "high": high}
 
     def _weighted(self, block: Block, w: Array) -> Array:

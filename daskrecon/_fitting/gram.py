@@ -9,8 +9,10 @@ from daskrecon._engine.rows import Rows, Sum
 from daskrecon._fitting.job import Job
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features, ridge
+from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.moments import Accumulator, FastAccumulator, Moments
 from daskrecon._maths.solve import Solution, Spectrum
+from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._types import Partial
 
 #: From this many rows on the rounding of the fast sum averages out to about 1e-9.
@@ -34,6 +36,20 @@ class Estimate:
     @property
     def moments(self) -> Moments:
         return self.spectrum.moments
+
+    @classmethod
+    def behind(cls, basis: GlobalBasis) -> "Estimate":
+        return cls(basis.features, basis.spectrum, basis.solution, {})
+
+    def predictor(
+        self, interpolator: str, kernel: Kernel | None, replicates: Partial | None = None
+    ) -> GlobalBasis:
+        basis = GlobalBasis(
+            interpolator=interpolator, kernel=kernel, features=self.features,
+            moments=self.moments, solution=self.solution, replicates=replicates,
+        )  # fmt: skip
+        vars(basis)["spectrum"] = self.spectrum  # kept for standard errors
+        return basis
 
 
 def pilot_size(p: int) -> int:

@@ -1,11 +1,15 @@
 """Sequential knot addition, by the paper's rule or by gain."""
 
 from dataclasses import replace
+from functools import singledispatch
+from typing import cast
 
 import numpy as np
 
 from daskrecon._engine.rows import Rows, Sum
+from daskrecon._fitting import limits
 from daskrecon._fitting.gram import Estimate, estimate
+from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.residuals import Worst
 from daskrecon._fitting.sample import distinct, sample_size, scan
@@ -13,7 +17,8 @@ from daskrecon._maths.gain import Border, bordered, choose
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Moments
 from daskrecon._maths.solve import Spectrum
-from daskrecon._predictors.state import State, Step, sensitivity
+from daskrecon._predictors.basis import GlobalBasis
+from daskrecon._predictors.state import State, Step
 from daskrecon._types import Array
 
 _CANDIDATES_PER_KNOT = 2
@@ -23,14 +28,22 @@ _SPARE_CANDIDATES, _SPARE_WORK = 1000, 1e11
 _HISTORY_WORK = 1e11
 
 
-def add_knots(state: State, job: Job, count: int, rule: str) -> State:
+@singledispatch
+def add_knots(predictor: object, state: State, job: Job, count: int, rule: str) -> State:
+    """The state with more knots. Each kind of predictor registers how it gets them."""
+    raise NotImplementedError(type(predictor))
+
+
+@add_knots.register
+def _to_basis(basis: GlobalBasis, state: State, job: Job, count: int, rule: str) -> State:
     schema, penalty = job.source.schema, state.fixed_penalty
-    m, columns = len(state.features.knots), len(schema.feature_names) + len(schema.targets)
+    m, columns = basis.n_knots, basis.knots.shape[1] + len(schema.targets)
+    limits.check_knots(m + min(3 * count, job.source.n_rows), job.runner.client)
     sample = scan(job, sample_size(m + count, columns), state.seed)
-    found = Estimate(state.features, state.spectrum, state.solution, {})
+    found = Estimate.behind(basis)
     worst, same = _worst(job, found)
     if not same:  # these are not the model's rows, so its Gram matrix is of no use
-        found = estimate(job, state.features, sample.rows, penalty)
+        found = estimate(job, basis.features, sample.rows, penalty)
         worst, _ = _worst(job, found)
     history, target = list(state.history), m + count
     while (m := len(found.features.knots)) < target and worst is not None:
@@ -48,13 +61,19 @@ def add_knots(state: State, job: Job, count: int, rule: str) -> State:
     if (added := len(found.features.knots) + count - target) < count:
         notes += (f"{added} knots were added in place of {count}: no other row adds anything",)
     changes = {} if same else {key: getattr(sample, key) for key in ("dropped", "low", "high")}
-    return state.after(
-        found,
+    grown = found.predictor(basis.interpolator, basis.kernel)
+    return state.refitted(
+        grown,
         history=tuple(history),
         notes=notes,
-        sensitivity=sensitivity(found, sample.rows.X, schema),
+        sensitivity=sensitivity(grown.mean, state.transform, sample.rows.X, schema),
         **changes,
     )
+
+
+def _features(found: Estimate) -> GPFeatures:
+    """Only the Gaussian process interpolator gains knots."""
+    return cast(GPFeatures, found.features)
 
 
 def _worst(job: Job, found: Estimate) -> tuple[Array | None, bool]:
@@ -82,8 +101,7 @@ def _border(
 
 def extend(job: Job, found: Estimate, knots: Array, penalty: float | None) -> Estimate:
     """The fit with more knots, from the border that they add to the Gram matrix."""
-    assert isinstance(found.features, GPFeatures)
-    wider, height = found.features.extended(knots), len(found.features.lower)
+    wider, height = _features(found).extended(knots), len(found.features.lower)
     old, new = np.hsplit(wider.lower[height:], [height])
     spectrum = Spectrum(_border(job, found, wider, old, new, "border"), wider.free)
     return Estimate(wider, spectrum, spectrum.solve(penalty), found.tally)
@@ -93,8 +111,7 @@ def by_gain(
     job: Job, found: Estimate, rows: Rows, count: int, seed: int, worst: Array | None = None
 ) -> Array:
     """Up to `count` new knots: of many of these rows, those that lower the job's loss most."""
-    features = found.features
-    assert isinstance(features, GPFeatures)
+    features = _features(found)
     spare = min(np.sqrt(_SPARE_WORK / 4 / job.source.n_rows), _SPARE_CANDIDATES)
     points = _candidates(found, rows, max(_CANDIDATES_PER_KNOT * count, int(spare)), seed, worst)
     if not len(points):
@@ -130,8 +147,7 @@ def _candidates(found: Estimate, rows: Rows, count: int, seed: int, worst: Array
 
 def _steps(found: Estimate, before: int, penalty: float | None) -> list[Step]:
     """GCV after each new knot, or after evenly spaced ones if that would take long."""
-    features, m = found.features, len(found.features.knots)
-    assert isinstance(features, GPFeatures)
+    features, m = _features(found), len(found.features.knots)
     solves = int(np.clip(_HISTORY_WORK / (30 * m**3), 1, m - before))
     steps = []
     for size in np.linspace(before, m, solves + 1).round().astype(int)[1:-1].tolist():

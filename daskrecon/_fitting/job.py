@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from daskrecon._engine.rows import RowPass, Screen
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import DataError
+from daskrecon._maths.transform import Transform
 from daskrecon._schema.request import Request
 from daskrecon._sources.open import open_source
 from daskrecon._sources.source import Source
@@ -20,6 +21,11 @@ class Job:
     source: Source
     #: None for rows that are known to be usable.
     screen: Screen | None
+
+    def transformed(self, transform: Transform) -> "Job":
+        """The same rows, whose passes see the points of `transform` in place of the inputs."""
+        assert self.screen is not None
+        return replace(self, screen=replace(self.screen, transform=transform))
 
     def run(self, op: RowPass, label: str | None = None) -> Partial:
         result = self.runner.run(op, self.source, label)

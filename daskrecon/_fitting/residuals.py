@@ -7,30 +7,26 @@ import numpy as np
 
 from daskrecon._engine.rows import RowPass, Rows, Screen
 from daskrecon._maths.features import Features
+from daskrecon._predictors.functions import Values
 from daskrecon._types import Array, Partial
 
 
 @dataclass
-class _Residuals(RowPass):
-    screen: Screen | None
-    features: Features
-    weights: Array  #: on the raw features
-
-    @property
-    def cost(self) -> float:  # type: ignore[override]
-        return self.features.raw_cost
-
-    def residuals(self, rows: Rows) -> Array:
-        return rows.y - self.features.values(rows.X, self.weights)
-
-
-class Errors(_Residuals):
+class Errors(RowPass):
     """Weighted sums of the squared and absolute residuals, and the target's mean and scatter."""
+
+    screen: Screen | None
+    values: Values
 
     name = "score"
 
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self.values.cost
+
     def rows(self, rows: Rows) -> Partial:
-        r, w = self.residuals(rows), np.ones(len(rows)) if rows.w is None else rows.w
+        r = rows.y - self.values.predictions(rows.X)
+        w = np.ones(len(rows)) if rows.w is None else rows.w
         return {"squares": w @ np.square(r), "absolute": w @ np.abs(r), **_scatter(rows.y, w)}
 
     def combine(self, parts: Sequence[Partial]) -> Partial:
@@ -38,16 +34,23 @@ class Errors(_Residuals):
 
 
 @dataclass
-class Worst(_Residuals):
+class Worst(RowPass):
     """The first row with the largest weighted squared residual that is not already a knot."""
 
+    screen: Screen | None
+    features: Features
+    weights: Array  #: on the raw features
     #: Puts the targets on one scale.
     precision: Array
 
     name = "residuals"
 
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self.features.raw_cost
+
     def rows(self, rows: Rows) -> Partial:
-        squares = np.square(self.residuals(rows))
+        squares = np.square(rows.y - self.features.values(rows.X, self.weights))
         if rows.w is not None:
             squares *= rows.w[:, None]
         found = {"size": np.asarray(-1.0), "point": np.zeros(rows.X.shape[1])}

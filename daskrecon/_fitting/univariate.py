@@ -1,23 +1,19 @@
 """Fits with the polynomial and spline interpolators of one input."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from daskrecon._errors import DataError
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.residuals import Replicates
 from daskrecon._fitting.sample import Sample
-from daskrecon._maths.basis import Basis, BasisFeatures
+from daskrecon._maths.basis import BasisFeatures
 from daskrecon._maths.univariate import (
-    PolynomialBasis,
-    SplineBasis,
+    BASES,
     chebyshev_knots,
     equally_spaced_knots,
 )
 from daskrecon._types import Array, Partial
 
-BASES: dict[str, Callable[[Array], Basis]] = {"polynomial": PolynomialBasis, "spline": SplineBasis}
 _DESIGNS = {"polynomial": chebyshev_knots, "spline": equally_spaced_knots}
 
 

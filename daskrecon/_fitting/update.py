@@ -1,47 +1,68 @@
 """Folding new rows into a fit, from its stored sums."""
 
 import warnings
+from functools import singledispatch
 
 import numpy as np
 
 from daskrecon._errors import DataWarning
 from daskrecon._fitting.gram import estimate, pilot_size
+from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.residuals import Replicates
-from daskrecon._fitting.sample import glimpse
+from daskrecon._fitting.sample import Sample, glimpse
 from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.blas import threads_for
-from daskrecon._predictors.state import State, Step, sensitivity
-from daskrecon._types import Array
+from daskrecon._predictors.base import Predictor
+from daskrecon._predictors.basis import GlobalBasis
+from daskrecon._predictors.state import State, Step
+from daskrecon._types import Array, Partial
 
 #: New rows are "well outside" beyond this share of the range that the knots were chosen for.
 _MARGIN = 0.25
 
 
 def update(state: State, job: Job) -> State:
-    features, notes = state.features, state.notes
-    sample = glimpse(job, pilot_size(features.size), state.seed)
-    with threads_for(features.size):
-        found = estimate(job, features, sample.rows, state.fixed_penalty, earlier=state.moments)
-    if complaint := _outside(state, found.tally["low"], found.tally["high"]):
+    predictor, sample, tally = with_rows(state.predictor, state, job)
+    notes = state.notes
+    if complaint := _outside(state, tally["low"], tally["high"]):
         remedy = "the knots may not cover them, so consider add_knots or a new fit"
         warnings.warn(f"{complaint}; {remedy}", DataWarning, stacklevel=3)
         notes += (complaint,)
-    on_knots = None
-    if state.replicates is not None and (new := replicates(job, features.knots, sample)):
-        assert job.screen is not None
-        on_knots = Replicates(job.screen, features.knots[:, 0]).combine([state.replicates, new])
-    effects = sensitivity(found, sample.rows.X, state.schema)
-    share = state.moments.weight / found.moments.weight
-    return state.after(
-        found,
-        dropped=state.dropped + int(found.tally["dropped"]),
+    effects = sensitivity(predictor.mean, state.transform, sample.rows.X, state.schema)
+    share = state.predictor.statistics.weight / predictor.statistics.weight
+    return state.refitted(
+        predictor,
+        share,
+        dropped=state.dropped + int(tally["dropped"]),
         sensitivity=share * state.sensitivity + (1 - share) * effects,
-        history=(*state.history, Step._of(len(features.knots), found.solution, "update")),
-        optimism=share * state.optimism,
+        history=(*state.history, Step._of(predictor.n_knots, predictor.statistics, "update")),
         notes=notes,
-        replicates=on_knots,
     )
+
+
+@singledispatch
+def with_rows(predictor: object, state: State, job: Job) -> tuple[Predictor, Sample, Partial]:
+    """The predictor of the old rows and the job's, with a sample and the tally of the job's.
+
+    Each kind of predictor registers how it takes them in.
+    """
+    raise NotImplementedError(type(predictor))
+
+
+@with_rows.register
+def _basis_with_rows(
+    basis: GlobalBasis, state: State, job: Job
+) -> tuple[Predictor, Sample, Partial]:
+    features = basis.features
+    sample = glimpse(job, pilot_size(features.size), state.seed)
+    with threads_for(features.size):
+        found = estimate(job, features, sample.rows, state.fixed_penalty, earlier=basis.moments)
+    on_knots = None
+    if basis.replicates is not None and (new := replicates(job, features.knots, sample)):
+        assert job.screen is not None
+        on_knots = Replicates(job.screen, features.knots[:, 0]).combine([basis.replicates, new])
+    return found.predictor(basis.interpolator, basis.kernel, on_knots), sample, found.tally
 
 
 def _outside(state: State, low: Array, high: Array) -> str | None:

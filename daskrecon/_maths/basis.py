@@ -10,6 +10,7 @@ import numpy as np
 from daskrecon._errors import DataError
 from daskrecon._maths.factor import EPS
 from daskrecon._maths.features import Features
+from daskrecon._stored import Stored
 from daskrecon._types import Array
 
 
@@ -71,6 +72,10 @@ class BasisFeatures(Features):
     def raw_cost(self) -> float:
         return len(self.mix) * (2.0 * len(self.mix) + 300)
 
+    def stored(self) -> Stored:
+        arrays = {"features/knots": self.knots, "features/mix": self.mix}
+        return Stored(arrays={**arrays, "features/free": np.asarray(self.free)})
+
     def filler(self, X: Array, dtype: type) -> Callable[[slice, Array], object]:
         return lambda rows, out: self._fill(X[rows], out)
 
@@ -87,6 +92,8 @@ class BasisFeatures(Features):
         np.matmul(self.mix, values.T, out=out)
 
     def raw_gradient(self, X: Array, weights: Array) -> Array:
+        if not hasattr(self.basis, "gradient"):
+            raise ValueError("this model's basis has no gradient method")
         given = self.basis.gradient(X)  # type: ignore[attr-defined]
         slopes: Array = np.reshape(given, (len(X), *self.knots.shape))
         return np.einsum("kmd,mt->kdt", slopes, self.mix.T @ weights)

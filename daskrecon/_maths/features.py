@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from daskrecon._maths.blas import lower_multiply
+from daskrecon._maths.trend import TrendOption
+from daskrecon._stored import Stored
 from daskrecon._types import Array
 
 _TILE_BYTES = 1440 << 10  # near a core's own cache; smaller tiles lose more to Python
@@ -24,6 +26,24 @@ class Features(ABC):
     lower: Array  #: lower triangular
     skip: int
     free: int
+    #: Whether each feature involves earlier knots only, so that knots can be added and left out.
+    nested = False
+
+    @property
+    def trend_option(self) -> TrendOption | None:
+        return None
+
+    @property
+    def description(self) -> str | None:
+        return None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out of them."""
+        return ()
+
+    @abstractmethod
+    def stored(self) -> Stored: ...
 
     @property
     def size(self) -> int:

@@ -21,7 +21,9 @@ import numpy as np
 from daskrecon._maths.columns import Columns, Shape, columns
 from daskrecon._maths.factor import EPS, lower_inverse, pivoted_cholesky
 from daskrecon._maths.features import Features
+from daskrecon._maths.kernels import describe
 from daskrecon._maths.trend import Trend, TrendOption
+from daskrecon._stored import Stored
 from daskrecon._types import Array
 
 #: A knot whose value the others fix to within this variance adds only rounding error.
@@ -39,6 +41,8 @@ class GPFeatures(Features):
     scale: Array
     order: Array
     lower: Array
+
+    nested = True
 
     @classmethod
     def build(cls, knots: Array, shape: Shape, trend: TrendOption, jitter: float = 0.0) -> Self:
@@ -59,6 +63,38 @@ class GPFeatures(Features):
     @property
     def skip(self) -> int:  # type: ignore[override]
         return self.free
+
+    @property
+    def trend_option(self) -> TrendOption:
+        return self.trend.option
+
+    @property
+    def description(self) -> str:
+        return describe(self.shape)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        found = []
+        if idle := len(self.knots) - len(self.order):
+            found.append(f"{idle} knots are redundant: the others fix the function's value there")
+        if lost := self.trend.mix.shape[1] - self.free:
+            found.append(f"{lost} trend terms were left out: on the knots they repeat the others")
+        return tuple(found)
+
+    def stored(self) -> Stored:
+        option = self.trend.option
+        arrays = {
+            "shape/root": self.shape.root,
+            "shape/nu": np.asarray(self.shape.nu),
+            "shape/product": np.asarray(self.shape.product),
+            "features/knots": self.knots,
+            "features/centre": self.centre,
+            "features/scale": self.scale,
+            "features/order": self.order,
+            "features/lower": self.lower,
+            "features/mix": self.trend.mix,
+        }
+        return Stored({"trend": option if isinstance(option, str) else "custom"}, arrays)
 
     @property
     def raw_cost(self) -> float:

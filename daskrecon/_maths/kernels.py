@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon._maths.columns import Shape, columns
+from daskrecon._stored import Stored
 from daskrecon._types import Array
 
 _MAX_NU = 1e5
@@ -57,6 +58,9 @@ class Gaussian(_Kernel):
             raise ValueError(f"theta must be positive and finite, not {self.theta!r}")
         object.__setattr__(self, "theta", theta if theta.ndim else float(theta))
 
+    def _stored(self) -> Stored:
+        return Stored({"kernel": "gaussian"}, {"kernel/theta": np.asarray(self.theta)})
+
 
 @dataclass(frozen=True, eq=False)
 class Matern(_Kernel):
@@ -101,11 +105,43 @@ class Matern(_Kernel):
             _check_metric("metric", metric)
             object.__setattr__(self, "metric", metric)
 
+    def _stored(self) -> Stored:
+        values = {
+            "kernel/nu": self.nu,
+            "kernel/phi": self.phi,
+            "kernel/radial": self.radial,
+            "kernel/metric": self.metric,
+            "kernel/fixed_nu": self.fixed_nu,
+        }
+        arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
+        return Stored({"kernel": "matern"}, arrays)
+
 
 Kernel: TypeAlias = Gaussian | Matern
 
 #: The smoothness of each kernel that has a name. All of them are radial.
 NAMED = {"gaussian": math.inf, "matern52": 2.5, "matern32": 1.5, "matern12": 0.5}
+
+
+def restore_kernel(stored: Stored) -> Kernel:
+    if stored.header["kernel"] == "gaussian":
+        return Gaussian(stored["kernel/theta"])
+    return Matern(
+        nu=stored["kernel/nu"],
+        phi=stored["kernel/phi"],
+        radial=stored["kernel/radial"],
+        metric=stored.get("kernel/metric"),
+        fixed_nu=stored["kernel/fixed_nu"],
+    )
+
+
+def describe(shape: Shape) -> str:
+    """Such as "Matérn kernel (radial, ν = 1.5)"."""
+    details = ["full metric"] * (shape.root.ndim == 2)
+    if math.isfinite(shape.nu):
+        details = ["product" if shape.product else "radial", f"ν = {shape.nu:.3g}", *details]
+    name = "Matérn kernel" if math.isfinite(shape.nu) else "Gaussian kernel"
+    return f"{name} ({', '.join(details)})" if details else name
 
 
 def shape_of(kernel: Kernel, d: int) -> Shape:

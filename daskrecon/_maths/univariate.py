@@ -4,11 +4,14 @@ Both are cardinal bases: `basis(X) @ gamma` is the interpolant of the values `ga
 Both depend on nothing but their knots, and keep no state that a call changes.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.special import roots_legendre
 
+from daskrecon._maths.basis import Basis
 from daskrecon._types import Array
 
 # This many mantissas, each at least 1/2, can be multiplied without underflow.
@@ -176,3 +179,6 @@ def _integrated_square(values: Array, weights: Array) -> Array:
     gram = root.T @ root
     gram.flags.writeable = False
     return gram
+
+
+BASES: dict[str, Callable[[Array], Basis]] = {"polynomial": PolynomialBasis, "spline": SplineBasis}

@@ -1,20 +1,22 @@
-"""All that a model knows."""
+"""All that a model knows: columns, transform, predictor and family, and how it came to be."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from daskrecon._fitting.gram import Estimate
-from daskrecon._maths.features import Features
-from daskrecon._maths.kernels import Kernel
-from daskrecon._maths.moments import Moments
-from daskrecon._maths.solve import Solution, Spectrum
+from daskrecon._maths.families import Family, Statistics, restore_family
+from daskrecon._maths.solve import Solution
+from daskrecon._maths.transform import Transform, restore_transform
+from daskrecon._predictors.base import Posterior, Predictor
+from daskrecon._predictors.basis import GlobalBasis
+from daskrecon._predictors.basis_form import Functions
 from daskrecon._schema.columns import Schema
-from daskrecon._types import Array, Partial
+from daskrecon._stored import Stored
+from daskrecon._types import Array
 
-_SENSITIVITY_WORK = 2e8
+_PREDICTORS = {"basis": GlobalBasis.restore}
 
 
 @dataclass(frozen=True)
@@ -36,67 +38,84 @@ class Step:
     stage: str
 
     @classmethod
-    def _of(cls, m: int, solution: Solution, stage: str) -> Self:
-        gcv = solution.gcv
-        return cls(m, float(np.prod(gcv ** (1 / len(gcv)))), stage)
+    def _of(cls, m: int, fit: Solution | Statistics, stage: str) -> Self:
+        return cls(m, float(np.prod(fit.gcv ** (1 / len(fit.gcv)))), stage)
 
 
 @dataclass(frozen=True, kw_only=True)
 class State:
     schema: Schema
-    interpolator: str  #: "gp", "polynomial", "spline" or "custom"
-    kernel: Kernel | None
-    features: Features
-    moments: Moments
-    solution: Solution
+    transform: Transform
+    predictor: Predictor
+    family: Family
+
     fixed_penalty: float | None
     missing: str
     seed: int
     dropped: int
+    #: The range of each input in the fitted rows, in the user's units.
     low: Array
     high: Array
-    #: What the function `sensitivity` found on a sample.
+    #: Each input's total effect on each target, (d, t).
     sensitivity: Array
-    #: The variance, for each target, that tuned knots hide from the residuals.
-    optimism: Array
     history: tuple[Step, ...]
     notes: tuple[str, ...] = ()
     stopped_by: str | None = None
-    #: What `Replicates` found, if every row lies on a knot.
-    replicates: Partial | None = None
 
     @cached_property
-    def spectrum(self) -> Spectrum:
-        return Spectrum(self.moments, self.features.free)
+    def posterior(self) -> Posterior:
+        return self.predictor.posterior(self.family.dispersion)
 
-    def after(self, estimate: Estimate, **changes: object) -> Self:
-        """The state with a new fit, whose decomposition is kept for standard errors."""
-        state = replace(
-            self,
-            features=estimate.features,
-            moments=estimate.moments,
-            solution=estimate.solution,
-            **changes,  # type: ignore[arg-type]
+    def refitted(self, predictor: Predictor, share: float = 1.0, **changes: Any) -> Self:
+        """With a new predictor, in whose fit the earlier rows have this share of the weight."""
+        family = self.family.refitted(predictor.statistics, share)
+        return replace(self, predictor=predictor, family=family, **changes)
+
+    def per_target(self, values: Array) -> Any:
+        """Values with a last axis of targets as users see them: read-only, and bare for one."""
+        values = np.array(values if self.schema.multi else values[..., 0])
+        values.flags.writeable = False
+        return values if values.ndim else float(values)
+
+    def stored(self) -> Stored:
+        header = {
+            "schema": self.schema.to_json(),
+            "notes": self.notes,
+            "stages": [step.stage for step in self.history],
+            "fixed_penalty": self.fixed_penalty,
+            "missing": self.missing,
+            "seed": self.seed,
+            "dropped": self.dropped,
+            "stopped_by": self.stopped_by,
+        }
+        arrays = {
+            "state/low": self.low,
+            "state/high": self.high,
+            "state/sensitivity": self.sensitivity,
+            "history/m": np.array([step.m for step in self.history]),
+            "history/gcv": np.array([step.gcv for step in self.history]),
+        }
+        parts = self.transform.stored() | self.predictor.stored() | self.family.stored()
+        return Stored(header, arrays) | parts
+
+    @classmethod
+    def restore(cls, stored: Stored, functions: Functions) -> Self:
+        header = stored.header
+        predictor = _PREDICTORS[header.get("predictor", "basis")](stored, functions)
+        sizes, gcv = stored["history/m"].tolist(), stored["history/gcv"].tolist()
+        return cls(
+            schema=Schema.from_json(header["schema"]),
+            transform=restore_transform(stored),
+            predictor=predictor,
+            family=restore_family(stored, predictor.statistics),
+            fixed_penalty=header["fixed_penalty"],
+            missing=header["missing"],
+            seed=header["seed"],
+            dropped=header["dropped"],
+            low=stored["state/low"],
+            high=stored["state/high"],
+            sensitivity=stored["state/sensitivity"],
+            history=tuple(map(Step, sizes, gcv, header["stages"])),
+            notes=tuple(header["notes"]),
+            stopped_by=header["stopped_by"],
         )
-        vars(state)["spectrum"] = estimate.spectrum
-        return state
-
-
-def sensitivity(estimate: Estimate, X: Array, schema: Schema) -> Array:
-    """Half the mean squared change in f when one input is taken from another row, (d, t).
-
-    This is Jansen's estimate of the total Sobol effect. A category's indicators change together,
-    and share their effect in proportion to their variance.
-    """
-    features = estimate.features
-    weights = features.raw_weights(estimate.solution.coefficients)
-    X = X[: int(np.clip(_SENSITIVITY_WORK / (features.raw_cost * X.shape[1]), 64, 4096))]
-    fitted, effects, first = features.values(X, weights), [], 0
-    for column in schema.inputs:
-        group = slice(first, first := first + len(column.feature_names))
-        mixed = X.copy()
-        mixed[:, group] = np.roll(X[:, group], 1, axis=0)
-        effect = np.square(features.values(mixed, weights) - fitted).mean(axis=0) / 2
-        variance = X[:, group].var(axis=0) + 1e-300
-        effects.append(np.outer(variance / variance.sum(), effect))
-    return np.vstack(effects)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskrecon._engine.rows import RowPass, Rows, Screen
-from daskrecon._maths.features import Features
+from daskrecon._predictors.functions import Values
 from daskrecon._types import Array, Partial
 
 #: Cells along each axis of a picture.
@@ -50,23 +50,22 @@ class Bins(RowPass):
     """
 
     screen: Screen | None
-    features: Features
-    weights: Array  #: on the raw features, one column for each view
+    values: Values
     views: tuple[View, ...]
 
     name = "bins"
 
     @property
     def cost(self) -> float:  # type: ignore[override]
-        return self.features.raw_cost + 2e3 * len(self.views)
+        return self.values.cost + 2e3 * len(self.views)
 
     @property
     def size(self) -> int:  # type: ignore[override]
         return 24 * CELLS**2 * len(self.views)
 
     def rows(self, rows: Rows) -> Partial:
-        predicted = self.features.values(rows.X, self.weights).T
-        found = [_count(view, rows, f) for view, f in zip(self.views, predicted, strict=True)]
+        predicted = self.values.predictions(rows.X)
+        found = [_count(view, rows, predicted[:, view.target]) for view in self.views]
         return {key: np.stack([one[key] for one in found]) for key in found[0]}
 
 

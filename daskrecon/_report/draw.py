@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
+from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
-from daskrecon._report import axes, curves
+from daskrecon._report import axes
 from daskrecon._report.axes import BLUE, GREY, ORANGE, PLAIN, short
 from daskrecon._report.bins import CELLS
 from daskrecon._report.effects import Effect
@@ -166,16 +167,15 @@ def importance(ax: Any, inputs: Sequence[Input]) -> None:
 
 
 def gcv_by_penalty(ax: Any, model: Model, target: int) -> None:
-    penalties, gcv = curves.by_penalty(model._state, target)
+    penalties, gcv = Inspection(model).gcv_by_penalty(target)
     if not np.isfinite(gcv).any():
         axes.nothing(ax, "λ has no effect on this model")
         return
     ax.plot(penalties, gcv, color=BLUE, linewidth=1.6)
-    solution = model._state.solution
-    chosen = solution.penalty[target]
-    name = f"λ = {chosen:.3g}, " + ("by GCV" if model._state.fixed_penalty is None else "as given")
+    chosen, least = (np.atleast_1d(value)[target] for value in (model.penalty, model.gcv))
+    name = f"λ = {chosen:.3g}, " + ("as given" if Inspection(model).penalty_was_given else "by GCV")
     marker = "o" if chosen else "<"  # zero lies beyond the left end of the axis
-    ax.plot(chosen or penalties[0], solution.gcv[target], marker, color=ORANGE, label=name)
+    ax.plot(chosen or penalties[0], least, marker, color=ORANGE, label=name)
     ax.set(xscale="log", xlabel="penalty λ", ylabel="GCV")
     ax.xaxis.set(major_formatter=axes.powers(), major_locator=ticker.LogLocator(numticks=7))
     _gcv_axis(ax, gcv)

@@ -3,15 +3,15 @@
 For a number it is the accumulated local effect: cut the input's range into steps,
 average the change in f over each step among the rows that lie in it, and add the changes up.
 Unlike partial dependence, it does not evaluate f far from the data when inputs are correlated.
-Every effect is linear in the features, so its variance follows from that of the coefficients.
+Every effect is a combination of averages of f, whose variance the model knows.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
-from daskrecon._maths.features import Features
 from daskrecon._report.inputs import Input
 from daskrecon._types import Array
 
@@ -43,9 +43,9 @@ class Effect:
 
 def effect(model: Model, X: Array, one: Input, target: int) -> Effect:
     """`X` is a sample of rows, in random order."""
-    features, deciles = model._state.features, None
+    deciles = None
     if one.column.kind == "category":
-        at, raw = _levels(features, X, one.columns)
+        at, groups, mix = _levels(X, one.columns)
     else:
         x = X[:, one.first]
         deciles = np.quantile(x, np.linspace(0.1, 0.9, 9), method="nearest")
@@ -53,27 +53,25 @@ def effect(model: Model, X: Array, one: Input, target: int) -> Effect:
             at = np.unique(np.linspace(x.min(), x.max(), _CURVE_POINTS))
             values, std = (v.reshape(len(at), -1) for v in model.predict(at[:, None], True))
             return Effect(one, at, values[:, target], std[:, target], False, deciles)
-        at, raw = _accumulated(features, X[:_ROWS], one.first)
-    spread = model._spread
-    estimation, unknown = spread.parts(features.lower[features.skip :] @ raw, np.zeros(len(at)))
-    variance = estimation[:, target] + unknown * spread.tau[target]
-    return Effect(one, at, model._weights[:, target] @ raw, np.sqrt(variance), True, deciles)
+        at, groups, mix = _accumulated(X[:_ROWS], one.first)
+    values, variance = Inspection(model).contrasts(groups, mix)
+    return Effect(one, at, values[:, target], np.sqrt(variance[:, target]), True, deciles)
 
 
-def _accumulated(features: Features, X: Array, j: int) -> tuple[Array, Array]:
-    """Values of input j, and for each the combination of raw features that is its effect."""
+def _accumulated(X: Array, j: int) -> tuple[Array, list[Array], Array]:
+    """Values of input j, groups of rows, and the mix of their averages that is the effect."""
     edges = _edges(X[:, j])
     X = X[(X[:, j] >= edges[0]) & (X[:, j] <= edges[-1])]
     steps = np.maximum(np.searchsorted(edges, X[:, j]), 1)
-    raw = np.zeros((len(features.lower), len(edges)))
-    for k in range(1, len(edges)):
-        rows = X[steps == k]
-        before, after = (_mean_raw(features, rows, j, edge) for edge in edges[k - 1 : k + 1])
-        raw[:, k] = raw[:, k - 1] + after - before
+    groups = [
+        _set(X[steps == k], j, edge) for k in range(1, len(edges)) for edge in edges[k - 1 : k + 1]
+    ]
+    # The effect at an edge adds up, over the steps below it, the end less the start.
+    mix = np.kron(np.triu(np.ones((len(edges) - 1, len(edges))), 1), [[-1], [1]])
     # The effect averages to zero over the rows; between edges it is a straight line.
     position = np.interp(X[:, j], edges, np.arange(len(edges)))
     share = np.maximum(1 - np.abs(position[:, None] - np.arange(len(edges))), 0).mean(axis=0)
-    return edges, raw - (raw @ share)[:, None]
+    return edges, groups, mix - (mix @ share)[:, None]
 
 
 def _edges(x: Array) -> Array:
@@ -86,17 +84,17 @@ def _edges(x: Array) -> Array:
     return np.unique(x[np.r_[by_rank, by_size]])
 
 
-def _levels(features: Features, X: Array, columns: slice) -> tuple[Array, Array]:
-    """The commonest levels, and for each the mean of the raw features with all rows set to it."""
+def _levels(X: Array, columns: slice) -> tuple[Array, list[Array], Array]:
+    """The commonest levels, the rows set to each, and the mix that centres their averages."""
     share = X[:, columns].mean(axis=0)
     shown = np.sort(np.argsort(-share, kind="stable")[:_LEVELS])
     X = X[:_ROWS_PER_LEVEL]
     settings = np.arange(len(share)) == shown[:, None]
-    raw = np.column_stack([_mean_raw(features, X, columns, setting) for setting in settings])
-    return shown, raw - (raw @ share[shown] / share[shown].sum())[:, None]
+    groups = [_set(X, columns, setting) for setting in settings]
+    return shown, groups, np.eye(len(shown)) - (share[shown] / share[shown].sum())[:, None]
 
 
-def _mean_raw(features: Features, X: Array, columns: int | slice, setting: Array) -> Array:
+def _set(X: Array, columns: int | slice, setting: Array) -> Array:
     moved = np.array(X)
     moved[:, columns] = setting
-    return np.sum([tile.sum(axis=1) for _, tile in features.tiles(moved)], axis=0) / len(X)
+    return moved

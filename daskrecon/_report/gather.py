@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
+from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
@@ -53,7 +54,7 @@ def open_data(model: Model, data: Any, y: Any, options: DataOptions) -> Abstract
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
     asked: dict[str, Any] = {**dict.fromkeys(DataOptions.__annotations__), **options}
     runner = Runner(asked.pop("client"), asked.pop("progress"))
-    return model._open(data, asked.pop("missing"), runner, y=y, **asked)
+    return Inspection(model).open(data, asked.pop("missing"), runner, y=y, **asked)
 
 
 def draw_sample(model: Model, job: Job) -> Sample:
@@ -72,14 +73,14 @@ def count(
     model: Model, job: Job, sample: Sample, planes: Mapping[int, Sequence[Input]]
 ) -> list[Counted]:
     """Count all rows for each target that is a key of `planes`, in one pass."""
-    features, weights = model._state.features, model._weights[:, list(planes)]
+    values = Inspection(model).values
     X, y = sample.rows.X, sample.rows.y
-    predicted = features.values(X, weights).T
+    predicted = values.predictions(X).T[list(planes)]
     views = tuple(
         _view(model, sample, target, f, plane)
         for (target, plane), f in zip(planes.items(), predicted, strict=True)
     )
-    sums = job.run(Bins(job.screen, features, weights, views), "binning")
+    sums = job.run(Bins(job.screen, values, views), "binning")
     few = sample.total == len(X) <= _POINTS
     return [
         Counted(

@@ -6,6 +6,7 @@ from numbers import Integral
 
 import numpy as np
 
+from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column
@@ -25,11 +26,12 @@ class Input:
 
 def ranked(model: Model, target: int) -> list[Input]:
     """The inputs, the most important for this target first."""
-    state, found, first = model._state, [], 0
-    shares = np.reshape(model.importance, (len(state.low), -1))[:, target]
-    for column in state.schema.inputs:
+    inspection, found, first = Inspection(model), [], 0
+    low, high = inspection.ranges
+    shares = np.reshape(model.importance, (len(low), -1))[:, target]
+    for column in inspection.columns:
         own = slice(first, first + len(column.feature_names))
-        constant = bool((state.low[own] == state.high[own]).all())
+        constant = bool((low[own] == high[own]).all())
         found.append(Input(column, first, float(shares[own].sum()), constant))
         first = own.stop
     return sorted(found, key=lambda one: (one.constant, -one.importance))

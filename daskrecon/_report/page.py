@@ -11,12 +11,12 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
+from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
-from daskrecon._api.summary import kernel_name
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
-from daskrecon._fitting.score import Score, score
-from daskrecon._report import curves, draw, gather, markup
+from daskrecon._fitting.score import Score
+from daskrecon._report import draw, gather, markup
 from daskrecon._report.effects import effect
 from daskrecon._report.gather import Counted
 from daskrecon._report.inputs import Input, ranked
@@ -45,7 +45,7 @@ def build(model: Model, job: Job) -> tuple[str, Score]:
     sample = gather.draw_sample(model, job)
     targets = range(min(len(model.target_names), _TARGETS))
     counts = gather.count(model, job, sample, {k: gather.default_plane(model, k) for k in targets})
-    scores = score(model._state, job)
+    scores = Inspection(model).score(job)
 
     names = model.target_names
     title = "Model of " + (", ".join(names) if len(names) <= 3 else f"{len(names)} targets")
@@ -84,13 +84,13 @@ def _counted(n: int, noun: str) -> str:
 
 
 def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
-    form = kernel_name(model._state)
+    form = Inspection(model).description
     if (trend := model.trend) is not None:
         form += f" with {'no' if trend == 'none' else trend if isinstance(trend, str) else 'your'}"
         form += " trend"
-    inputs = _counted(len(model._state.schema.inputs), "input")
+    inputs = _counted(len(Inspection(model).columns), "input")
     fitted = f"Fitted to {_counted(model.n_rows, 'row')} of {inputs}"
-    yield text("p", f"{fitted}: {_counted(len(model.knots), 'knot')}, {form}.", "lead")
+    yield text("p", f"{fitted}: {_counted(Inspection(model).n_knots, 'knot')}, {form}.", "lead")
     # A page gets passed around, and the folders of its author are nobody's business.
     name = PurePath(label).name or label
     scored = f"Scores and pictures are for {_counted(scores.n_rows, 'row')} of {name}"
@@ -166,7 +166,7 @@ def _fit(model: Model, shown: int) -> Iterator[str]:
         caption = "GCV estimates the mean squared error on new rows. A larger λ is smoother."
         yield _card(title, caption, draw.gcv_by_penalty, model, target)
     caption = 'A flat end means that there are enough knots. If in doubt, fit with m="auto".'
-    nested = curves.by_size(model._state)
+    nested = Inspection(model).gcv_by_size()
     if len(model.history) == 1 and not len(nested[0]):
         caption = 'Only one m was tried. A fit with m="auto" tries several.'
     yield _card("GCV against m", caption, draw.gcv_by_size, model, nested)
@@ -189,6 +189,6 @@ def _range(model: Model, one: Input) -> str:
         str(np.datetime64(round(v), "s")).replace("T", " ") + " UTC"
         if one.column.kind == "time"
         else f"{v:.7g}" + " s" * (one.column.kind == "duration")
-        for v in (model._state.low[one.first], model._state.high[one.first])
+        for v in (end[one.first] for end in Inspection(model).ranges)
     )
     return f"always {low}" if one.constant else f"{low} to {high}"

@@ -1,0 +1,55 @@
+"""What a family is, and what a predictor tells it."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+from daskrecon._stored import Stored
+from daskrecon._types import Array
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """How a predictor fits its rows. The arrays have one entry for each target."""
+
+    rows: int
+    weight: float  #: Σw
+    penalty: Array
+    loss: Array  #: Σw r²/Σw
+    edf: Array
+    gcv: Array
+
+
+@dataclass(frozen=True)
+class Latent:
+    """What is known of η at some rows. The arrays are (k, t)."""
+
+    mean: Array
+    variance: Array
+    #: The part of the variance that the residuals of the fit do not hold already.
+    excess: Array
+
+
+class Family(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def dispersion(self) -> Array:
+        """The variance (t,) of a working response of average weight; NaN if it is unknown."""
+
+    def mean(self, eta: Array) -> Array:
+        """The prediction on the response's scale."""
+
+    def gradient(self, eta: Array, slope: Array) -> Array:
+        """The gradient of `mean`, from that of η (k, d, t)."""
+
+    def std(self, latent: Latent) -> Array:
+        """The standard deviation of `mean`."""
+
+    def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
+        """Bounds that hold a new observation with probability `level`."""
+
+    def refitted(self, statistics: Statistics, share: float = 1.0) -> Self:
+        """The family of a new fit, in which the earlier rows have this share of the weight."""
+
+    def stored(self) -> Stored: ...

@@ -1,0 +1,193 @@
+"""The paper's predictor: one basis of m knots, fitted to all rows."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from daskrecon._maths.families import Latent, Statistics
+from daskrecon._maths.features import Features
+from daskrecon._maths.kernels import Kernel
+from daskrecon._maths.moments import Moments
+from daskrecon._maths.solve import Covariance, Solution, Spectrum
+from daskrecon._maths.trend import TrendOption
+from daskrecon._predictors import basis_form
+from daskrecon._predictors.basis_form import Functions
+from daskrecon._stored import Stored
+from daskrecon._types import Array, Partial
+
+_GRADIENT_ROWS = 1024
+#: Points on the curves of GCV against λ and against m.
+_PENALTIES, _SIZES = 300, 9
+
+
+@dataclass(frozen=True)
+class BasisMean:
+    features: Features
+    weights: Array  #: on the raw features
+
+    @property
+    def cost(self) -> float:
+        return self.features.raw_cost
+
+    def values(self, U: Array) -> Array:
+        return self.features.values(U, self.weights)
+
+    def gradient(self, U: Array) -> Array:
+        result = np.empty((*U.shape, self.weights.shape[1]))
+        for start in range(0, len(U), _GRADIENT_ROWS):
+            rows = slice(start, start + _GRADIENT_ROWS)
+            result[rows] = self.features.raw_gradient(U[rows], self.weights)
+        return result
+
+
+@dataclass(frozen=True)
+class BasisPosterior:
+    """The variance of η(u): that of the coefficients, and τ² times the squared power function."""
+
+    mean: BasisMean
+    covariance: Covariance
+    penalty: Array
+    scale: Array  #: σ²/n
+    tau: Array  #: τ²
+    mean_power: float
+
+    @property
+    def cost(self) -> float:
+        return self.mean.cost + 3.0 * self.mean.features.size**2
+
+    def __call__(self, U: Array) -> Latent:
+        features, weights = self.mean.features, self.mean.weights
+        values, variance, excess = np.empty((3, len(U), weights.shape[1]))
+        for rows, tile in features.tiles(U):
+            values[rows] = (weights.T @ tile).T
+            estimation, prior = self._parts(*features.transform(tile))
+            variance[rows] = estimation + np.outer(prior, self.tau)
+            # σ² comes from residuals, so it holds the average interpolation error already.
+            excess[rows] = estimation + np.outer(np.maximum(prior - self.mean_power, 0), self.tau)
+        return Latent(values, variance, excess)
+
+    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
+        features = self.mean.features
+        sums = [sum(tile.sum(axis=1) for _, tile in features.tiles(U)) / len(U) for U in groups]
+        raw = np.reshape(sums, (len(groups), len(features.lower))).T @ mix
+        F = features.lower[features.skip :] @ raw
+        estimation, unknown = self._parts(F, np.zeros(raw.shape[1]))
+        return raw.T @ self.mean.weights, estimation + np.outer(unknown, self.tau)
+
+    def _parts(self, F: Array, power: Array) -> tuple[Array, Array]:
+        """The variance (k, t) from estimation, and the prior's share (k,) that no row informs."""
+        known, unknown = self.covariance.forms(F, self.penalty)
+        return known * self.scale, power + unknown
+
+
+@dataclass(frozen=True, kw_only=True)
+class GlobalBasis:
+    interpolator: str
+    kernel: Kernel | None
+    features: Features
+    moments: Moments
+    solution: Solution
+    #: The count, weight, mean and scatter of the rows on each knot, if every row lies on one.
+    replicates: Partial | None = None
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.moments, self.features.free)
+
+    @property
+    def trend(self) -> TrendOption | None:
+        return self.features.trend_option
+
+    @property
+    def knots(self) -> Array:
+        return self.features.knots
+
+    @property
+    def n_knots(self) -> int:
+        return len(self.features.knots)
+
+    @property
+    def statistics(self) -> Statistics:
+        rows, weight, fit = self.moments.rows, self.moments.weight, self.solution
+        return Statistics(rows, weight, fit.penalty, fit.loss, fit.edf, fit.gcv)
+
+    @property
+    def knot_variance(self) -> Array | None:
+        if (found := self.replicates) is None:
+            return None
+        count = np.where(found["count"] > 1, found["count"], np.nan)
+        return found["scatter"] * count / (count - 1) / found["weight"]
+
+    @property
+    def description(self) -> str:
+        return self.features.description or f"{self.interpolator} interpolator"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.features.notes
+
+    @cached_property
+    def mean(self) -> BasisMean:
+        return BasisMean(self.features, self.features.raw_weights(self.solution.coefficients))
+
+    def posterior(self, dispersion: Array) -> BasisPosterior:
+        moments, solution = self.moments, self.solution
+        mean_power, n = moments.power / moments.weight, moments.rows
+        penalised = np.square(solution.coefficients[self.features.free :]).sum(axis=0)
+        used = np.maximum(solution.edf - self.spectrum.free_rank, 1e-3)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tau = dispersion / (n * solution.penalty)  # the paper's λ = σ²/(nτ²)
+            if self.n_knots < n:
+                # With few knots and many rows λ hardly matters, so it says little about τ². The
+                # coefficients' size does, and so does the residual, which holds what knots miss.
+                tau = np.fmin(np.fmin(tau, penalised / used), dispersion / (2 * mean_power))
+        tau = np.where(np.isfinite(tau), tau, penalised / used)
+        scale, covariance = np.nan_to_num(dispersion) / n, self.spectrum.covariance
+        return BasisPosterior(self.mean, covariance, solution.penalty, scale, tau, mean_power)
+
+    def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
+        low, high = self.spectrum.span()
+        if low == high:
+            return np.zeros(0), np.zeros(0)
+        if chosen := self.solution.penalty[target]:
+            low, high = min(low, math.log(chosen) - 2), max(high, math.log(chosen) + 2)
+        penalties = np.exp(np.linspace(low, high, _PENALTIES))
+        gcv = self.spectrum.curve(penalties, target)[2]
+        return penalties, np.where(np.isfinite(gcv), gcv, np.nan)
+
+    def gcv_by_size(self, penalty: float | None) -> tuple[Array, Array]:
+        features, moments = self.features, self.moments
+        if not features.nested or features.size <= features.free + 1:
+            return np.zeros(0, int), np.zeros(0)
+        least = max(features.free + 1, features.size / 8)
+        sizes = np.unique(np.geomspace(least, features.size, _SIZES).round().astype(int))
+        found = []
+        for size in sizes[:-1]:
+            anchor = np.where(np.arange(features.size)[:, None] < size, moments.anchor, 0)
+            spectrum = Spectrum(moments.about(anchor).leading(size), features.free)
+            found.append(spectrum.solve(penalty).gcv)
+        gcv = np.array([*found, self.solution.gcv])
+        return sizes, np.prod(gcv ** (1 / gcv.shape[1]), axis=1)
+
+    @property
+    def identity(self) -> object:
+        return [self.knots, self.solution]
+
+    def stored(self) -> Stored:
+        features = basis_form.of_features(self.interpolator, self.features, self.kernel)
+        sums = basis_form.of_sums(self.moments, self.solution, self.replicates)
+        return features | sums | basis_form.of_check(self.features, self.solution)
+
+    @classmethod
+    def restore(cls, stored: Stored, functions: Functions) -> Self:
+        features, kernel = basis_form.features(stored, functions)
+        moments, solution, replicates = basis_form.sums(stored)
+        basis_form.recognise(stored, features, solution)
+        return cls(
+            interpolator=stored.header["interpolator"], kernel=kernel, features=features,
+            moments=moments, solution=solution, replicates=replicates,
+        )  # fmt: skip
