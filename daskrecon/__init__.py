@@ -1,53 +1,28 @@
 """Smooth nonparametric regression for data larger than memory.
 
-The names listed here, `daskrecon.plot` and `daskrecon.sklearn` are the public interface.
+The names in `daskrecon.__all__`, `daskrecon.plot` and `daskrecon.sklearn` are the public interface.
 """
 
+# Nothing of the package is imported here. A worker's threads import its modules in any order as
+# they unpickle tasks, and one that ran this file would take their locks in the opposite order.
+
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from daskrecon import datasets
-from daskrecon._api.fit import fit
-from daskrecon._api.model import Model, load
-from daskrecon._design import replication_design
-from daskrecon._errors import ClusterError, DataError, DataWarning
-from daskrecon._fitting.options import Budget
-from daskrecon._fitting.score import Score
-from daskrecon._maths.basis import Basis
-from daskrecon._maths.criterion import knot_criterion
-from daskrecon._maths.kernels import Gaussian, Matern
-from daskrecon._predictors.state import Step
-from daskrecon._schema.options import ReadOptions
-from daskrecon._smooth import SmoothCurve, smooth
-from daskrecon._sources.tables import convert
-from daskrecon._version import __version__
-
-__all__ = [
-    "Basis",
-    "Budget",
-    "ClusterError",
-    "DataError",
-    "DataWarning",
-    "Gaussian",
-    "Matern",
-    "Model",
-    "ReadOptions",
-    "Score",
-    "SmoothCurve",
-    "Step",
-    "__version__",
-    "convert",
-    "datasets",
-    "fit",
-    "knot_criterion",
-    "load",
-    "replication_design",
-    "smooth",
-]
+if TYPE_CHECKING:
+    from daskrecon._public import *  # noqa: F403
 
 
-def __getattr__(name: str) -> ModuleType:
-    # These need extras, so they are imported on first use.
-    if name in ("plot", "sklearn"):
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "plot", "sklearn"):
         return importlib.import_module(f"daskrecon.{name}")
+    if name in ("__all__", "__version__") or not name.startswith("_"):
+        public = importlib.import_module("daskrecon._public")
+        globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+        if name in globals():
+            return globals()[name]
     raise AttributeError(f"module 'daskrecon' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__getattr__("__all__"), *globals()})

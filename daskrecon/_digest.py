@@ -1,19 +1,31 @@
-"""Digests of values that are the same in every process."""
+"""Digests of values that are the same in every process, and in every version.
+
+Checkpoints are keyed by them. So a class of this package says what identifies it, in a method
+`stored_key` that returns a `StoredKey`. Only users' objects are hashed by their attributes.
+"""
 
 import dataclasses
 import dis
 import functools
 import hashlib
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from types import CodeType, FunctionType
+from typing import Any
 
 import numpy as np
 
 
+class StoredKey:
+    """A kind and named values. The names are stored, so they stay when the code's names change."""
+
+    def __init__(self, kind: str, /, **values: object) -> None:
+        self.kind, self.values = kind, values
+
+
 def digest(value: object) -> str:
-    """Hash arrays, containers, functions, and objects by their attributes."""
+    """Hash arrays, containers, stored keys, functions and objects."""
     hashed = hashlib.sha256()
     for part in _parts(value, ()):
         hashed.update(len(part).to_bytes(8, "little") + part)
@@ -29,10 +41,18 @@ def _parts(value: object, parents: tuple[int, ...]) -> Iterator[bytes]:
     elif value is None or isinstance(value, str | bytes | int | float):
         yield repr(value).encode()
     elif id(value) not in parents:
-        children = _children(value)
-        yield f"{type(value).__qualname__}/{len(children)}".encode()
+        kind, children = _described(value)
+        yield f"{kind}/{len(children)}".encode()
         for child in children:
             yield from _parts(child, (*parents, id(value)))
+
+
+def _described(value: Any) -> tuple[str, Sequence[object]]:
+    if not _is_users(type(value)) and hasattr(value, "stored_key"):
+        value = value.stored_key()
+    if isinstance(value, StoredKey):
+        return value.kind, sorted(value.values.items())
+    return type(value).__qualname__, _children(value)
 
 
 def _children(value: object) -> list[object]:
@@ -71,8 +91,8 @@ def _children(value: object) -> list[object]:
     return [*attributes, call] if inspect.isfunction(call) and _is_users(call) else attributes
 
 
-def _is_users(function: FunctionType) -> bool:
-    return (function.__module__ or "").partition(".")[0] != "daskrecon"
+def _is_users(defined: FunctionType | type) -> bool:
+    return (defined.__module__ or "").partition(".")[0] != "daskrecon"
 
 
 def _surroundings(function: FunctionType) -> list[object]:

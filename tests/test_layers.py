@@ -46,5 +46,22 @@ def test_a_layer_imports_nothing_above_it(layer):
 
 
 def test_importing_the_package_imports_no_extra():
-    code = "import sys, daskrecon; print({'sklearn', 'matplotlib', 'xarray'} & set(sys.modules))"
+    extras = "{'sklearn', 'matplotlib', 'xarray', 'numba'}"
+    code = f"import sys, daskrecon; daskrecon.fit; print({extras} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_threads_can_import_the_package_from_different_ends():
+    """As a worker's threads do when they unpickle their first tasks."""
+    code = """
+import threading
+import dask.array, scipy.interpolate, scipy.optimize, zarr
+from concurrent.futures import ThreadPoolExecutor
+names = ["_api.model", "_engine.tree", "_sources.source", "_fitting.gram", "_maths.gp", "datasets"]
+together = threading.Barrier(len(names))
+def load(name):
+    together.wait()
+    __import__(f"daskrecon.{name}")
+list(ThreadPoolExecutor(len(names)).map(load, names))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)

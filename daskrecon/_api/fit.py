@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskrecon._api.model import Model
-from daskrecon._digest import digest
-from daskrecon._engine.checkpoint import Checkpoint
+from daskrecon._engine.rows import Tally
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import DataError
 from daskrecon._fitting import limits
@@ -19,9 +18,11 @@ from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import Budget, Options
+from daskrecon._fitting.resume import fit_call, resume
 from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
 from daskrecon._fitting.search import search
-from daskrecon._fitting.tune import Tuned, tune
+from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.tuning.tuner import Tuner
 from daskrecon._fitting.univariate import check_one_input, replicates, univariate_features
 from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.blas import threads_for
@@ -33,7 +34,6 @@ from daskrecon._predictors.state import State, Step
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
-from daskrecon._types import Partial
 
 
 def fit(
@@ -132,13 +132,7 @@ def fit(
     )  # fmt: skip
     with open_job(data, request, runner, missing) as job:
         first = _first_size(job, options)
-        if checkpoint is not None:
-            given = {**vars(options), "columns": job.source.schema}
-            # Unset fields are left out, so that a later version may add some.
-            for name, group in (("budget", options.budget), ("read", request.read)):
-                given[name] = {k: v for k, v in vars(group).items() if v is not None}
-            digests = {name: digest(value) for name, value in given.items()}
-            runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
+        resume(job, checkpoint, fit_call(job, options, request.read))
         with threads_for(first):
             sample = _sample(job, options, first)
             steps = _fit_gp if options.interpolator == "gp" else _fit_basis
@@ -189,9 +183,10 @@ def _fit_gp(job: Job, options: Options, sample: Sample, m: int) -> State:
         knots = search(job.runner, sample, m, options)
         if len(knots) < m:
             notes.append(f"{len(knots)} knots in place of {m}: there are no more distinct rows")
-    tuned = tune(job, sample, knots, options)
+    tuner = Tuner(job, sample, options)
+    tuned = tuner.first(knots)
     if options.m == "auto":
-        tuned, found, history, stopped_by = grow_gp(job, sample, tuned, options)
+        tuned, found, history, stopped_by = grow_gp(tuner, tuned)
     else:
         found = estimate(job, tuned.features(), sample.rows, options.penalty)
         history, stopped_by = (Step._of(len(knots), found.solution, "fit"),), None
@@ -230,9 +225,10 @@ def _fit_basis(job: Job, options: Options, sample: Sample, m: int) -> State:
 
 
 def _state(
-    job: Job, options: Options, sample: Sample, predictor: Predictor, tally: Partial
+    job: Job, options: Options, sample: Sample, predictor: Predictor, tally: Tally | None
 ) -> State:
     assert job.screen is not None
+    assert tally is not None
     schema, transform, statistics = job.source.schema, job.screen.transform, predictor.statistics
     return State(
         schema=schema,
@@ -242,9 +238,9 @@ def _state(
         fixed_penalty=options.penalty,
         missing=options.missing,
         seed=options.seed,
-        dropped=int(tally["dropped"]),
-        low=tally["low"],
-        high=tally["high"],
+        dropped=tally.dropped,
+        low=tally.low,
+        high=tally.high,
         sensitivity=sensitivity(predictor.mean, transform, sample.rows.X, schema),
         history=(Step._of(predictor.n_knots, statistics, "fit"),),
     )

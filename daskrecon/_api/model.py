@@ -12,11 +12,11 @@ import numpy as np
 from daskrecon._api import summary
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
-from daskrecon._engine.checkpoint import Checkpoint
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting import grow, update
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import choice
+from daskrecon._fitting.resume import resume
 from daskrecon._fitting.score import Score, score
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.blas import threads_for
@@ -273,10 +273,8 @@ class Model:
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
-            if checkpoint is not None:
-                given = {"model": state.predictor.identity, "count": count, "rule": rule}
-                digests = {name: digest(value) for name, value in given.items()}
-                runner.checkpoint = Checkpoint(checkpoint, job.source.fingerprint(), digests)
+            call = {"model": state.predictor.identity, "count": count, "rule": rule}
+            resume(job, checkpoint, call)
             rows = job.transformed(state.transform)
             with threads_for(state.predictor.n_knots + count):
                 return Model(grow.add_knots(state.predictor, state, rows, count, rule))

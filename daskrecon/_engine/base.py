@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import Generic, TypeVar, cast
 
+from daskrecon._digest import StoredKey
 from daskrecon._sources.source import Block
 from daskrecon._types import Partial
 
+Result = TypeVar("Result")
 
-class Pass(ABC):
-    """A function of rows and an associative merge.
+
+class Pass(ABC, Generic[Result]):
+    """A function of a block, an associative merge, and a finish that the driver applies.
 
     An instance is one node of the task graph and is shared between threads, so its methods do
     not change it or their arguments. A task may run twice, when a worker is lost.
@@ -21,6 +25,14 @@ class Pass(ABC):
     #: Rough size of one contribution in bytes; it sets how many are merged at a time.
     size: int = 0
 
+    def stored_key(self) -> StoredKey | None:
+        """All that the result depends on but the rows. Without it a pass is never checkpointed.
+
+        When the arrays of a contribution come to mean something else, the key's kind must
+        change, so that stored ones are passed over and not misread.
+        """
+        return None
+
     @abstractmethod
     def block(self, block: Block) -> Partial:
         """The contribution of one block."""
@@ -28,6 +40,10 @@ class Pass(ABC):
     def merge(self, parts: Sequence[Partial]) -> Partial:
         """Combine contributions, given in row order. By default they are summed."""
         return {key: sum((p[key] for p in parts[1:]), parts[0][key]) for key in parts[0]}
+
+    def finish(self, total: Partial) -> Result:
+        """The result, from the contribution of all rows. By default it is that contribution."""
+        return cast(Result, total)
 
     def piece(self, blocks: Iterator[Block]) -> Partial:
         """The contribution of one task's blocks, of which there is at least one."""

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon._digest import digest
+from daskrecon._digest import StoredKey, digest
 from daskrecon._errors import DataError
+from daskrecon._schema.columns import Schema
 from daskrecon._storage.files import atomic_write
 from daskrecon._types import Partial
 from daskrecon._version import __version__
@@ -23,6 +24,21 @@ from daskrecon._version import __version__
 FORMAT = 1
 _MANIFEST = "checkpoint.json"
 _CHECK = "_digest"
+_UNSET = digest(None)
+
+
+def schema_key(schema: Schema) -> StoredKey:
+    """What identifies the columns of a fit."""
+    inputs = (StoredKey("Column", name=c.name, kind=c.kind, levels=c.levels) for c in schema.inputs)
+    return StoredKey(
+        "Schema",
+        inputs=tuple(inputs),
+        targets=schema.targets,
+        named=schema.named,
+        multi=schema.multi,
+        target_keys=schema.target_keys,
+        weights_key=schema.weights_key,
+    )
 
 
 class Checkpoint:
@@ -35,6 +51,7 @@ class Checkpoint:
             raise ValueError("checkpoint must be a folder on the driver's file system, not a URL")
         self.folder = Path(path).expanduser().resolve()
         self._job = digest([data, options])[:16]
+        self._known = set(options)
         if (self.folder / _MANIFEST).exists():
             self._job = self._verified(data, options)
             return
@@ -48,7 +65,7 @@ class Checkpoint:
     def _verified(self, data: str, options: dict[str, str]) -> str:
         """The prefix of the stored results, if they are for this call.
 
-        An option that did not exist when they were stored is not held against them.
+        An option that did not exist when they were stored counts as having been None.
         """
         try:
             stored: dict[str, Any] = json.loads((self.folder / _MANIFEST).read_bytes())
@@ -58,15 +75,20 @@ class Checkpoint:
                 problem = "was made from other data"
             elif not stored["options"].keys() <= options.keys():
                 problem = "was made by another kind of call"
-            elif changed := [k for k, v in stored["options"].items() if options[k] != v]:
+            elif changed := [k for k in options if stored["options"].get(k, _UNSET) != options[k]]:
                 problem = f"was made with other options ({', '.join(changed)})"
             else:
+                self._known = set(stored["options"])
                 return digest([data, stored["options"]])[:16]
         except (ValueError, KeyError, TypeError, AttributeError):
             problem = f"has a damaged {_MANIFEST}"
         raise DataError(
             f"the checkpoint {self.folder} {problem}; delete it, or name another folder"
         )
+
+    def predates(self, option: str) -> bool:
+        """Whether the fit was begun by a version that lacked this option."""
+        return option not in self._known
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{self._job}-{name}.npz"

@@ -102,22 +102,27 @@ class Cluster:
         # Nested, so that it travels by value to processes that lack the package.
         def has() -> str:
             try:
-                return f"has daskrecon {__import__('daskrecon').__version__}"
+                package = __import__("daskrecon")
+                package.fit  # noqa: B018 (this loads the rest of it)
+                return f"has daskrecon {package.__version__}"
             except Exception as error:
                 return f"cannot import daskrecon ({error})"
 
-        found = {f"worker {name}": what for name, what in self._everywhere(has).items()}
+        # The event loop also unpickles tasks, so there this import cannot race with theirs.
+        found = {
+            f"worker {name}": what for name, what in self._everywhere(has, blocks=False).items()
+        }
         found["the scheduler"] = self._await(lambda: self.client.run_on_scheduler(has))
         for who, what in found.items():
             if what != f"has daskrecon {__version__}":
                 raise different(who, what, __version__)
 
-    def _everywhere(self, function: Callable[[], Any]) -> dict[str, Any]:
+    def _everywhere(self, function: Callable[[], Any], blocks: bool = True) -> dict[str, Any]:
         """Each worker's result or error message. One that dies or hangs holds nothing up."""
 
         async def guarded() -> Any:
             try:
-                return await asyncio.to_thread(function)
+                return await asyncio.to_thread(function) if blocks else function()
             except Exception as error:
                 return str(error)
 
@@ -197,12 +202,12 @@ class Cluster:
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for future in futures.values():
             future.add_done_callback(done.put)
-        with _Vigil(self.client) as vigil:
+        with _Watchdog(self.client) as watchdog:
             while futures:
                 try:
                     ended = [done.get(timeout=_POLL_SECONDS)]
                 except queue.Empty:
-                    vigil.look()
+                    watchdog.look()
                     continue
                 ended += [done.get() for _ in range(done.qsize())]
                 if failed := [f for f in ended if f.status in ("error", "cancelled")]:
@@ -233,9 +238,9 @@ class Cluster:
         """Wait for a call of the client, for as long as the cluster is able to answer it."""
         pending = _start(self.client, call)
         try:
-            with _Vigil(self.client) as vigil:
+            with _Watchdog(self.client) as watchdog:
                 while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
-                    vigil.look()
+                    watchdog.look()
             return pending.result()
         except (concurrent.futures.CancelledError, asyncio.CancelledError, OSError) as error:
             if any(task.status == "error" for task in tasks):  # then the error is the task's
@@ -269,7 +274,7 @@ def _own(part: Partial) -> Partial:
     }
 
 
-class _Vigil:
+class _Watchdog:
     """Finds out during a wait whether it can end, without itself waiting for the scheduler."""
 
     def __init__(self, client: Any) -> None:
@@ -279,7 +284,7 @@ class _Vigil:
         self._empty_since: float | None = None
         self._warned = False
 
-    def __enter__(self) -> "_Vigil":
+    def __enter__(self) -> "_Watchdog":
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -13,7 +13,7 @@ import dask
 
 from daskrecon._errors import ClusterError
 
-File: TypeAlias = str | os.PathLike[str] | None
+_TLSFile: TypeAlias = str | os.PathLike[str] | None
 
 _SECONDS = 5.0
 #: Each TLS file: what it is, its command-line option and its Dask setting.
@@ -28,9 +28,9 @@ _FILES = {
 def connect(
     address: str,
     *,
-    ca_file: File = None,
-    cert: File = None,
-    key: File = None,
+    ca_file: _TLSFile = None,
+    cert: _TLSFile = None,
+    key: _TLSFile = None,
     timeout: float | None = None,
 ) -> Iterator[Any]:
     """A `distributed.Client` of the scheduler at `address`, closed when the block ends.
@@ -71,7 +71,7 @@ def _complete(address: str) -> str:
     )
 
 
-def _security(address: str, given: dict[str, File]) -> Any:
+def _security(address: str, given: dict[str, _TLSFile]) -> Any:
     from distributed import Security
 
     if not address.startswith(("tls://", "wss://")):

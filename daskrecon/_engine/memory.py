@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon._digest import digest
+from daskrecon._digest import StoredKey, digest
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.source import Block, Piece, Source
 
@@ -51,7 +51,7 @@ class Shards(Source):
         return [Piece(*s, partial(_only, b)) for s, b in zip(spans, self.blocks, strict=True)]
 
     def fingerprint(self) -> str:
-        return digest(self.blocks)
+        return digest([StoredKey("Block", start=b.start, X=b.X, y=b.y, w=b.w) for b in self.blocks])
 
 
 def _numbered(start: int, stop: int) -> Iterator[Block]:

@@ -1,6 +1,7 @@
 """What travels to the workers of a cluster with a pass, and what it does there."""
 
 import pickle
+import threading
 import uuid
 from collections import deque
 from collections.abc import Callable
@@ -15,6 +16,8 @@ T = TypeVar("T")
 
 #: The gates that this process has passed lately.
 _passed: deque[str] = deque(maxlen=64)
+#: Unpickling imports modules, and two threads that import a package from different ends deadlock.
+_opening = threading.RLock()
 
 
 class Sealed(Generic[T]):
@@ -42,7 +45,8 @@ class Sealed(Generic[T]):
 
     def __call__(self) -> T:
         if not self._opened:
-            self._opened.append(pickle.loads(self.data))
+            with _opening:
+                self._opened = self._opened or [pickle.loads(self.data)]
         return self._opened[0]
 
     def __reduce__(self) -> tuple[Any, ...]:

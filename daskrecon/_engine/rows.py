@@ -3,10 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from daskrecon._engine.base import Pass
+from daskrecon._digest import StoredKey
+from daskrecon._engine.base import Pass, Result
+from daskrecon._engine.checkpoint import schema_key
 from daskrecon._errors import DataError
 from daskrecon._maths.transform import Identity, Transform
 from daskrecon._schema.columns import Schema
@@ -41,6 +44,11 @@ class Rows:
     def block(self) -> Block:
         return Block(0, self.X, self.y, self.w)
 
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Rows", X=self.X, y=self.y, w=self.w, start=self.start, positions=self.positions
+        )
+
 
 @dataclass(frozen=True)
 class Screen:
@@ -48,10 +56,10 @@ class Screen:
 
     schema: Schema
     drop: bool
-    #: What to call the data in messages. Checkpoints do not depend on it.
-    label: str = field(compare=False)
+    #: What to call the data in messages.
+    label: str
     #: What passes see in place of the inputs. The range is still that of the inputs.
-    transform: Transform = field(default=Identity(), compare=False)
+    transform: Transform = field(default_factory=Identity)
 
     def __call__(self, block: Block) -> tuple[Rows, Partial]:
         """The usable rows, and their count and range."""
@@ -109,6 +117,11 @@ class Screen:
             remedy = 'mend it, or leave such rows out with missing="drop"'
         return f"{self.label} has {problem} in row {row}, {where}, counting from 0; {remedy}"
 
+    def stored_key(self) -> StoredKey:
+        form = self.transform.stored()
+        points = {"transform": [form.header, form.arrays]} if form.header or form.arrays else {}
+        return StoredKey("Screen", schema=schema_key(self.schema), drop=self.drop, **points)
+
 
 def _range(X: Array) -> tuple[Array, Array]:
     """The least and greatest value of each column; NaN if it has one."""
@@ -121,10 +134,24 @@ def _range(X: Array) -> tuple[Array, Array]:
     return lows.min(axis=0, initial=np.inf), highs.max(axis=0, initial=-np.inf)
 
 
-class RowPass(Pass):
-    """A pass whose result also has "kept", "dropped", "low" and "high".
+@dataclass(frozen=True)
+class Tally:
+    """How many rows a pass used and dropped, and the range of each input in those that it used."""
 
-    With no screen the rows are trusted, as the sample's are, and those four are left out.
+    kept: int
+    dropped: int
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, total: Partial) -> Self:
+        return cls(int(total["kept"]), int(total["dropped"]), total["low"], total["high"])
+
+
+class RowPass(Pass[Result]):
+    """A pass over screened rows, whose `finish` can take `Tally.of(total)`.
+
+    With no screen the rows are trusted, as the sample's are, and there is no tally.
     """
 
     screen: Screen | None
@@ -161,7 +188,7 @@ _TALLY: dict[str, Callable[..., Array]] = {
 
 
 @dataclass
-class Sum(RowPass):
+class Sum(RowPass[Partial]):
     """Adds up a function of (X, y, w). The Gram matrix and its border are such sums."""
 
     name: str
@@ -172,3 +199,13 @@ class Sum(RowPass):
 
     def rows(self, rows: Rows) -> Partial:
         return self.function(rows.X, rows.y, rows.w)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Sum",
+            name=self.name,
+            function=self.function,
+            screen=self.screen,
+            cost=self.cost,
+            size=self.size,
+        )

@@ -10,7 +10,7 @@ from typing import Any, Self
 import dask.threaded
 
 from daskrecon._digest import digest
-from daskrecon._engine.base import Pass
+from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import Checkpoint
 from daskrecon._engine.cluster import Cluster, current_client
 from daskrecon._engine.heap import warm_heap
@@ -51,14 +51,20 @@ class Runner:
             self._cluster.close()
 
     def run(
+        self, op: Pass[Result], source: Source, label: str | None = None, unit: str = "rows"
+    ) -> Result:
+        """The result of `op` over all rows. With a label, it shows progress and is checkpointed."""
+        return op.finish(self.total(op, source, label, unit))
+
+    def total(
         self, op: Pass, source: Source, label: str | None = None, unit: str = "rows"
     ) -> Partial:
-        """Reduce `op` over all rows. With a label, it shows progress and is checkpointed."""
+        """As `run`, without the finish."""
         pieces = source.pieces(rows_per_task(source.n_rows, op.cost))
         rows = sum(piece.stop - piece.start for piece in pieces)
         held = isinstance(source, Shards)
         long = not held and rows * op.cost > _LONG_SECONDS * FLOPS
-        if self.checkpoint is None or not (label or long):
+        if self.checkpoint is None or not (label or long) or op.stored_key() is None:
             return self._reduce(op, source, pieces, label, unit, None)
         # The checkpoint vouches for the data, but not for rows that the driver made from it.
         given = [op, [(p.start, p.stop) for p in pieces], source.fingerprint() if held else None]
@@ -76,7 +82,10 @@ class Runner:
         return local
 
     def remember(self, label: str, given: object, compute: Callable[[], Partial]) -> Partial:
-        """Run a stage of many passes, unless the checkpoint has it for these `given`."""
+        """Run a stage of many passes, unless the checkpoint has it for these `given`.
+
+        The first word of the label is the stage's stored name.
+        """
         if self.checkpoint is None:
             return compute()
         first = len(self._steps)

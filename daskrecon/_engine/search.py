@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._engine.base import Pass
 from daskrecon._maths.criterion import Pool
 from daskrecon._sources.source import Block
-from daskrecon._types import Partial
+from daskrecon._types import Array, Partial
 
 
 @dataclass
-class Search(Pass):
+class Search(Pass[Array]):
     pool: Pool
     m: int
     seed: int
@@ -29,3 +30,10 @@ class Search(Pass):
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
         return min(parts, key=lambda part: part["rank"].tolist())
+
+    def finish(self, total: Partial) -> Array:
+        """The winning subset, as positions in the pool."""
+        return total["rows"]
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Search", pool=self.pool, m=self.m, seed=self.seed)

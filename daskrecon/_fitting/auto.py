@@ -1,6 +1,5 @@
 """`m="auto"`: doubling the number of knots until that stops paying."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +8,9 @@ from daskrecon._fitting.gram import Estimate, estimate
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.limits import check_knots
 from daskrecon._fitting.options import Options
-from daskrecon._fitting.rungs import chosen_knots, more_plain_knots, plain_knots
 from daskrecon._fitting.sample import Sample
-from daskrecon._fitting.studio import Studio
-from daskrecon._fitting.tune import Tuned
+from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.tuning.tuner import Tuner
 from daskrecon._fitting.univariate import univariate_features
 from daskrecon._predictors.state import Step
 
@@ -39,30 +37,29 @@ def _next_size(m: int, limit: int) -> int:
     return 2 * m if 3 * m <= limit else limit
 
 
-def grow_gp(
-    job: Job, sample: Sample, tuned: Tuned, options: Options
-) -> tuple[Tuned, Estimate, History, str]:
+def grow_gp(tuner: Tuner, tuned: Tuned) -> tuple[Tuned, Estimate, History, str]:
     """Knots are added and tuned on the sample, so each size costs one pass over all rows.
 
     Knots that are chosen by gain and then moved are best while the rows can pin them down. When
     they stop paying, one leap to many plain rows as knots looks for detail that they cannot see.
     """
+    job, sample, options = tuner.job, tuner.sample, tuner.options
     limit = most_knots(job.source.n_rows, options)
     check_knots(min(limit, sample.total), job.runner.client)
-    ladder = _Ladder(job, sample, options, tuned)
+    ladder = _Ladder(tuner, tuned)
     while ladder.idle < _PATIENCE - ladder.overfitted and tuned.m < limit:
-        last, tuned = tuned, ladder.step(chosen_knots, tuned, _next_size(tuned.m, limit))
+        last, tuned = tuned, tuner.chosen_knots(tuned, _next_size(tuned.m, limit))
         if tuned.m == last.m:  # no row is left that would change the fit
             break
         ladder.offer(tuned)
         if tuned.m < 1.5 * last.m and tuned.point.shape.nu == last.point.shape.nu:
             break  # most rows would be redundant as knots of this kernel
     at_limit = ladder.tuned.m >= limit
-    most = min(limit, len(ladder.studio.training(limit)) // 2)
+    most = min(limit, tuner.rows_for(limit) // 2)
     if not at_limit and ladder.tuned.m < most and ladder.tuned.held_out.size:
-        leap = ladder.step(plain_knots, ladder.tuned, _LEAP if most > 1.25 * _LEAP else most)
+        leap = tuner.plain_knots(ladder.tuned, _LEAP if most > 1.25 * _LEAP else most)
         if _LEAP <= leap.m < most and leap.loss < ladder.tuned.loss + _PROMISING:
-            further = ladder.step(more_plain_knots, leap, most)
+            further = tuner.more_plain_knots(leap, most)
             leap = min(leap, further, key=lambda candidate: candidate.loss)
         if leap.loss < ladder.tuned.loss - _STABLE:
             ladder.offer(leap)
@@ -73,9 +70,8 @@ def grow_gp(
 class _Ladder:
     """The sizes that were fitted to all rows, and the last one that paid."""
 
-    def __init__(self, job: Job, sample: Sample, options: Options, first: Tuned) -> None:
-        self.job, self.sample, self.options = job, sample, options
-        self.studio = Studio.of(job, sample, options)
+    def __init__(self, tuner: Tuner, first: Tuned) -> None:
+        self.job, self.sample, self.options = tuner.job, tuner.sample, tuner.options
         self.tuned, self.found = first, self._fit(first)
         self.history = [Step._of(first.m, self.found.solution, "fit")]
         self.failed: list[int] = []
@@ -84,11 +80,6 @@ class _Ladder:
     @property
     def idle(self) -> int:
         return len(self.failed)
-
-    def step(self, make: Callable[[Studio, Tuned, int], Tuned], last: Tuned, m: int) -> Tuned:
-        given, label = [make.__name__, last.point, m, self.sample.rows], f"growth to m={m}"
-        packed = self.job.runner.remember(label, given, lambda: make(self.studio, last, m).packed())
-        return Tuned.unpacked(packed, self.options)
 
     def _fit(self, tuned: Tuned) -> Estimate:
         label, rows = f"Gram matrix, m={tuned.m}", self.sample.rows

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from daskrecon._engine.rows import Rows, Sum
+from daskrecon._digest import StoredKey
+from daskrecon._engine.rows import RowPass, Rows, Screen, Sum, Tally
 from daskrecon._fitting.job import Job
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features, ridge
@@ -13,7 +14,7 @@ from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.moments import Accumulator, FastAccumulator, Moments
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._predictors.basis import GlobalBasis
-from daskrecon._types import Partial
+from daskrecon._types import Array, Partial
 
 #: From this many rows on the rounding of the fast sum averages out to about 1e-9.
 _FAST_ROWS = 1 << 19
@@ -31,7 +32,8 @@ class Estimate:
     features: Features
     spectrum: Spectrum
     solution: Solution
-    tally: Partial
+    #: None if the rows were not screened.
+    tally: Tally | None
 
     @property
     def moments(self) -> Moments:
@@ -39,7 +41,7 @@ class Estimate:
 
     @classmethod
     def behind(cls, basis: GlobalBasis) -> "Estimate":
-        return cls(basis.features, basis.spectrum, basis.solution, {})
+        return cls(basis.features, basis.spectrum, basis.solution, None)
 
     def predictor(
         self, interpolator: str, kernel: Kernel | None, replicates: Partial | None = None
@@ -72,20 +74,34 @@ def estimate(
     """
     accumulator = _plan(features, pilot[: pilot_size(features.size)], job, penalty, earlier)
     for last in (False, True):
-        sums = job.run(gram_pass(accumulator, job), label)
-        moments = accumulator.finish(sums)
+        moments, tally = job.run(GramPass(accumulator, job.screen), label)
         spectrum = Spectrum(moments if earlier is None else moments.plus(earlier), features.free)
         solution = spectrum.solve(penalty)
-        if last or _accurate(accumulator, sums, spectrum.moments, solution):
+        if last or _accurate(accumulator, moments.whitened, spectrum.moments, solution):
             break
         accumulator = Accumulator(features, solution.coefficients)
-    tally: Partial = {key: sums[key] for key in ("dropped", "low", "high") if key in sums}
     return Estimate(features, spectrum, solution, tally)
 
 
-def gram_pass(accumulator: Accumulator | FastAccumulator, job: Job) -> Sum:
-    p, features = accumulator.features.size, accumulator.features
-    return Sum("gram", accumulator, job.screen, features.raw_cost + 1.5 * p * p, 8 * p * p)
+@dataclass
+class GramPass(RowPass[tuple[Moments, Tally | None]]):
+    accumulator: Accumulator | FastAccumulator
+    screen: Screen | None
+
+    name = "gram"
+
+    def __post_init__(self) -> None:
+        features = self.accumulator.features
+        self.cost, self.size = features.raw_cost + 1.5 * features.size**2, 8 * features.size**2
+
+    def rows(self, rows: Rows) -> Partial:
+        return self.accumulator(rows.X, rows.y, rows.w)
+
+    def finish(self, total: Partial) -> tuple[Moments, Tally | None]:
+        return self.accumulator.finish(total), None if self.screen is None else Tally.of(total)
+
+    def stored_key(self) -> StoredKey:
+        return Sum(self.name, self.accumulator, self.screen, self.cost, self.size).stored_key()
 
 
 def _plan(
@@ -106,15 +122,18 @@ def _plan(
 
 
 def _accurate(
-    accumulator: Accumulator | FastAccumulator, sums: Partial, moments: Moments, fit: Solution
+    accumulator: Accumulator | FastAccumulator,
+    whitened: Array | None,
+    moments: Moments,
+    fit: Solution,
 ) -> bool:
     def within(factor: float) -> bool:
         return bool(np.all(moments.squares <= factor * fit.loss * moments.weight))
 
-    if isinstance(accumulator, Accumulator):
+    if whitened is None or isinstance(accumulator, Accumulator):
         return within(_CANCELLATION)
     p, inverse = accumulator.features.size, lower_inverse(accumulator.root)
     diagonal = ridge(accumulator.features.free, p, fit.penalty.min())
-    system = accumulator.whitened(sums)[:p, :p] / moments.weight + (inverse * diagonal) @ inverse.T
+    system = whitened / moments.weight + (inverse * diagonal) @ inverse.T
     singular = lapack.dpotrf(balance(system)[0] - _WHITE_ENOUGH * np.eye(p))[1]
     return within(_FAST_CANCELLATION) and not singular

@@ -82,10 +82,10 @@ def _worst(job: Job, found: Estimate) -> tuple[Array | None, bool]:
     weights = features.raw_weights(solution.coefficients)
     op = Worst(job.screen, features, weights, 1 / np.maximum(solution.loss, 1e-200))
     result = job.run(op, "knot addition: residuals")
-    same = int(result["kept"]) == moments.rows and np.allclose(
-        result["squares"], solution.loss * moments.weight, rtol=1e-7, atol=0
+    same = result.rows == moments.rows and np.allclose(
+        result.squares, solution.loss * moments.weight, rtol=1e-7, atol=0
     )
-    return result["point"] if result["size"] >= 0 else None, bool(same)
+    return result.worst, bool(same)
 
 
 def _border(

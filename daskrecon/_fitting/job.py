@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from daskrecon._engine.rows import RowPass, Screen
+from daskrecon._engine.base import Result
+from daskrecon._engine.rows import RowPass, Screen, Tally
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import DataError
 from daskrecon._maths.transform import Transform
 from daskrecon._schema.request import Request
 from daskrecon._sources.open import open_source
 from daskrecon._sources.source import Source
-from daskrecon._types import Partial
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,15 @@ class Job:
         assert self.screen is not None
         return replace(self, screen=replace(self.screen, transform=transform))
 
-    def run(self, op: RowPass, label: str | None = None) -> Partial:
-        result = self.runner.run(op, self.source, label)
-        if self.screen is not None and not result["kept"]:
-            dropped = int(result["dropped"])
+    def run(self, op: RowPass[Result], label: str | None = None) -> Result:
+        total = self.runner.total(op, self.source, label)
+        if self.screen is not None and not (tally := Tally.of(total)).kept:
+            dropped = tally.dropped
             raise DataError(
                 f"{self.source.label} has no rows to use: of {self.source.n_rows:,}, {dropped:,} "
                 f"have a missing value and {self.source.n_rows - dropped:,} have weight 0"
             )
-        return result
+        return op.finish(total)
 
 
 @contextmanager

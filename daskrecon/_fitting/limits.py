@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import psutil
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
@@ -12,6 +11,8 @@ from daskrecon._errors import DataError
 MAX_ROWS_AS_KNOTS = 10_000
 #: How many m × m matrices are alive at once, on the driver and in one task.
 _ON_DRIVER, _IN_TASK = 14, 4
+#: Any machine has this many bytes to spare. Asking it means importing distributed, which is slow.
+_SMALL = 1 << 28
 
 
 def check_rows_as_knots(n: int) -> None:
@@ -26,7 +27,7 @@ def check_rows_as_knots(n: int) -> None:
 def check_knots(m: int, client: Any) -> None:
     """Raise if the matrices of m knots do not fit in the driver or in a worker."""
     local = _ON_DRIVER + (_IN_TASK * CPU_COUNT if client is None else 0)
-    rooms = [("this machine", local, memory_limit())]
+    rooms = [("this machine", local, _memory(8 * local * m * m))]
     if client is not None and m > 500:
         for name, worker in client.scheduler_info(n_workers=-1)["workers"].items():
             if worker.get("memory_limit"):
@@ -42,20 +43,17 @@ def check_knots(m: int, client: Any) -> None:
 
 
 def check_sample(rows: int, columns: int) -> None:
-    if (need := 4 * 8 * rows * columns) > memory_limit():
+    if (need := 4 * 8 * rows * columns) > _memory(need):
         raise DataError(
             f"a sample of {rows:,} rows needs about {format_bytes(need)} of memory; use a smaller "
             'Budget.sample_rows, or "all", which streams the rows'
         )
 
 
-def memory_limit() -> int:
-    """The machine's memory, or the container's if that is less."""
-    limit = psutil.virtual_memory().total
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                limit = min(limit, int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return int(limit)
+def _memory(need: int) -> int:
+    """The machine's or the container's memory, or at least a part of it that holds `need`."""
+    if need <= _SMALL:
+        return _SMALL
+    from distributed.system import memory_limit
+
+    return memory_limit()

@@ -5,36 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon._engine.rows import RowPass, Rows, Screen
+from daskrecon._digest import StoredKey
+from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
 from daskrecon._maths.features import Features
-from daskrecon._predictors.functions import Values
 from daskrecon._types import Array, Partial
 
 
-@dataclass
-class Errors(RowPass):
-    """Weighted sums of the squared and absolute residuals, and the target's mean and scatter."""
-
-    screen: Screen | None
-    values: Values
-
-    name = "score"
-
-    @property
-    def cost(self) -> float:  # type: ignore[override]
-        return self.values.cost
-
-    def rows(self, rows: Rows) -> Partial:
-        r = rows.y - self.values.predictions(rows.X)
-        w = np.ones(len(rows)) if rows.w is None else rows.w
-        return {"squares": w @ np.square(r), "absolute": w @ np.abs(r), **_scatter(rows.y, w)}
-
-    def combine(self, parts: Sequence[Partial]) -> Partial:
-        return {**super().combine(parts), **pooled(parts)}
+@dataclass(frozen=True)
+class Residuals:
+    #: The row with the largest one, unless every row is a knot.
+    worst: Array | None
+    squares: Array  #: Σ w r², (t,)
+    rows: int
 
 
 @dataclass
-class Worst(RowPass):
+class Worst(RowPass[Residuals]):
     """The first row with the largest weighted squared residual that is not already a knot."""
 
     screen: Screen | None
@@ -66,9 +52,22 @@ class Worst(RowPass):
         worst = max(parts, key=lambda part: float(part["size"]))
         return {**worst, "squares": np.sum([part["squares"] for part in parts], axis=0)}
 
+    def finish(self, total: Partial) -> Residuals:
+        worst = total["point"] if total["size"] >= 0 else None
+        return Residuals(worst, total["squares"], Tally.of(total).kept)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Worst",
+            screen=self.screen,
+            features=self.features,
+            weights=self.weights,
+            precision=self.precision,
+        )
+
 
 @dataclass
-class Replicates(RowPass):
+class Replicates(RowPass[Partial | None]):
     """The count, weight, mean and scatter of the rows that lie on each of some sorted 1-D knots."""
 
     screen: Screen
@@ -89,25 +88,35 @@ class Replicates(RowPass):
 
         weight = np.bincount(knot, w, m)[:, None]
         mean = by_knot(y) / np.where(weight > 0, weight, 1)
-        scatter = by_knot(np.square(y - mean[knot]))
+        squares = by_knot(np.square(y - mean[knot]))
         count = np.bincount(knot, minlength=m)[:, None]
-        return {"count": count, "weight": weight, "mean": mean, "scatter": scatter}
+        return {"count": count, "weight": weight, "mean": mean, "scatter": squares}
 
     def combine(self, parts: Sequence[Partial]) -> Partial:
         return {**super().combine(parts), **pooled(parts)}
 
+    def finish(self, total: Partial) -> Partial | None:
+        """The statistics as a model stores them, or None unless every row is on a knot."""
+        if total["count"].sum() < Tally.of(total).kept:
+            return None
+        return {key: total[key] for key in ("count", "weight", "mean", "scatter")}
 
-def _scatter(y: Array, w: Array) -> Partial:
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Replicates", screen=self.screen, knots=self.knots)
+
+
+def scatter(y: Array, w: Array) -> Partial:
+    """The "weight", "mean" and "scatter" of one group."""
     mean = y[0] + w @ (y - y[0]) / w.sum() if len(y) else np.zeros(y.shape[1])
     return {"weight": np.asarray(w.sum()), "mean": mean, "scatter": w @ np.square(y - mean)}
 
 
 def pooled(parts: Sequence[Partial]) -> Partial:
     """The "mean" and "scatter" of several groups together, without cancellation."""
-    weight, mean, scatter = (parts[0][key] for key in ("weight", "mean", "scatter"))
+    weight, mean, squares = (parts[0][key] for key in ("weight", "mean", "scatter"))
     for part in parts[1:]:
         total, gap = weight + part["weight"], part["mean"] - mean
         share = part["weight"] / np.where(total > 0, total, 1)
-        mean, scatter = mean + share * gap, scatter + part["scatter"] + weight * share * gap**2
+        mean, squares = mean + share * gap, squares + part["scatter"] + weight * share * gap**2
         weight = total
-    return {"mean": mean, "scatter": scatter}
+    return {"mean": mean, "scatter": squares}

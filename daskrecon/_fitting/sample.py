@@ -1,16 +1,18 @@
 """The rows that the driver holds, to choose knots and kernel on."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._engine.memory import Excerpt
-from daskrecon._engine.rows import Rows
+from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
 from daskrecon._fitting.job import Job
-from daskrecon._fitting.scan import Glimpse, Scan, stratified
 from daskrecon._maths.coordinates import Spread
+from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
 _ROWS_PER_PARAMETER = 64
@@ -52,30 +54,99 @@ def scan(job: Job, size: int, seed: int) -> Sample:
     """Check every row, and draw about `size` of them from the whole data set."""
     assert job.screen is not None
     n = job.source.n_rows
-    found = job.run(Scan(job.screen, stratified(n, size, seed)), "scan")
-    if len(found["X"]) < min(size, kept := int(found["kept"])) * 0.75:  # many rows were dropped
-        wanted = stratified(n, min(math.ceil(size * n / kept), 1 << 24), seed)
+    sample = job.run(_Scan(job.screen, stratified(n, size, seed), seed), "scan")
+    if len(sample.rows) < min(size, sample.total) * 0.75:  # many rows were dropped
+        wanted = stratified(n, min(math.ceil(size * n / sample.total), 1 << 24), seed)
         if len(wanted) > size:
-            found = job.run(Scan(job.screen, wanted), "scan")
-    return _shuffled(found, seed)
+            sample = job.run(_Scan(job.screen, wanted, seed), "scan")
+    return sample
 
 
 def glimpse(job: Job, size: int, seed: int) -> Sample:
     """Some rows from a few places, for uses where a poor sample costs time but not accuracy."""
     assert job.screen is not None
     if job.source.n_rows > _SHORT:
-        op = Glimpse(job.screen, -(-size // _GLIMPSES))
-        found = job.runner.run(op, Excerpt(job.source, _GLIMPSES))
-        if len(found["X"]) >= size // 4:
-            return _shuffled(found, seed)
+        op = _Glimpse(job.screen, -(-size // _GLIMPSES), seed)
+        sample = job.runner.run(op, Excerpt(job.source, _GLIMPSES))
+        if len(sample.rows) >= size // 4:
+            return sample
     return scan(job, size, seed)
 
 
-def _shuffled(found: Partial, seed: int) -> Sample:
-    order = np.random.default_rng([seed, 2]).permutation(len(found["X"]))
-    rows = Rows(found["X"], found["y"], found.get("w"))[order]
-    counts = int(found["kept"]), int(found["dropped"])
-    return Sample(rows, found["numbers"][order], *counts, found["low"], found["high"])
+def stratified(n: int, size: int, seed: int) -> Array:
+    """One random row from each of `size` equal runs of n rows, so sorted data is covered evenly.
+
+    It depends on nothing else, so neither chunking nor the number of workers changes the sample.
+    """
+    size = min(size, n)
+    k = np.arange(size + 1)
+    edges = k * (n // size) + k * (n % size) // size
+    return np.random.default_rng([seed, 0]).integers(edges[:-1], edges[1:])
+
+
+class _Gather(RowPass[Sample]):
+    """The first pass: check every row, count them, and pick out a sample."""
+
+    seed: int
+
+    name = "scan"
+    cost = 4e3
+    size = 1 << 20
+
+    def combine(self, parts: Sequence[Partial]) -> Partial:
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    def finish(self, total: Partial) -> Sample:
+        order = np.random.default_rng([self.seed, 2]).permutation(len(total["X"]))
+        rows, tally = Rows(total["X"], total["y"], total.get("w"))[order], Tally.of(total)
+        return Sample(
+            rows, total["numbers"][order], tally.kept, tally.dropped, tally.low, tally.high
+        )
+
+    def _take(self, rows: Rows, positions: Array) -> Partial:
+        some = rows[positions]
+        numbers = positions if rows.positions is None else rows.positions[positions]
+        weights = {} if some.w is None else {"w": some.w}
+        return {"X": some.X, "y": some.y, "numbers": rows.start + numbers, **weights}
+
+
+@dataclass
+class _Scan(_Gather):
+    """Collects the usable rows among those numbered `wanted`."""
+
+    screen: Screen
+    wanted: Array
+    seed: int
+
+    def rows(self, rows: Rows) -> Partial:
+        if rows.positions is None:
+            first, last = np.searchsorted(self.wanted, [rows.start, rows.start + len(rows)])
+            return self._take(rows, self.wanted[first:last] - rows.start)
+        return self._take(rows, np.flatnonzero(among(rows.numbers(), self.wanted)))
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Scan", screen=self.screen, wanted=self.wanted)
+
+
+@dataclass
+class _Glimpse(_Gather):
+    """Collects up to `count` rows from the first block of each piece, and reads no further."""
+
+    name = "glimpse"
+    screen: Screen
+    count: int
+    seed: int
+
+    def piece(self, blocks: Iterator[Block]) -> Partial:
+        return self.block(next(blocks))
+
+    def rows(self, rows: Rows) -> Partial:
+        return self._take(rows, stratified(len(rows), self.count, 0) if rows else np.arange(0))
+
+
+def among(numbers: Array, wanted: Array) -> Array:
+    """Whether each number is in the sorted, non-empty array `wanted`."""
+    return wanted.take(np.searchsorted(wanted, numbers), mode="clip") == numbers
 
 
 def distinct(X: Array) -> Array:

@@ -1,14 +1,17 @@
 """How well a model predicts some rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
 from daskrecon._fitting.job import Job
-from daskrecon._fitting.residuals import Errors
+from daskrecon._fitting.residuals import pooled, scatter
 from daskrecon._predictors.functions import Values
-from daskrecon._predictors.state import State
+from daskrecon._predictors.state import State, per_target
+from daskrecon._types import Partial
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,34 @@ class Score:
 
 
 def score(state: State, job: Job) -> Score:
-    sums = job.run(Errors(job.screen, Values.of(state)), "score")
-    rmse, varies = np.sqrt(sums["squares"] / sums["weight"]), sums["scatter"] > 0
-    r2 = 1 - sums["squares"] / np.where(varies, sums["scatter"], 1)
-    r2 = np.where(varies, r2, rmse <= 1e-9 * np.abs(sums["mean"]))
-    figures = (state.per_target(v) for v in (rmse, sums["absolute"] / sums["weight"], r2))
-    return Score(*figures, int(sums["kept"]), int(sums["dropped"]))  # type: ignore[call-arg]
+    return job.run(_Errors(job.screen, Values.of(state)), "score")
+
+
+@dataclass
+class _Errors(RowPass[Score]):
+    """Weighted sums of the squared and absolute residuals, and the target's mean and scatter."""
+
+    screen: Screen | None
+    values: Values
+
+    name = "score"
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self.values.cost
+
+    def rows(self, rows: Rows) -> Partial:
+        r = rows.y - self.values.predictions(rows.X)
+        w = np.ones(len(rows)) if rows.w is None else rows.w
+        return {"squares": w @ np.square(r), "absolute": w @ np.abs(r), **scatter(rows.y, w)}
+
+    def combine(self, parts: Sequence[Partial]) -> Partial:
+        return {**super().combine(parts), **pooled(parts)}
+
+    def finish(self, total: Partial) -> Score:
+        rmse, varies = np.sqrt(total["squares"] / total["weight"]), total["scatter"] > 0
+        r2 = 1 - total["squares"] / np.where(varies, total["scatter"], 1)
+        r2 = np.where(varies, r2, rmse <= 1e-9 * np.abs(total["mean"]))
+        mae, tally = total["absolute"] / total["weight"], Tally.of(total)
+        rmse, mae, r2 = (per_target(figure, self.values.multi) for figure in (rmse, mae, r2))
+        return Score(rmse, mae, r2, tally.kept, tally.dropped)

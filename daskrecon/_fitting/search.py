@@ -23,4 +23,4 @@ def search(runner: Runner, sample: Sample, m: int, options: Options) -> Array:
         return rows[:m]
     subsets = options.budget.subsets or round(_SUBSETS * min(_FULL_SEARCH_KNOTS / m, 1) ** 2)
     op = Search(Pool.of(rows), m, options.seed)
-    return rows[runner.run(op, Count(subsets), "knot search", "subsets")["rows"]]
+    return rows[runner.run(op, Count(subsets), "knot search", "subsets")]

@@ -44,7 +44,4 @@ def replicates(job: Job, knots: Array, sample: Sample) -> Partial | None:
     op = Replicates(job.screen, knots[:, 0])
     if op.rows(sample.rows)["count"].sum() < len(sample.rows):
         return None
-    found = job.run(op, "replicates")
-    if found["count"].sum() < found["kept"]:
-        return None
-    return {key: found[key] for key in ("count", "weight", "mean", "scatter")}
+    return job.run(op, "replicates")

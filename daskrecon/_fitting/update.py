@@ -5,6 +5,7 @@ from functools import singledispatch
 
 import numpy as np
 
+from daskrecon._engine.rows import Tally
 from daskrecon._errors import DataWarning
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import sensitivity
@@ -16,7 +17,7 @@ from daskrecon._maths.blas import threads_for
 from daskrecon._predictors.base import Predictor
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.state import State, Step
-from daskrecon._types import Array, Partial
+from daskrecon._types import Array
 
 #: New rows are "well outside" beyond this share of the range that the knots were chosen for.
 _MARGIN = 0.25
@@ -25,7 +26,7 @@ _MARGIN = 0.25
 def update(state: State, job: Job) -> State:
     predictor, sample, tally = with_rows(state.predictor, state, job)
     notes = state.notes
-    if complaint := _outside(state, tally["low"], tally["high"]):
+    if complaint := _outside(state, tally.low, tally.high):
         remedy = "the knots may not cover them, so consider add_knots or a new fit"
         warnings.warn(f"{complaint}; {remedy}", DataWarning, stacklevel=3)
         notes += (complaint,)
@@ -34,7 +35,7 @@ def update(state: State, job: Job) -> State:
     return state.refitted(
         predictor,
         share,
-        dropped=state.dropped + int(tally["dropped"]),
+        dropped=state.dropped + tally.dropped,
         sensitivity=share * state.sensitivity + (1 - share) * effects,
         history=(*state.history, Step._of(predictor.n_knots, predictor.statistics, "update")),
         notes=notes,
@@ -42,7 +43,7 @@ def update(state: State, job: Job) -> State:
 
 
 @singledispatch
-def with_rows(predictor: object, state: State, job: Job) -> tuple[Predictor, Sample, Partial]:
+def with_rows(predictor: object, state: State, job: Job) -> tuple[Predictor, Sample, Tally]:
     """The predictor of the old rows and the job's, with a sample and the tally of the job's.
 
     Each kind of predictor registers how it takes them in.
@@ -51,9 +52,7 @@ def with_rows(predictor: object, state: State, job: Job) -> tuple[Predictor, Sam
 
 
 @with_rows.register
-def _basis_with_rows(
-    basis: GlobalBasis, state: State, job: Job
-) -> tuple[Predictor, Sample, Partial]:
+def _basis_with_rows(basis: GlobalBasis, state: State, job: Job) -> tuple[Predictor, Sample, Tally]:
     features = basis.features
     sample = glimpse(job, pilot_size(features.size), state.seed)
     with threads_for(features.size):
@@ -62,6 +61,7 @@ def _basis_with_rows(
     if basis.replicates is not None and (new := replicates(job, features.knots, sample)):
         assert job.screen is not None
         on_knots = Replicates(job.screen, features.knots[:, 0]).combine([basis.replicates, new])
+    assert found.tally is not None
     return found.predictor(basis.interpolator, basis.kernel, on_knots), sample, found.tally
 
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
 from daskrecon._maths.factor import EPS
 from daskrecon._maths.features import Features
@@ -97,3 +98,8 @@ class BasisFeatures(Features):
         given = self.basis.gradient(X)  # type: ignore[attr-defined]
         slopes: Array = np.reshape(given, (len(X), *self.knots.shape))
         return np.einsum("kmd,mt->kdt", slopes, self.mix.T @ weights)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "BasisFeatures", basis=self.basis, knots=self.knots, mix=self.mix, free=self.free
+        )

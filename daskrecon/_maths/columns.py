@@ -13,6 +13,7 @@ from typing import Self
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths import matern
 from daskrecon._types import Array, Partial
 
@@ -40,6 +41,9 @@ class Shape:
     def scaled(self, factor: Array | float) -> Self:
         """The kernel for inputs that were divided by `factor`."""
         return replace(self, root=self.root * factor)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Shape", root=self.root, nu=self.nu, product=self.product)
 
 
 class Columns(ABC):

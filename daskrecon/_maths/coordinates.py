@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.columns import Shape
 from daskrecon._types import Array, Partial
 
@@ -25,6 +26,9 @@ class Point:
     knots: Array
     shape: Shape
     penalty: float
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Point", knots=self.knots, shape=self.shape, penalty=self.penalty)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
 from daskrecon._types import Array
 
@@ -124,3 +125,6 @@ class Pool:
                 alive, twice = alive[going], twice[:, going]
             offset += count
         return criteria
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Pool", points=self.points, tie=self.tie)

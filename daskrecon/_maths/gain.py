@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.factor import balance, pivoted_cholesky
 from daskrecon._maths.features import Features, ridge
 from daskrecon._maths.moments import Moments
@@ -37,6 +38,9 @@ class Border:
             with_old += values @ raw.T
             with_new += values @ values.T
         return {"old": with_old, "new": with_new}
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Border", features=self.features, new=self.new, old=self.old)
 
 
 def bordered(moments: Moments, features: Features, coefficients: Array, sums: Partial) -> Moments:

@@ -18,6 +18,7 @@ from typing import Self
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.columns import Columns, Shape, columns
 from daskrecon._maths.factor import EPS, lower_inverse, pivoted_cholesky
 from daskrecon._maths.features import Features
@@ -185,6 +186,18 @@ class GPFeatures(Features):
         lower[height:, :height] = inverse @ weights[kept]
         lower[height:, height:] = inverse
         return replace(self, order=np.r_[self.order, indices[kept]], lower=lower)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "GPFeatures",
+            knots=self.knots,
+            shape=self.shape,
+            trend=self.trend,
+            centre=self.centre,
+            scale=self.scale,
+            order=self.order,
+            lower=self.lower,
+        )
 
 
 def _cholesky_skipping(matrix: Array, tolerance: float) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.columns import Shape, columns
 from daskrecon._stored import Stored
 from daskrecon._types import Array
@@ -60,6 +61,9 @@ class Gaussian(_Kernel):
 
     def _stored(self) -> Stored:
         return Stored({"kernel": "gaussian"}, {"kernel/theta": np.asarray(self.theta)})
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Gaussian", theta=self.theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +119,16 @@ class Matern(_Kernel):
         }
         arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
         return Stored({"kernel": "matern"}, arrays)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Matern",
+            nu=self.nu,
+            phi=self.phi,
+            radial=self.radial,
+            metric=self.metric,
+            fixed_nu=self.fixed_nu,
+        )
 
 
 Kernel: TypeAlias = Gaussian | Matern

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.blas import lower_multiply, lower_square
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features
@@ -32,6 +33,8 @@ class Moments:
     rows: int  #: with positive weight
     weight: float  #: Σ w
     power: float = 0.0  #: Σ w × the squared power function
+    #: From a fast sum: `gram` as it was summed, whitened by the guess. It shows if that was good.
+    whitened: Array | None = None
 
     def about(self, anchor: Array) -> Self:
         """The same rows, summed about another anchor."""
@@ -44,7 +47,9 @@ class Moments:
         """The sums over the rows of both."""
         other = other.about(self.anchor)
         names = ("gram", "cross", "squares", "rows", "weight", "power")
-        return replace(self, **{n: getattr(self, n) + getattr(other, n) for n in names})
+        return replace(
+            self, **{n: getattr(self, n) + getattr(other, n) for n in names}, whitened=None
+        )
 
     def leading(self, p: int) -> Self:
         """The sums for the first p features. The anchor must be zero on the others."""
@@ -88,6 +93,16 @@ class Accumulator:
 
     def finish(self, sums: Partial) -> Moments:
         return _moments(_symmetric(sums["lower"]), self.anchor, sums)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Accumulator",
+            features=self.features,
+            anchor=self.anchor,
+            dtype=self.dtype,
+            with_power=self.with_power,
+            lower=self.lower,
+        )
 
 
 class FastAccumulator:
@@ -145,7 +160,7 @@ class FastAccumulator:
             total[p:] += tile[p:] @ tile.T
         return total
 
-    def whitened(self, sums: Partial) -> Array:
+    def _whitened_total(self, sums: Partial) -> Array:
         """The sums of the whitened features and the residuals."""
         total, (p, t) = _symmetric(sums["lower"]), self.anchor.shape
         if not self.squares_raw:
@@ -155,9 +170,22 @@ class FastAccumulator:
         return transform @ total @ transform.T
 
     def finish(self, sums: Partial) -> Moments:
-        back = block_diag(self.root, np.eye(self.anchor.shape[1]))
-        total = back @ self.whitened(sums) @ back.T
-        return _moments((total + total.T) / 2, self.anchor, sums)
+        back, p = block_diag(self.root, np.eye(self.anchor.shape[1])), len(self.anchor)
+        whitened = self._whitened_total(sums)
+        total = back @ whitened @ back.T
+        return replace(
+            _moments((total + total.T) / 2, self.anchor, sums), whitened=whitened[:p, :p]
+        )
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "FastAccumulator",
+            features=self.features,
+            anchor=self.anchor,
+            root=self.root,
+            lower=self.lower,
+            squares_raw=self.squares_raw,
+        )
 
 
 def _with_residuals(features: Features, lower: Array, anchor: Array) -> Array:

@@ -16,6 +16,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.blas import lower_multiply
 from daskrecon._maths.factor import balance
 from daskrecon._maths.features import ridge, tiling
@@ -70,6 +71,16 @@ class Backward:
         squares = np.square(residuals, dtype=float)
         total = squares.sum(axis=1) if w is None else squares @ w
         return {**kernel.pulled(), "squares": total, "pivots": pivots}
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Backward",
+            features=self.features,
+            dtype=self.dtype,
+            weights=self.weights,
+            U=self.U,
+            Q=self.Q,
+        )
 
 
 class Objective:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.factor import EPS, balance, pivoted_cholesky, thin_svd
 from daskrecon._maths.moments import Moments
 from daskrecon._types import Array
@@ -25,6 +26,16 @@ class Solution:
     loss: Array  #: Σw r²/Σw
     edf: Array
     gcv: Array
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Solution",
+            coefficients=self.coefficients,
+            penalty=self.penalty,
+            loss=self.loss,
+            edf=self.edf,
+            gcv=self.gcv,
+        )
 
 
 @dataclass(frozen=True)

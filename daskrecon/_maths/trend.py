@@ -7,6 +7,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy.linalg import qr
 
+from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
 from daskrecon._types import Array
 
@@ -65,6 +66,9 @@ class Trend:
             change = _functions(self.option, above, X.T) - _functions(self.option, below, X.T)
             slopes.append(self.mix @ change * scale[j] / (above[:, j] - below[:, j]))
         return np.stack(slopes, axis=1)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Trend", option=self.option, mix=self.mix)
 
 
 def _functions(option: TrendOption, X: Array, u: Array) -> Array:

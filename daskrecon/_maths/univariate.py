@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.special import roots_legendre
 
+from daskrecon._digest import StoredKey
 from daskrecon._maths.basis import Basis
 from daskrecon._types import Array
 
@@ -100,6 +101,16 @@ class PolynomialBasis:
         t = (inverse**2).sum(axis=1, keepdims=True) - inverse**2
         return rest * (2 * slope * s + delta * (s**2 - t))
 
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "PolynomialBasis",
+            knots=self.knots,
+            penalty=self.penalty,
+            _span=self._span,
+            _mantissa=self._mantissa,
+            _exponent=self._exponent,
+        )
+
 
 class SplineBasis:
     """The cardinal cubic splines with not-a-knot ends.
@@ -144,6 +155,16 @@ class SplineBasis:
 
     def _scaled(self, X: Array) -> Array:
         return (np.asarray(X, dtype=float)[:, 0] - self._low) / self._span
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "SplineBasis",
+            knots=self.knots,
+            penalty=self.penalty,
+            _span=self._span,
+            _low=self._low,
+            _spline=self._spline,
+        )
 
 
 def _checked(knots: ArrayLike) -> tuple[Array, float]:

@@ -72,10 +72,7 @@ class State:
         return replace(self, predictor=predictor, family=family, **changes)
 
     def per_target(self, values: Array) -> Any:
-        """Values with a last axis of targets as users see them: read-only, and bare for one."""
-        values = np.array(values if self.schema.multi else values[..., 0])
-        values.flags.writeable = False
-        return values if values.ndim else float(values)
+        return per_target(values, self.schema.multi)
 
     def stored(self) -> Stored:
         header = {
@@ -119,3 +116,10 @@ class State:
             notes=tuple(header["notes"]),
             stopped_by=header["stopped_by"],
         )
+
+
+def per_target(values: Array, multi: bool) -> Any:
+    """Values with a last axis of targets as users see them: read-only, and bare for one."""
+    values = np.array(values if multi else values[..., 0])
+    values.flags.writeable = False
+    return values if values.ndim else float(values)

@@ -1,5 +1,7 @@
 """Checkpoints on threads. tests/cluster has drivers that are really killed."""
 
+import dataclasses
+import json
 import shutil
 from collections import Counter
 from functools import partial
@@ -11,9 +13,11 @@ import pytest
 import zarr
 
 import daskrecon
-from daskrecon import Budget, DataError
+from daskrecon import Budget, DataError, _digest
+from daskrecon._digest import digest
 from daskrecon._engine import checkpoint, runner
 from daskrecon._engine.tree import Setup
+from daskrecon._fitting.options import Options
 from tests.cluster.farm import assert_same
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-1"
@@ -186,5 +190,32 @@ def test_a_checkpoint_of_format_1_resumes_to_the_right_model(tmp_path, ran):
 
 def test_a_checkpoint_from_before_an_option_existed_is_resumed(tmp_path):
     checkpoint.Checkpoint(tmp_path, "data", {"m": "1"}).save("scan", {"rows": np.arange(3)})
-    later = checkpoint.Checkpoint(tmp_path, "data", {"m": "1", "new": "2"})
+    later = checkpoint.Checkpoint(tmp_path, "data", {"m": "1", "new": digest(None)})
     assert later.load("scan")["rows"].tolist() == [0, 1, 2]
+    assert later.predates("new")
+    assert not later.predates("m")
+    with pytest.raises(DataError, match=r"other options \(new\)"):
+        checkpoint.Checkpoint(tmp_path, "data", {"m": "1", "new": digest(2)})
+
+
+def test_every_option_of_a_fit_identifies_its_checkpoint(tmp_path):
+    daskrecon.fit(X, y, checkpoint=tmp_path, **FIXED)
+    stored = json.loads((tmp_path / "checkpoint.json").read_text())["options"]
+    assert {field.name for field in dataclasses.fields(Options)} <= set(stored)
+
+
+def test_no_private_name_of_the_fit_enters_a_key(tmp_path, monkeypatch):
+    by_name, children = set(), _digest._children
+
+    def watched(value):
+        by_name.add(f"{type(value).__module__}.{type(value).__name__}")
+        return children(value)
+
+    monkeypatch.setattr(_digest, "_children", watched)
+    grown = TUNED | {"m": "auto", "budget": Budget(20, iterations=1, max_knots=12)}
+    model = daskrecon.fit(X, y, checkpoint=tmp_path / "fit", **grown)
+    model.add_knots(X, y, 2, checkpoint=tmp_path / "added")
+    daskrecon.fit(X[:, 0], y, m=5, interpolator="spline", checkpoint=tmp_path / "spline")
+    layers = tuple(f"daskrecon.{layer}" for layer in ("_maths", "_engine", "_fitting", "_pred"))
+    assert "builtins.list" in by_name
+    assert [name for name in by_name if name.startswith(layers)] == []

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from daskrecon._engine.rows import Rows
-from daskrecon._fitting.descent import Problem
+from daskrecon._fitting.tuning.descent import Problem
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Point, Spread
 

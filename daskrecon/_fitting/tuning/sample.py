@@ -8,12 +8,13 @@ from typing import Self
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._engine.rows import Rows
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.descent import Function, Problem
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, sample_size
+from daskrecon._fitting.tuning.descent import Function, Problem
 from daskrecon._maths.coordinates import Point, Spread
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array, Partial
@@ -22,7 +23,7 @@ from daskrecon._types import Array, Partial
 _WORK_PER_KNOT = 2e9
 #: What an evaluation costs however few the rows are.
 _OVERHEAD = 3e8
-_WORK_PER_RUNG = 6e11
+_WORK_PER_SIZE = 6e11
 FEWEST_EVALUATIONS = 8
 _SHARD_ROWS = 2048
 _MOST_HELD_OUT = 5000
@@ -38,6 +39,9 @@ class Scaling:
         w = None if rows.w is None else rows.w / self.weight
         return Rows(rows.X, (rows.y - self.shift) / self.scale, w)
 
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Scaling", shift=self.shift, scale=self.scale, weight=self.weight)
+
 
 def _scaled(scaling: Scaling, function: Function, X: Array, y: Array, w: Array | None) -> Partial:
     rows = scaling(Rows(X, y, w))
@@ -45,7 +49,7 @@ def _scaled(scaling: Scaling, function: Function, X: Array, y: Array, w: Array |
 
 
 @dataclass(frozen=True)
-class Studio:
+class TuningSample:
     job: Job
     options: Options
     rows: Rows  #: the sample, with each target scaled to about 1
@@ -120,7 +124,7 @@ class Studio:
         each = effort * (rows * (m * (2 * m + kernel) + 600 * d) + 10.0 * m**3) + _OVERHEAD
         work = _WORK_PER_KNOT * max(m, 80)
         if self.options.m == "auto":  # it tunes again at every size
-            work = min(work, _WORK_PER_RUNG)
+            work = min(work, _WORK_PER_SIZE)
         return int(np.clip(work / each, FEWEST_EVALUATIONS, most))
 
     def progress(self, rows: int) -> AbstractContextManager[Callable[..., None]]:

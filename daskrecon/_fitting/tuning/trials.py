@@ -11,8 +11,8 @@ from daskrecon._engine.base import Pass
 from daskrecon._engine.memory import Count
 from daskrecon._engine.rows import Rows
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.descent import Evaluation, Problem, descend
 from daskrecon._fitting.options import Options
+from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.coordinates import KernelCoordinates, Point, Spread
 from daskrecon._maths.kernels import NAMED, shape_of
@@ -39,7 +39,7 @@ _Fit = tuple[Evaluation, Solution]
 
 
 @dataclass(frozen=True)
-class Entrant:
+class Candidate:
     point: Point
     trend: TrendOption
     #: log GCV on the trial's rows
@@ -51,9 +51,9 @@ def learns_nu(options: Options) -> bool:
     return not (getattr(kernel, "radial", True) or getattr(kernel, "fixed_nu", True))
 
 
-def race(
+def try_kernels(
     runner: Runner, rows: Rows, spread: Spread, knots: Array, options: Options
-) -> list[Entrant]:
+) -> list[Candidate]:
     """Every kernel and trend that the options leave open, with length scales, best first."""
     if isinstance(options.kernel, str):
         names = ("gaussian", "matern32") if options.kernel == "auto" else (options.kernel,)
@@ -70,12 +70,12 @@ def race(
     op = _Trials([Point(few, shape, 1e-4) for shape in shapes], trends, rows, spread, options)
     found = runner.run(op, Count(len(shapes), per_task=1))
     results = [
-        Entrant(Point(knots, replace(shape, root=root, nu=nu), penalty), trend, score)
+        Candidate(Point(knots, replace(shape, root=root, nu=nu), penalty), trend, score)
         for (shape, trend), root, (nu, penalty, score) in zip(
             product(shapes, trends), found["root"], found["figures"].tolist(), strict=True
         )
     ]
-    return sorted(results, key=lambda entrant: entrant.score)
+    return sorted(results, key=lambda candidate: candidate.score)
 
 
 def _score(fit: _Fit) -> float:

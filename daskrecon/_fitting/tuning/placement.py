@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon._engine.rows import Rows
-from daskrecon._fitting.descent import Evaluation, Problem, descend
-from daskrecon._fitting.race import Entrant, learns_nu
-from daskrecon._fitting.studio import Studio
+from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend
+from daskrecon._fitting.tuning.sample import TuningSample
+from daskrecon._fitting.tuning.trials import Candidate, learns_nu
 from daskrecon._maths.coordinates import JointCoordinates
 from daskrecon._types import Array
 
@@ -34,8 +34,8 @@ _FAST = 0.05
 
 
 @dataclass(frozen=True)
-class Placed:
-    entrant: Entrant
+class Scored:
+    candidate: Candidate
     #: The held-out rows' squared errors, (k, t).
     errors: Array
     #: Whether the budget ran out while the held-out error was still falling fast.
@@ -45,25 +45,25 @@ class Placed:
     def loss(self) -> float:
         return float(np.log(self.errors.mean(axis=0) + 1e-26).mean())
 
-    def safely_beats(self, other: "Placed") -> bool:
+    def safely_beats(self, other: "Scored") -> bool:
         scale = self.errors.mean(axis=0) + other.errors.mean(axis=0) + 1e-26
         gains = (2 * (other.errors - self.errors) / scale).mean(axis=1)
         doubt = _EVIDENCE * gains.std() / np.sqrt(len(gains))
         return bool(gains.mean() > max(doubt - _HARMLESS, 0))
 
 
-def place(
-    studio: Studio, problem: Problem, rows: Rows, field: list[Placed], most: int
-) -> tuple[Placed, Placed]:
-    """The best that moving reaches from any entrant, and the best entrant as it stands.
+def move_knots(
+    sample: TuningSample, problem: Problem, rows: Rows, starts: list[Scored], most: int
+) -> tuple[Scored, Scored]:
+    """The best that moving reaches from any candidate, and the best candidate as it stands.
 
     `problem` is over `rows`, which are not held out. `most` caps the evaluations.
     """
-    still = min(field, key=lambda placed: placed.loss)
-    point = still.entrant.point
+    still = min(starts, key=lambda scored: scored.loss)
+    point = still.candidate.point
     # Far from the optimum, more steps on fewer rows gain more.
     few = rows[: max(len(rows) // 3, _EARLY_ROWS, _EARLY_ROWS_PER_PARAMETER * point.knots.size)]
-    early, late = (studio.evaluations(point, len(some), most) for some in (few, rows))
+    early, late = (sample.evaluations(point, len(some), most) for some in (few, rows))
     rounds = _ROUNDS if early >= FEW_EVALUATIONS else _ONE_ROUND
     counts = [max(round(share * early), 2) for share, _ in rounds[:-1]]
     counts.append(max(round(rounds[-1][0] * late), 2))
@@ -71,11 +71,11 @@ def place(
         problems = [problem] * len(rounds)
         if len(rounds) > 1:
             here = len(few) * len(point.knots) ** 2 < _BRIEF
-            problems[:-1] = [stack.enter_context(studio.problem(few, problem.trend, here))] * 2
+            problems[:-1] = [stack.enter_context(sample.problem(few, problem.trend, here))] * 2
         work = [count * p.n_rows for count, p in zip(counts, problems, strict=True)]
-        tick = stack.enter_context(studio.progress(work[0] * len(field) + sum(work)))
+        tick = stack.enter_context(sample.progress(work[0] * len(starts) + sum(work)))
         first, *later = map(_Round, problems, counts, [excess for _, excess in rounds])
-        runs = _heats([_Run(studio, placed, tick) for placed in field], first)
+        runs = _first_round([_Descent(sample, scored, tick) for scored in starts], first)
         for step in later:
             for run in runs:
                 run.advance(step, full=run.point.shape.root.ndim == 2)
@@ -92,7 +92,7 @@ class _Round:
     excess: float
 
 
-def _heats(runs: list["_Run"], first: _Round) -> list["_Run"]:
+def _first_round(runs: list["_Descent"], first: _Round) -> list["_Descent"]:
     """Pick the kernel and the trend, and try the winner without a full metric too.
 
     If length scales alone are ahead, both go on, since a metric takes longer to pay.
@@ -107,23 +107,23 @@ def _heats(runs: list["_Run"], first: _Round) -> list["_Run"]:
     return [leader] if leader.best.loss < rival.best.loss else [rival, leader]
 
 
-class _Run:
+class _Descent:
     """One descent, and the best point on it as the held-out rows see it."""
 
-    def __init__(self, studio: Studio, start: Placed, tick: Callable[[int], None]) -> None:
-        self.studio, self.tick, self.best = studio, tick, start
-        self.point, self.trend = start.entrant.point, start.entrant.trend
+    def __init__(self, sample: TuningSample, start: Scored, tick: Callable[[int], None]) -> None:
+        self.sample, self.tick, self.best = sample, tick, start
+        self.point, self.trend = start.candidate.point, start.candidate.trend
         self.used = self.idle = 0
         self.losses: tuple[float, ...] = (start.loss,)
 
     @property
     def may_bend(self) -> bool:
-        return not self.point.shape.product and self.studio.spread.axes.shape[1] > 1
+        return not self.point.shape.product and self.sample.spread.axes.shape[1] > 1
 
     def advance(self, step: _Round, *, full: bool) -> None:
-        options, problem = self.studio.options, replace(step.problem, trend=self.trend)
+        options, problem = self.sample.options, replace(step.problem, trend=self.trend)
         start = problem.solve(self.point, options.penalty, step.excess)[0]
-        steps = JointCoordinates(start.point, self.studio.spread, full=full, nu=learns_nu(options))
+        steps = JointCoordinates(start.point, self.sample.spread, full=full, nu=learns_nu(options))
         self.idle = 0
         last = descend(
             problem, "squares", steps, step.evaluations,
@@ -141,14 +141,16 @@ class _Run:
         return self.idle < max(_PATIENCE, self.used // 2)
 
     def _check(self, evaluation: Evaluation) -> None:
-        entrant = Entrant(evaluation.point, self.trend)
-        placed = Placed(entrant, evaluation.errors(self.studio.held_out))
-        if placed.loss < self.best.loss:
-            self.best, self.idle = placed, 0
+        candidate = Candidate(evaluation.point, self.trend)
+        scored = Scored(candidate, evaluation.errors(self.sample.held_out))
+        if scored.loss < self.best.loss:
+            self.best, self.idle = scored, 0
         self.losses += (self.best.loss,)
 
 
-def judge(studio: Studio, problem: Problem, entrant: Entrant) -> Placed:
-    """The entrant fitted to the problem's rows and scored on the held-out ones."""
-    fitted = replace(problem, trend=entrant.trend).solve(entrant.point, studio.options.penalty)[0]
-    return Placed(Entrant(fitted.point, entrant.trend), fitted.errors(studio.held_out))
+def score_held_out(sample: TuningSample, problem: Problem, candidate: Candidate) -> Scored:
+    """The candidate fitted to the problem's rows and scored on the held-out ones."""
+    fitted = replace(problem, trend=candidate.trend).solve(candidate.point, sample.options.penalty)[
+        0
+    ]
+    return Scored(Candidate(fitted.point, candidate.trend), fitted.errors(sample.held_out))

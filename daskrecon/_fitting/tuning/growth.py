@@ -1,0 +1,89 @@
+"""Two ways for `m="auto"` to get more knots from the sample."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from daskrecon._fitting.gram import estimate
+from daskrecon._fitting.grow import by_gain
+from daskrecon._fitting.sample import distinct
+from daskrecon._fitting.tuning.descent import Problem
+from daskrecon._fitting.tuning.kernel import fit_kernel, may_move
+from daskrecon._fitting.tuning.placement import FEW_EVALUATIONS, Scored, move_knots, score_held_out
+from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.tuning.sample import FEWEST_EVALUATIONS, TuningSample
+from daskrecon._fitting.tuning.trials import Candidate, try_kernels
+
+#: New knots are chosen on this many rows for each knot, and on no fewer than so many.
+_ROWS_PER_KNOT, _FEWEST_ROWS = 8, 10_000
+#: The next rougher smoothness, and the factor on the rates that keeps the kernel's width similar.
+_ROUGHER = {math.inf: (1.5, 1.0), 1.5: (0.5, 0.6)}
+#: A kernel this far behind in log error is not worth moving knots for.
+_BEHIND = 0.3
+_EVALUATIONS = 150
+
+
+def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
+    """Add knots by gain, and tune again as the options say."""
+    options, rows = sample.options, sample.training(m)
+    some = rows[: max(_ROWS_PER_KNOT * m, _FEWEST_ROWS)]
+    with sample.held(some) as job:
+        # A kernel that suited few knots can be so flat that more would be redundant.
+        for stretch in (1, 2):
+            start = replace(last, point=replace(last.point, shape=last.point.shape.scaled(stretch)))
+            found = estimate(job, start.features(), some[:0], options.penalty, label=None)
+            new = by_gain(job, found, some, m - last.m, options.seed)
+            if 2 * len(new) >= m - last.m or not options.descends:
+                break
+    grown = Candidate(replace(start.point, knots=np.vstack([last.point.knots, new])), last.trend)
+    if not len(new) or not len(sample.held_out):
+        return Tuned(grown.point, grown.trend)
+    evaluations = sample.evaluations(grown.point, len(rows), _EVALUATIONS)
+    # With so many knots that only a few steps are affordable, the steps gain next to nothing.
+    tunes = options.descends and (evaluations > FEWEST_EVALUATIONS or options.budget.iterations)
+    moves = tunes and options.tune == "all" and may_move(sample, m)
+    if tunes and not moves:
+        grown = replace(grown, point=fit_kernel(sample, rows, grown).point)
+    with sample.problem(rows, last.trend) as problem:
+        if not moves:
+            return Tuned.of(sample, score_held_out(sample, problem, grown))
+        starts = _with_rougher(sample, problem, grown)
+        margin = _BEHIND * (evaluations >= FEW_EVALUATIONS)
+        starts = [scored for scored in starts if scored.loss <= starts[0].loss + margin]
+        moved, still = move_knots(sample, problem, rows, starts, _EVALUATIONS)
+    return Tuned.of(sample, moved if moved.safely_beats(still) else still)
+
+
+def plain_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
+    """Random rows as knots. A kernel that was tuned along with moved knots is no guide to them."""
+    rows, options = sample.training(m), replace(sample.options, trend=last.trend)
+    candidate = try_kernels(sample.runner, rows, sample.spread, distinct(rows.X)[:m], options)[0]
+    with sample.problem(rows, last.trend) as problem:
+        candidate = _with_rougher(sample, problem, candidate)[0].candidate
+    point = candidate.point
+    if options.descends:
+        point = fit_kernel(sample, rows[: _ROWS_PER_KNOT * m], candidate).point
+    return more_plain_knots(sample, Tuned(point, last.trend), m)
+
+
+def more_plain_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
+    """Random rows as knots of the same kernel, less those that are redundant."""
+    rows = sample.training(m)
+    point = replace(last.point, knots=distinct(rows.X)[:m])
+    useful = np.sort(Tuned(point, last.trend).features().order)
+    candidate = Candidate(replace(point, knots=point.knots[useful]), last.trend)
+    with sample.problem(rows, last.trend) as problem:
+        return Tuned.of(sample, score_held_out(sample, problem, candidate))
+
+
+def _with_rougher(sample: TuningSample, problem: Problem, candidate: Candidate) -> list[Scored]:
+    """More knots resolve finer detail, which a rougher kernel may suit. The better comes first."""
+    starts, point = [candidate], candidate.point
+    if sample.options.kernel == "auto" and point.shape.nu in _ROUGHER:
+        nu, stretch = _ROUGHER[point.shape.nu]
+        shape = replace(point.shape, nu=nu).scaled(stretch)
+        starts.append(replace(candidate, point=replace(point, shape=shape)))
+    return sorted(
+        (score_held_out(sample, problem, e) for e in starts), key=lambda scored: scored.loss
+    )

@@ -1,0 +1,40 @@
+"""The names that `daskrecon` offers."""
+
+import daskrecon.datasets as datasets
+from daskrecon._api.fit import fit
+from daskrecon._api.model import Model, load
+from daskrecon._design import replication_design
+from daskrecon._errors import ClusterError, DataError, DataWarning
+from daskrecon._fitting.options import Budget
+from daskrecon._fitting.score import Score
+from daskrecon._maths.basis import Basis
+from daskrecon._maths.criterion import knot_criterion
+from daskrecon._maths.kernels import Gaussian, Matern
+from daskrecon._predictors.state import Step
+from daskrecon._schema.options import ReadOptions
+from daskrecon._smooth import SmoothCurve, smooth
+from daskrecon._sources.tables import convert
+from daskrecon._version import __version__
+
+__all__ = [
+    "Basis",
+    "Budget",
+    "ClusterError",
+    "DataError",
+    "DataWarning",
+    "Gaussian",
+    "Matern",
+    "Model",
+    "ReadOptions",
+    "Score",
+    "SmoothCurve",
+    "Step",
+    "__version__",
+    "convert",
+    "datasets",
+    "fit",
+    "knot_criterion",
+    "load",
+    "replication_design",
+    "smooth",
+]
