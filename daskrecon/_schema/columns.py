@@ -1,29 +1,68 @@
 """What a model remembers about the columns that it was fitted to."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, Literal, Self
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, Self, TypeAlias
 
 Kind = Literal["number", "time", "duration", "category"]
+Label: TypeAlias = str | bool | int | float
+
+_DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
 
 
 @dataclass(frozen=True)
 class Column:
-    """One input as the user has it.
+    """One input or target as the user has it, and how it becomes one column of a block.
 
     A time becomes seconds since 1970-01-01 UTC, a duration seconds, and a Boolean the number
-    0 or 1. A category becomes one indicator for each of its sorted `levels`.
+    0 or 1. A category becomes the place of each label in `levels`.
     """
 
     name: str
     kind: Kind = "number"
     levels: tuple[str, ...] = ()
+    #: The CF units of a number, if the data gave them.
+    units: str = ""
+    #: The CF calendar of a time; "" in a model from before calendars were kept.
+    calendar: str = ""
+    #: How its text was written, where the text or the user showed that. It settles later doubts.
+    decimal: str | None = field(default=None, compare=False)
+    dayfirst: bool | None = field(default=None, compare=False)
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        """Names of the numeric columns that this input turns into."""
+        """Its name, or for a category the name of each level's indicator."""
         if self.kind == "category":
             return tuple(f"{self.name}={level}" for level in self.levels)
         return (self.name,)
+
+    @property
+    def year(self) -> float:
+        """The seconds in an average year of its calendar."""
+        return 86_400 * _DAYS_IN_YEAR.get(self.calendar, 365.2425)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "levels": self.levels,
+            "units": self.units,
+            "calendar": self.calendar,
+            "decimal": self.decimal,
+            "dayfirst": self.dayfirst,
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Self:
+        return cls(
+            name=fields["name"],
+            kind=fields["kind"],
+            levels=tuple(fields["levels"]),
+            units=fields.get("units", ""),
+            calendar=fields.get("calendar", ""),
+            decimal=fields.get("decimal"),
+            dayfirst=fields.get("dayfirst"),
+        )
 
 
 @dataclass(frozen=True)
@@ -31,33 +70,71 @@ class Schema:
     """The inputs and targets of a data set. It is stored in model files."""
 
     inputs: tuple[Column, ...]
-    #: One name for each column of the target; empty where only inputs are read.
-    targets: tuple[str, ...] = ()
+    #: The columns of the target; none where only inputs are read.
+    responses: tuple[Column, ...] = ()
     #: Whether the input names are the user's. Made-up names (x0, x1, ...) match by position.
     named: bool = True
     #: Whether predictions have a target axis: the user gave a list of names or a 2-D y.
     multi: bool = False
-    #: The names under which the targets and the weights were found, to find them again.
+    #: The names under which the targets, the weights and the offset were found.
     target_keys: tuple[str, ...] = ()
     weights_key: str | None = None
+    offset_key: str | None = None
+    #: For a target of labels, its levels as the user gave them.
+    classes: tuple[Label, ...] | None = None
+    #: The values that the user declared to mean "missing".
+    na_values: tuple[str, ...] = ()
+    #: The positions of the columns that were left out, where inputs match by position.
+    excluded: tuple[int, ...] = ()
 
-    @property
+    @cached_property
     def feature_names(self) -> tuple[str, ...]:
-        """Names of the d numeric columns of a block."""
+        """The names of the columns of knots and gradients, which have an indicator for a level."""
         return tuple(name for column in self.inputs for name in column.feature_names)
 
+    @cached_property
+    def level_counts(self) -> tuple[int, ...]:
+        """For each input, its number of levels; 0 unless it is a category."""
+        return tuple(len(column.levels) for column in self.inputs)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.responses)
+
+    @property
+    def target_units(self) -> tuple[str, ...]:
+        """The CF units of each target; "" where there are none."""
+        return tuple(column.units for column in self.responses)
+
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return {
+            "inputs": [column.to_json() for column in self.inputs],
+            "targets": self.targets,
+            "responses": [column.to_json() for column in self.responses],
+            "named": self.named,
+            "multi": self.multi,
+            "target_keys": self.target_keys,
+            "weights_key": self.weights_key,
+            "offset_key": self.offset_key,
+            "classes": self.classes,
+            "na_values": self.na_values,
+            "excluded": self.excluded,
+        }
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
+        """Format 1 has only the names of the targets, and nothing after `weights_key`."""
+        responses = map(Column.from_json, fields.get("responses", ()))
+        classes = fields.get("classes")
         return cls(
-            inputs=tuple(
-                Column(c["name"], c["kind"], tuple(c["levels"])) for c in fields["inputs"]
-            ),
-            targets=tuple(fields["targets"]),
+            inputs=tuple(map(Column.from_json, fields["inputs"])),
+            responses=tuple(responses) or tuple(map(Column, fields["targets"])),
             named=fields["named"],
             multi=fields["multi"],
             target_keys=tuple(fields["target_keys"]),
             weights_key=fields["weights_key"],
+            offset_key=fields.get("offset_key"),
+            classes=None if classes is None else tuple(classes),
+            na_values=tuple(fields.get("na_values", ())),
+            excluded=tuple(fields.get("excluded", ())),
         )

@@ -1,9 +1,9 @@
 """The limits on input, which are checked before any rows are read."""
 
-#: Numeric input columns, after categories have become indicators.
+#: Inputs, and the features that a transform makes of them.
 MAX_COLUMNS = 2000
-#: Levels of a text array.
-MAX_LEVELS = 100
+#: Levels of a category.
+MAX_LEVELS = 100_000
 #: The decoded chunks that one task has to hold in order to read one row.
 MAX_CHUNK_BYTES = 1 << 30
 #: Chunks of one zarr array, each of which is looked up when it is opened.

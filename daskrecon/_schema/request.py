@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from daskrecon._schema.columns import Schema
 from daskrecon._schema.options import ReadOptions
@@ -20,7 +20,15 @@ class Request:
     y: Any = None
     target: str | Sequence[str] | None = "y"
     features: Sequence[str] | None = None
+    #: Names or positions of columns that are not inputs. They are never parsed.
+    exclude: Sequence[str | int] = ()
     weights: Any = None
+    #: A name or an array. With a `schema`, None means the name that it remembers.
+    offset: Any = None
+    #: Whether a target may hold labels, which then come as codes.
+    labels: bool = False
+    #: What becomes of a level that `schema` lacks: an error, or a warning and the code -1.
+    unseen: Literal["raise", "code"] = "raise"
     schema: Schema | None = None
     need_target: bool = True
     read: ReadOptions = field(default_factory=ReadOptions)

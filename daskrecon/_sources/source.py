@@ -11,12 +11,23 @@ from daskrecon._types import Array
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows as native float64, NaN where a value is missing. Never written to."""
+    """Consecutive rows as native float64, NaN where a value is missing. Never written to.
+
+    `X` has a column for each input. A category is the place of its label among the levels, or -1
+    for one that the model has not seen. Only a plain array with a column for each of the model's
+    features, such as its knots, keeps its indicators and is wider.
+    """
 
     start: int  #: global index of the first row
     X: Array  #: (k, d), in any memory order
     y: Array | None = None  #: (k, t)
     w: Array | None = None  #: (k,)
+    offset: Array | None = None  #: (k,)
+
+    @property
+    def arguments(self) -> tuple[Array, ...]:
+        """What a function of rows is called with."""
+        return (self.X,) if self.offset is None else (self.X, self.offset)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import xarray as xr
 import zarr
 from dask.task_spec import Task, TaskRef
 
+from daskrecon._maths.transform import indicator_transform
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.open import open_source
 
@@ -78,11 +79,12 @@ def blocks_of(source, rows=70, get=dask.threaded.get):
 
 
 def read(data, rows=70, **request):
-    """(X, y, w, schema), where y and w may be None."""
+    """(X, y, w, schema), where y and w may be None, and X has indicators in place of codes."""
     with open_source(data, Request(**request)) as source:
         blocks = blocks_of(source, rows)
     columns = [[getattr(block, name) for block in blocks] for name in "Xyw"]
-    return *(None if c[0] is None else np.concatenate(c) for c in columns), source.schema
+    X, y, w = (None if c[0] is None else np.concatenate(c) for c in columns)
+    return indicator_transform(source.schema.level_counts)(X), y, w, source.schema
 
 
 def assert_reads(data, X, y, /, **request):

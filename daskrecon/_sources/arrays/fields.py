@@ -52,18 +52,19 @@ class Field:
         values = np.expand_dims(values.transpose(np.argsort(places)), absent)
         if self.take and not _consecutive(self.take):
             values = values[..., np.subtract(self.take, min(self.take))]
-        return values if self.indicators is None else self._one_hot(values)
+        return values if self.indicators is None else self._codes(values)
 
-    def _one_hot(self, values: Array) -> Array:
-        hot = (values == np.array(self.indicators)).astype(np.float64)
+    def _codes(self, values: Array) -> Array:
+        stored = np.array(self.indicators)
+        order = np.argsort(stored)
+        codes = order.take(stored[order].searchsorted(values), mode="clip")
         missing = (values < 0 if self.coded else np.isnan(values))[..., 0]
-        if (unseen := ~missing & ~hot.any(axis=-1)).any():
+        if (unseen := ~missing & (stored[codes] != values)[..., 0]).any():
             raise DataError(
                 f"{self.name!r} has the level {values[unseen][0, 0]:g}, which the model has not "
                 "seen; fit again with rows that have it"
             )
-        hot[missing] = np.nan
-        return hot
+        return np.where(missing[..., None], np.nan, codes)
 
 
 def _consecutive(columns: tuple[int, ...]) -> bool:

@@ -66,9 +66,8 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
         columns = builder.add("X", picks, None)
         listed = y is None and not isinstance(request.target, str | None)
         multi = bool(outputs) and (listed or outputs[0].axis is not None)
-        found = tuple(pick.name for pick in outputs)
+        found = tuple(Column(pick.name) for pick in outputs)
         schema = Schema(columns, found, named, multi, target_keys, weights_key)
-        _check_columns(len(schema.feature_names), label)
     elif named and request.schema.named:
         schema = request.schema
         builder.add("X", picks, schema.inputs)
@@ -310,7 +309,7 @@ class _Builder:
                 axes = self._frame.axes(variable, pick.axis)
                 field = Field(variable.name, role, axes, variable.encoding, ())
                 groups[key] = (_with_levels(field, variable, column), variable.reader, [], [])
-            count = len(column.feature_names)
+            count = 1
             groups[key][2].extend(range(width, width + count))
             groups[key][3].extend(() if pick.axis is None else (pick.index,))
             width += count

@@ -11,7 +11,7 @@ import numpy as np
 
 from daskrecon._digest import digest
 from daskrecon._errors import DataError, DataWarning
-from daskrecon._schema.limits import MAX_CHUNK_BYTES, size_text
+from daskrecon._schema.limits import MAX_CHUNK_BYTES, MAX_COLUMNS, size_text
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.dask_arrays import DaskReader, HeldReader, Upstream
 from daskrecon._sources.arrays.fields import Field, Reading
@@ -53,7 +53,7 @@ class ArraySource(Source):
             for f, reader in zip(self.fields, self.readers, strict=True)
             if self._spans_grid(f)
         )
-        self._block_rows = max(_BLOCK_BYTES // (8 * len(self.schema.feature_names)), 256)
+        self._block_rows = max(_BLOCK_BYTES // (8 * min(len(self.schema.feature_names), MAX_COLUMNS)), 256)
         self._block_rows = min(self._block_rows, 2 * _BLOCK_BYTES // self._row_bytes + 1)
         self._check_chunks()
         #: The rows at which chunks begin, and then `n_rows`; None if any cut is as good.

@@ -50,7 +50,8 @@ class Levels:
         levels = sorted(self._codes)
         if not self._decoder.declared:
             self._check(levels, n_rows)
-        places = np.array([levels.index(text) for text in self._codes], np.int32)
+        place = {text: i for i, text in enumerate(levels)}
+        places = np.array([place[text] for text in self._codes], np.int32)
         return replace(self._decoder, levels=tuple(levels)), places
 
     def _check(self, levels: list[str], n_rows: int) -> None:
@@ -68,9 +69,9 @@ class Levels:
             )
         if len(levels) > max(_FEW_LEVELS, n_rows / 2):
             raise DataError(
-                f"{column} is text with {len(levels)} different values in {n_rows} rows, such as "
-                f"{quoted(levels[0])}; leave it out by naming the features, or list it in the "
-                "read option categorical"
+                f"{column} is text with {len(levels):,} different values in {n_rows:,} rows, "
+                f"such as {quoted(levels[0])}; leave it out by naming the features, or list it "
+                "in the read option categorical"
             )
 
 

@@ -65,7 +65,7 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
             listed = not isinstance(request.target, str | int | None)
             multi = bool(targets) and (listed if y is None else _ndim(y) == 2)
             keys, weights_key = tuple(chosen.targets), next(iter(chosen.weights), None)
-            model = Schema(inputs, tuple(targets), table.named, multi, keys, weights_key)
+            model = Schema(inputs, tuple(map(Column, targets)), table.named, multi, keys, weights_key)
         source = TableSource(parts, _in_model_order(targets, model), weights, model, table.label)
         source.paths = [] if library(data) else [one_file(data, None).url]
         yield source
@@ -117,7 +117,6 @@ def _check_inputs(inputs: Sequence[Column], label: str, n_rows: int) -> None:
                 f"column {column.name!r} of {label} has no values; leave it out by naming the "
                 "features"
             )
-    _check_count(sum(len(column.feature_names) for column in inputs), label)
 
 
 def _check_count(features: int, label: str) -> None:

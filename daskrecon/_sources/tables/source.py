@@ -76,16 +76,4 @@ class _Reading:
         d = len(self.inputs)
         y = np.ascontiguousarray(rest[:, np.subtract(self.y, d)]) if self.y else None
         w = None if self.w is None else rest[:, self.w - d].copy()
-        return Block(start, indicators(values[:, :d], self.inputs), y, w)
-
-
-def indicators(values: Array, inputs: Sequence[Column]) -> Array:
-    """Replace each category's codes by one column for each level, all NaN where it is missing."""
-    if all(column.kind != "category" for column in inputs):
-        return values
-    columns = []
-    for column, codes in zip(inputs, values.T[:, :, None], strict=True):
-        hot = column.kind == "category"
-        levels = np.arange(len(column.levels))
-        columns.append(np.where(np.isnan(codes), np.nan, codes == levels) if hot else codes)
-    return np.hstack(columns)
+        return Block(start, values[:, :d], y, w)

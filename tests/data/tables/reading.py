@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from dask.task_spec import Task, TaskRef
 
+from daskrecon._maths.transform import indicator_transform
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
 from daskrecon._sources.tables import open_table
@@ -59,6 +60,8 @@ class Whole:
         for part in ("X", "y", "w"):
             found = [getattr(block, part) for block in blocks]
             setattr(self, part, np.concatenate(found) if found and found[0] is not None else None)
+        if blocks:
+            self.X = indicator_transform(source.schema.level_counts)(self.X)
 
 
 def read(data, rows=25, **given):

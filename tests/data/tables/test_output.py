@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from daskrecon._errors import DataError
+from daskrecon._maths.transform import Indicators
 from daskrecon._outputs import table_file as writing
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.tables import is_table_output, map_table, open_table, write_table
@@ -28,6 +29,7 @@ def asked():
 
 
 def function(X):
+    X = Indicators((0, 3, 0, 0, 0))(X)
     return X[:, -1] / 3, X[:, -2:], X[:, 1:].reshape(-1, 3, 2)
 
 
