@@ -97,7 +97,7 @@ def effects(
     else:
         shown = inputs.named(shown, features)
     with gather.open_data(model, data, y, options) as job:
-        X = gather.draw_sample(model, job).rows.X
+        X = gather.draw_sample(model, job).inputs
     found = [_effect(model, X, one, target) for one in shown]
     if figure is None:
         rows, columns = draw.grid_of(len(found))

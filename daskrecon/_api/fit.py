@@ -28,6 +28,7 @@ from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.blas import threads_for
 from daskrecon._maths.families import Normal
 from daskrecon._maths.kernels import Kernel, kernel_of, shape_of
+from daskrecon._maths.transform import indicator_transform
 from daskrecon._maths.trend import TrendOption
 from daskrecon._predictors.base import Predictor
 from daskrecon._predictors.state import State, Step
@@ -131,6 +132,7 @@ def fit(
         storage_options=storage_options, client=runner.client,
     )  # fmt: skip
     with open_job(data, request, runner, missing) as job:
+        job = job.transformed(indicator_transform(job.source.schema.indicators))
         first = _first_size(job, options)
         resume(job, checkpoint, fit_call(job, options, request.read))
         with threads_for(first):
@@ -241,6 +243,6 @@ def _state(
         dropped=tally.dropped,
         low=tally.low,
         high=tally.high,
-        sensitivity=sensitivity(predictor.mean, transform, sample.rows.X, schema),
+        sensitivity=sensitivity(predictor.mean, transform, sample.inputs, schema),
         history=(Step._of(predictor.n_knots, statistics, "fit"),),
     )

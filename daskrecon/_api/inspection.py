@@ -11,7 +11,7 @@ from daskrecon._api.model import Model
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.score import Score, score
-from daskrecon._predictors.functions import Values
+from daskrecon._predictors.functions import Interval, Values
 from daskrecon._schema.columns import Column
 from daskrecon._types import Array
 
@@ -28,8 +28,12 @@ class Inspection:
 
     @property
     def ranges(self) -> tuple[Array, Array]:
-        """The least and the greatest value of each feature in the fitted rows."""
+        """The least and the greatest value of each input in the fitted rows."""
         return self._state.low, self._state.high
+
+    def by_input(self, X: Array) -> Array:
+        """Rows that may have a column for each feature, as knots do, with one for each input."""
+        return self._state.schema.by_input(X)
 
     @property
     def interpolator(self) -> str:
@@ -59,6 +63,9 @@ class Inspection:
 
     def score(self, job: Job) -> Score:
         return score(self._state, job)
+
+    def interval(self, X: Array, level: float) -> tuple[Array, ...]:
+        return Interval.of(self._state, level=level)(X)
 
     def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
         """Combinations `mix` (g, c) of η's averages over g groups of rows, and their variance."""

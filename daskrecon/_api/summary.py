@@ -62,16 +62,14 @@ def _count(number: int, noun: str) -> str:
 
 
 def _inputs(model: "Model", state: State) -> list[str]:
-    shares = np.reshape(model.importance, (len(state.low), -1)).mean(axis=1)
-    inputs, j = [], 0
-    for column in state.schema.inputs:
-        width = len(column.feature_names)
-        share = shares[j : j + width].sum()
-        span = f"{width} levels"
+    shares = np.reshape(model.importance, (len(state.sensitivity), -1)).mean(axis=1)
+    inputs = []
+    for j, column in enumerate(state.schema.inputs):
+        share = shares[state.schema.feature_slices[j]].sum()
+        span = f"{len(column.levels):,} levels"
         if column.kind != "category":
             span = " to ".join(_value(end[j], column.kind) for end in (state.low, state.high))
         inputs.append((share, (column.name, f"{share:.1%}", span)))
-        j += width
     order = sorted(inputs, key=lambda entry: -entry[0])
     rows = [row for _, row in order[:_INPUTS_SHOWN]]
     lines = _table(("input", "importance", "range"), rows)

@@ -29,10 +29,9 @@ _UNSET = digest(None)
 
 def schema_key(schema: Schema) -> StoredKey:
     """What identifies the columns of a fit."""
-    inputs = (StoredKey("Column", name=c.name, kind=c.kind, levels=c.levels) for c in schema.inputs)
     return StoredKey(
         "Schema",
-        inputs=tuple(inputs),
+        inputs=schema.inputs,
         targets=schema.targets,
         named=schema.named,
         multi=schema.multi,

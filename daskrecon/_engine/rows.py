@@ -63,21 +63,21 @@ class Screen:
 
     def __call__(self, block: Block) -> tuple[Rows, Partial]:
         """The usable rows, and their count and range."""
-        X, y, w = block.X, block.y, block.w
+        X, y, w = self.schema.by_input(block.X), block.y, block.w
         assert y is not None
         low, high = _range(X)
         keep, dropped = None, 0
         if w is not None and len(w) and not (w.min() > 0 and w.max() < _LARGEST):
             keep = self._weighted(block, w)
         if len(X) and not np.abs(np.r_[low, high, y.min(), y.max()]).max() < _LARGEST:
-            usable = self._finite(block, y, keep)
+            usable = self._finite(replace(block, X=X), y, keep)
             dropped = int(np.count_nonzero(~usable if keep is None else keep & ~usable))
             keep = usable if keep is None else keep & usable
-        rows = Rows(X, y, w, block.start)
+        rows = Rows(block.X, y, w, block.start)
         if keep is not None:
             some = rows[keep]
             rows = Rows(some.X, some.y, some.w, block.start, np.flatnonzero(keep))
-            low, high = _range(rows.X)
+            low, high = _range(X[keep])
         counts = {"kept": np.asarray(len(rows)), "dropped": np.asarray(dropped)}
         rows = replace(rows, X=self.transform(rows.X))
         return rows, {**counts, "low": low, "high": high}
@@ -104,7 +104,7 @@ class Screen:
         return good.all(axis=1)
 
     def _complaint(self, row: int, column: int, value: float) -> str:
-        names = self.schema.feature_names
+        names = [column.name for column in self.schema.inputs]
         if column >= len(names):
             where = f"the target {self.schema.targets[column - len(names)]!r}"
         else:
@@ -120,6 +120,8 @@ class Screen:
     def stored_key(self) -> StoredKey:
         form = self.transform.stored()
         points = {"transform": [form.header, form.arrays]} if form.header or form.arrays else {}
+        if any(column.levels for column in self.schema.inputs):
+            points["codes"] = []  # results from when blocks held indicators are passed over
         return StoredKey("Screen", schema=schema_key(self.schema), drop=self.drop, **points)
 
 

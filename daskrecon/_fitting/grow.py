@@ -66,7 +66,7 @@ def _to_basis(basis: GlobalBasis, state: State, job: Job, count: int, rule: str)
         grown,
         history=tuple(history),
         notes=notes,
-        sensitivity=sensitivity(grown.mean, state.transform, sample.rows.X, schema),
+        sensitivity=sensitivity(grown.mean, state.transform, sample.inputs, schema),
         **changes,
     )
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from daskrecon._engine.memory import Excerpt
 from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
 from daskrecon._fitting.job import Job
 from daskrecon._maths.coordinates import Spread
+from daskrecon._maths.transform import Identity, Transform
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
@@ -35,6 +36,12 @@ class Sample:
     dropped: int
     low: Array
     high: Array
+    #: The same rows before any transform, with one column for each input.
+    inputs: Array
+
+    def transformed(self, transform: Transform) -> "Sample":
+        """With the points of these rows, which must not have been transformed yet."""
+        return replace(self, rows=replace(self.rows, X=transform(self.rows.X)))
 
     @cached_property
     def spread(self) -> Spread:
@@ -54,22 +61,23 @@ def scan(job: Job, size: int, seed: int) -> Sample:
     """Check every row, and draw about `size` of them from the whole data set."""
     assert job.screen is not None
     n = job.source.n_rows
-    sample = job.run(_Scan(job.screen, stratified(n, size, seed), seed), "scan")
+    screen = replace(job.screen, transform=Identity())
+    sample = job.run(_Scan(screen, stratified(n, size, seed), seed), "scan")
     if len(sample.rows) < min(size, sample.total) * 0.75:  # many rows were dropped
         wanted = stratified(n, min(math.ceil(size * n / sample.total), 1 << 24), seed)
         if len(wanted) > size:
-            sample = job.run(_Scan(job.screen, wanted, seed), "scan")
-    return sample
+            sample = job.run(_Scan(screen, wanted, seed), "scan")
+    return sample.transformed(job.screen.transform)
 
 
 def glimpse(job: Job, size: int, seed: int) -> Sample:
     """Some rows from a few places, for uses where a poor sample costs time but not accuracy."""
     assert job.screen is not None
     if job.source.n_rows > _SHORT:
-        op = _Glimpse(job.screen, -(-size // _GLIMPSES), seed)
+        op = _Glimpse(replace(job.screen, transform=Identity()), -(-size // _GLIMPSES), seed)
         sample = job.runner.run(op, Excerpt(job.source, _GLIMPSES))
         if len(sample.rows) >= size // 4:
-            return sample
+            return sample.transformed(job.screen.transform)
     return scan(job, size, seed)
 
 
@@ -87,6 +95,7 @@ def stratified(n: int, size: int, seed: int) -> Array:
 class _Gather(RowPass[Sample]):
     """The first pass: check every row, count them, and pick out a sample."""
 
+    screen: Screen
     seed: int
 
     name = "scan"
@@ -100,7 +109,13 @@ class _Gather(RowPass[Sample]):
         order = np.random.default_rng([self.seed, 2]).permutation(len(total["X"]))
         rows, tally = Rows(total["X"], total["y"], total.get("w"))[order], Tally.of(total)
         return Sample(
-            rows, total["numbers"][order], tally.kept, tally.dropped, tally.low, tally.high
+            rows,
+            total["numbers"][order],
+            tally.kept,
+            tally.dropped,
+            tally.low,
+            tally.high,
+            self.screen.schema.by_input(rows.X),
         )
 
     def _take(self, rows: Rows, positions: Array) -> Partial:

@@ -30,7 +30,7 @@ def update(state: State, job: Job) -> State:
         remedy = "the knots may not cover them, so consider add_knots or a new fit"
         warnings.warn(f"{complaint}; {remedy}", DataWarning, stacklevel=3)
         notes += (complaint,)
-    effects = sensitivity(predictor.mean, state.transform, sample.rows.X, state.schema)
+    effects = sensitivity(predictor.mean, state.transform, sample.inputs, state.schema)
     share = state.predictor.statistics.weight / predictor.statistics.weight
     return state.refitted(
         predictor,
@@ -73,6 +73,6 @@ def _outside(state: State, low: Array, high: Array) -> str | None:
     j, others = beyond[0], len(beyond) - 1
     return (
         f"new rows lie well outside the range that the knots were chosen for: "
-        f"{state.schema.feature_names[j]!r} runs from {low[j]:.6g} to {high[j]:.6g}, against "
+        f"{state.schema.inputs[j].name!r} runs from {low[j]:.6g} to {high[j]:.6g}, against "
         f"{state.low[j]:.6g} to {state.high[j]:.6g}" + f", and so for {others} more" * bool(others)
     )

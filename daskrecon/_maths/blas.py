@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
 from daskrecon._types import Array
@@ -60,7 +60,7 @@ def threads_for(m: int) -> AbstractContextManager[None]:
 
 @functools.cache
 def _routine(name: str, arguments: int) -> Callable[..., None]:
-    capsule = cython_blas.__pyx_capi__[name]
+    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
     api = ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
@@ -101,4 +101,38 @@ def lower_square(tile: Array, out: Array, *, add: bool) -> None:
         _routine(f"{prefix}syrk", 10)(
             b"U", b"T", _int(p), _int(k), ctypes.byref(scalar(1.0)), tile.ctypes.data, _int(k),
             ctypes.byref(scalar(add)), out.ctypes.data, _int(p),
+        )  # fmt: skip
+
+
+def _in_place(name: str, square: Array, *flags: bytes) -> bool:
+    """Call LAPACK on the lower triangle of a C-contiguous matrix, and say if it succeeded."""
+    failed, p = ctypes.c_int64(0), len(square)
+    _routine(_checked(square, square)[0] + name, 5 + len(flags))(
+        b"U", *flags, _int(p), square.ctypes.data, _int(max(p, 1)), ctypes.byref(failed)
+    )
+    return not failed.value
+
+
+def cholesky(square: Array) -> bool:
+    """Turn a lower triangle into L, if the matrix is positive definite. The rest is untouched."""
+    return _in_place("potrf", square)
+
+
+def invert_lower(lower: Array) -> None:
+    """Turn a lower triangle into its inverse. The rest is untouched."""
+    _in_place("trtri", lower, b"N")
+
+
+def lower_solve(lower: Array, tile: Array, *, transposed: bool = False) -> None:
+    """tile ← L⁻¹ @ tile in place, or L⁻ᵀ @ tile."""
+    (p, k), (prefix, scalar) = tile.shape, _checked(lower, tile)
+    if p and k == 1:  # a third of the time, since nothing is packed
+        _routine(f"{prefix}trsv", 8)(
+            b"U", b"N" if transposed else b"T", b"N", _int(p), lower.ctypes.data, _int(p),
+            tile.ctypes.data, _int(1),
+        )  # fmt: skip
+    elif p and k:
+        _routine(f"{prefix}trsm", 11)(
+            b"R", b"U", b"T" if transposed else b"N", b"N", _int(k), _int(p),
+            ctypes.byref(scalar(1.0)), lower.ctypes.data, _int(p), tile.ctypes.data, _int(k),
         )  # fmt: skip

@@ -15,10 +15,8 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths import matern
+from daskrecon._maths.correlation import FARTHEST, ORDERS, profile
 from daskrecon._types import Array, Partial
-
-#: Exponents are cut off here, by precision, because subnormal numbers are slow on many processors.
-_FARTHEST = {4: 40.0, 8: 200.0}
 
 
 @dataclass(frozen=True)
@@ -104,16 +102,13 @@ class Radial(Columns):
         self._z = np.matmul(self._root, u, out=right[:-2])
         np.einsum("ij,ij->j", self._z, self._z, out=right[-2])
         right[-1] = 1
-        # The product yields the Gaussian's exponent to base 2, or the Matérn's t² = 4νs.
-        self._factor = -math.log2(math.e) if self._gaussian else 4 * shape.nu
-        left = self._factor * np.column_stack([-2 * self._mapped, np.ones(len(knots)), squares])
+        left = np.column_stack([-2 * self._mapped, np.ones(len(knots)), squares])
         if not self._gaussian:  # rounding must not leave a negative square
             left[:, -2:] *= 1 + (len(right) + 2) * float(np.finfo(dtype).eps)
         self._left: Array = left.astype(dtype, copy=False)
         self._right: Array = right.astype(dtype, copy=False)
         reach = math.sqrt(right[-2].max(initial=0)) + math.sqrt(squares.max(initial=0))
-        self._farthest = abs(self._factor) * reach**2
-        self._limit = _FARTHEST[np.dtype(dtype).itemsize] ** (1 if self._gaussian else 2)
+        self._farthest = reach**2
         self._by_knot = np.zeros((len(knots), len(u) + 1))
         self._by_row = np.zeros(u.shape[1])
 
@@ -123,26 +118,17 @@ class Radial(Columns):
             # A kernel with a cusp would turn the rounding of s into its square root.
             j, i = np.divmod(np.flatnonzero(out < 1e-7 * self._farthest), out.shape[1])
             gaps = self._z[:, rows][:, i].T - self._mapped[j]
-            out[j, i] = self._factor * np.square(gaps).sum(axis=1)
-        if self._farthest > self._limit:
-            if self._gaussian:
-                np.clip(out, -self._limit, 0, out=out)
-            elif self.shape.nu <= 2.5:
-                np.clip(out, 0, self._limit, out=out)
+            out[j, i] = np.square(gaps).sum(axis=1)
 
     def fill(self, rows: slice, out: Array, with_slope: bool = False) -> Array:
         self._distances(rows, out)
-        nu = self.shape.nu
-        if self._gaussian:
-            return np.exp2(out, out=out)
-        t = np.sqrt(out, out=out)
-        if nu not in (0.5, 1.5, 2.5):
-            distance = t / (2 * math.sqrt(nu))
-            out[:] = np.exp(matern.log_correlation(nu, distance))
-            if not with_slope:
-                return out
-            return -out * _ratio(matern.by_log_distance(nu, distance), 2 * distance**2)
-        return _half_integer(nu, t, with_slope)
+        if (nu := self.shape.nu) in ORDERS:
+            return profile(nu, out, with_slope)
+        distance = np.sqrt(out)
+        out[:] = np.exp(matern.log_correlation(nu, distance))
+        if not with_slope:
+            return out
+        return -out * _ratio(matern.by_log_distance(nu, distance), 2 * distance**2)
 
     @cached_property
     def _lifted(self) -> Array:
@@ -172,29 +158,6 @@ class Radial(Columns):
         return 2 * self._root.T @ ((self._mapped.T * alpha) @ slope - self._z * (alpha @ slope))
 
 
-def _half_integer(nu: float, t: Array, with_slope: bool) -> Array:
-    """Turn t into M(t) in place, by the closed forms. Returns the slope if asked."""
-    decay = np.multiply(t, -math.log2(math.e))
-    if nu == 0.5 and not with_slope:
-        return np.exp2(decay, out=t)
-    np.exp2(decay, out=decay)
-    if nu == 0.5:
-        slope = _ratio(decay, t)
-        t[:] = decay
-        return slope
-    if nu == 1.5:
-        t += 1
-        t *= decay
-        return np.multiply(decay, 3, out=decay) if with_slope else t
-    slope = (t + 1) * decay * (5 / 3) if with_slope else t
-    t += 1.5  # 1 + t + t²/3 = ((t + 3/2)² + 3/4) / 3
-    t *= t
-    t += 0.75
-    t *= decay
-    t *= 1 / 3
-    return slope
-
-
 class Product(Columns):
     """The paper's Matérn kernel: one factor for each input. Its slope is its value."""
 
@@ -213,7 +176,7 @@ class Product(Columns):
         total = np.zeros(out.shape)
         for _, _, distance in self._factors(rows):
             total += matern.log_correlation(self.shape.nu, distance)
-        return np.exp(np.maximum(total, -_FARTHEST[out.itemsize]), out=out)
+        return np.exp(np.maximum(total, -FARTHEST[out.itemsize]), out=out)
 
     def push(self, rows: slice, slope: Array, left: Array, right: Array | None = None) -> None:
         weights = slope * (left if right is None else left @ right)

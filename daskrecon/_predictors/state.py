@@ -100,17 +100,26 @@ class State:
         header = stored.header
         predictor = _PREDICTORS[header.get("predictor", "basis")](stored, functions)
         sizes, gcv = stored["history/m"].tolist(), stored["history/gcv"].tolist()
+        schema = Schema.from_json(header["schema"])
+        # Format 1 has the range of each indicator.
+        low, high = stored["state/low"], stored["state/high"]
+        if len(low) > len(schema.inputs):
+            firsts, counts = (
+                [own.start for own in schema.feature_slices],
+                np.array(schema.indicators),
+            )
+            low, high = np.where(counts, 0, low[firsts]), np.where(counts, counts - 1, high[firsts])
         return cls(
-            schema=Schema.from_json(header["schema"]),
-            transform=restore_transform(stored),
+            schema=schema,
+            transform=restore_transform(stored, schema.indicators),
             predictor=predictor,
             family=restore_family(stored, predictor.statistics),
             fixed_penalty=header["fixed_penalty"],
             missing=header["missing"],
             seed=header["seed"],
             dropped=header["dropped"],
-            low=stored["state/low"],
-            high=stored["state/high"],
+            low=low,
+            high=high,
             sensitivity=stored["state/sensitivity"],
             history=tuple(map(Step, sizes, gcv, header["stages"])),
             notes=tuple(header["notes"]),

@@ -1,6 +1,6 @@
 """Counting rows in the cells of the report's pictures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,6 +65,8 @@ class Bins(RowPass):
 
     def rows(self, rows: Rows) -> Partial:
         predicted = self.values.predictions(rows.X)
+        assert self.screen is not None
+        rows = replace(rows, X=self.screen.schema.by_input(rows.X))
         found = [_count(view, rows, predicted[:, view.target]) for view in self.views]
         return {key: np.stack([one[key] for one in found]) for key in found[0]}
 

@@ -73,7 +73,7 @@ def knots(ax: Any, model: Model, counted: Counted) -> None:
     if not counted.plane:
         axes.nothing(ax, "no numeric input varies")
         return
-    view, d = counted.view, model.knots.shape[1]
+    view, d = counted.view, len(Inspection(model).columns)
     (j, across), (k, up) = view.plane
     first, second, *_ = *(one.column for one in counted.plane), None
     x, y = axes.placed(across.edges, first), axes.placed(up.edges, second)
@@ -86,7 +86,9 @@ def knots(ax: Any, model: Model, counted: Counted) -> None:
     else:
         axes.points(ax, *project(*counted.points[:2]))
     m = len(model.knots)
-    a, b = project(model.knots, np.reshape(model.gamma, (m, -1))[:, view.target])
+    a, b = project(
+        Inspection(model).by_input(model.knots), np.reshape(model.gamma, (m, -1))[:, view.target]
+    )
     size = float(np.clip(3000 / m, 5, 32))
     ax.scatter(a, b, size, ORANGE, edgecolors="white", linewidths=size / 45, label="knots")
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])

@@ -45,15 +45,15 @@ def effect(model: Model, X: Array, one: Input, target: int) -> Effect:
     """`X` is a sample of rows, in random order."""
     deciles = None
     if one.column.kind == "category":
-        at, groups, mix = _levels(X, one.columns)
+        at, groups, mix = _levels(X, one.index, len(one.column.levels))
     else:
-        x = X[:, one.first]
+        x = X[:, one.index]
         deciles = np.quantile(x, np.linspace(0.1, 0.9, 9), method="nearest")
         if X.shape[1] == 1:
             at = np.unique(np.linspace(x.min(), x.max(), _CURVE_POINTS))
             values, std = (v.reshape(len(at), -1) for v in model.predict(at[:, None], True))
             return Effect(one, at, values[:, target], std[:, target], False, deciles)
-        at, groups, mix = _accumulated(X[:_ROWS], one.first)
+        at, groups, mix = _accumulated(X[:_ROWS], one.index)
     values, variance = Inspection(model).contrasts(groups, mix)
     return Effect(one, at, values[:, target], np.sqrt(variance[:, target]), True, deciles)
 
@@ -84,17 +84,16 @@ def _edges(x: Array) -> Array:
     return np.unique(x[np.r_[by_rank, by_size]])
 
 
-def _levels(X: Array, columns: slice) -> tuple[Array, list[Array], Array]:
+def _levels(X: Array, j: int, count: int) -> tuple[Array, list[Array], Array]:
     """The commonest levels, the rows set to each, and the mix that centres their averages."""
-    share = X[:, columns].mean(axis=0)
+    share = np.bincount(X[X[:, j] >= 0, j].astype(int), minlength=count) + 1e-9
     shown = np.sort(np.argsort(-share, kind="stable")[:_LEVELS])
     X = X[:_ROWS_PER_LEVEL]
-    settings = np.arange(len(share)) == shown[:, None]
-    groups = [_set(X, columns, setting) for setting in settings]
+    groups = [_set(X, j, level) for level in shown]
     return shown, groups, np.eye(len(shown)) - (share[shown] / share[shown].sum())[:, None]
 
 
-def _set(X: Array, columns: int | slice, setting: Array) -> Array:
+def _set(X: Array, j: int, setting: Array) -> Array:
     moved = np.array(X)
-    moved[:, columns] = setting
+    moved[:, j] = setting
     return moved

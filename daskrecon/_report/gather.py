@@ -66,7 +66,7 @@ def default_plane(model: Model, target: int) -> list[Input]:
     """The two most important inputs that lie on an axis, or as many as there are."""
     inputs = ranked(model, target)
     usable = [one for one in inputs if one.column.kind != "category" and not one.constant]
-    return sorted(usable[:2], key=lambda one: one.first)
+    return sorted(usable[:2], key=lambda one: one.index)
 
 
 def count(
@@ -74,7 +74,7 @@ def count(
 ) -> list[Counted]:
     """Count all rows for each target that is a key of `planes`, in one pass."""
     values = Inspection(model).values
-    X, y = sample.rows.X, sample.rows.y
+    X, y = sample.inputs, sample.rows.y
     predicted = values.predictions(X).T[list(planes)]
     views = tuple(
         _view(model, sample, target, f, plane)
@@ -95,8 +95,9 @@ def count(
 
 
 def _view(model: Model, sample: Sample, target: int, f: Array, plane: Sequence[Input]) -> View:
-    X, observed = sample.rows.X, sample.rows.y[:, target]
-    axes = [(one.first, _span(X[:, one.first], model.knots[:, one.first])) for one in plane]
+    X, observed = sample.inputs, sample.rows.y[:, target]
+    knots = Inspection(model).by_input(model.knots)
+    axes = [(one.index, _span(X[:, one.index], knots[:, one.index])) for one in plane]
     if len(axes) == 1:
         gamma = np.reshape(model.gamma, (len(model.knots), -1))[:, target]
         axes.append((X.shape[1], _span(observed, gamma)))

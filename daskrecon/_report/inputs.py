@@ -15,24 +15,19 @@ from daskrecon._schema.columns import Column
 @dataclass(frozen=True)
 class Input:
     column: Column
-    first: int  #: its first column in X
+    index: int  #: its column in X
     importance: float
     constant: bool  #: in the rows that were fitted
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.first, self.first + len(self.column.feature_names))
 
 
 def ranked(model: Model, target: int) -> list[Input]:
     """The inputs, the most important for this target first."""
     inspection, found, first = Inspection(model), [], 0
     low, high = inspection.ranges
-    shares = np.reshape(model.importance, (len(low), -1))[:, target]
-    for column in inspection.columns:
+    shares = np.reshape(model.importance, (len(model.feature_names), -1))[:, target]
+    for j, column in enumerate(inspection.columns):
         own = slice(first, first + len(column.feature_names))
-        constant = bool((low[own] == high[own]).all())
-        found.append(Input(column, first, float(shares[own].sum()), constant))
+        found.append(Input(column, j, float(shares[own].sum()), bool(low[j] == high[j])))
         first = own.stop
     return sorted(found, key=lambda one: (one.constant, -one.importance))
 

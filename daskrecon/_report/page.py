@@ -104,7 +104,7 @@ def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
 def _figures(model: Model, scores: Score, sample: Sample) -> list[dict[str, str]]:
     """The headline figures of each target."""
     rows = sample.rows[:_COVERAGE_ROWS]
-    lower, upper = (v.reshape(rows.y.shape) for v in model.predict_interval(rows.X))
+    lower, upper = (v.reshape(rows.y.shape) for v in Inspection(model).interval(rows.X, 0.95))
     covered = ((lower <= rows.y) & (rows.y <= upper)).mean(axis=0)
     inside = "in 95% intervals" + " (sampled)" * (len(rows) < scores.n_rows)
     columns = map(np.atleast_1d, (scores.rmse, scores.mae, scores.r2, covered))
@@ -145,7 +145,7 @@ def _pictures(model: Model, sample: Sample, counted: Counted) -> Iterator[str]:
 
 
 def _effects(model: Model, sample: Sample, inputs: list[Input], target: int, wide: bool) -> str:
-    found = [effect(model, sample.rows.X, one, target) for one in inputs[: draw.EFFECTS]]
+    found = [effect(model, sample.inputs, one, target) for one in inputs[: draw.EFFECTS]]
     rows, columns = draw.grid_of(len(found))
     size = (10.8, 2.4 * rows + 0.4) if columns > 1 else _HALF
     figure = Figure(figsize=size, layout="constrained")
@@ -175,7 +175,7 @@ def _fit(model: Model, shown: int) -> Iterator[str]:
     rows = ([name, *map(_number, row)] for name, *row in zip(names, *columns, strict=True))
     heading = ("target", "noise std", "GCV", "effective degrees of freedom", "penalty λ")
     yield markup.table("Estimates", heading, rows)
-    inputs = sorted(ranked(model, 0), key=lambda one: one.first)
+    inputs = sorted(ranked(model, 0), key=lambda one: one.index)
     described = ([one.column.name, one.column.kind, _range(model, one)] for one in inputs)
     yield markup.table("Inputs", ("input", "kind", "range in the fit"), described)
 
@@ -189,6 +189,6 @@ def _range(model: Model, one: Input) -> str:
         str(np.datetime64(round(v), "s")).replace("T", " ") + " UTC"
         if one.column.kind == "time"
         else f"{v:.7g}" + " s" * (one.column.kind == "duration")
-        for v in (end[one.first] for end in Inspection(model).ranges)
+        for v in (end[one.index] for end in Inspection(model).ranges)
     )
     return f"always {low}" if one.constant else f"{low} to {high}"

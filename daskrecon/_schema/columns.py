@@ -4,6 +4,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
+import numpy as np
+
+from daskrecon._digest import StoredKey
+from daskrecon._schema.limits import MAX_INDICATORS
+from daskrecon._types import Array
+
 Kind = Literal["number", "time", "duration", "category"]
 Label: TypeAlias = str | bool | int | float
 
@@ -30,9 +36,14 @@ class Column:
     dayfirst: bool | None = field(default=None, compare=False)
 
     @property
+    def indicators(self) -> int:
+        """How many features stand for its levels; 0 if it is one feature as it is."""
+        return len(self.levels) if len(self.levels) <= MAX_INDICATORS else 0
+
+    @property
     def feature_names(self) -> tuple[str, ...]:
         """Its name, or for a category the name of each level's indicator."""
-        if self.kind == "category":
+        if self.indicators:
             return tuple(f"{self.name}={level}" for level in self.levels)
         return (self.name,)
 
@@ -40,6 +51,9 @@ class Column:
     def year(self) -> float:
         """The seconds in an average year of its calendar."""
         return 86_400 * _DAYS_IN_YEAR.get(self.calendar, 365.2425)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Column", name=self.name, kind=self.kind, levels=self.levels)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -93,9 +107,23 @@ class Schema:
         return tuple(name for column in self.inputs for name in column.feature_names)
 
     @cached_property
-    def level_counts(self) -> tuple[int, ...]:
-        """For each input, its number of levels; 0 unless it is a category."""
-        return tuple(len(column.levels) for column in self.inputs)
+    def indicators(self) -> tuple[int, ...]:
+        return tuple(column.indicators for column in self.inputs)
+
+    @cached_property
+    def feature_slices(self) -> tuple[slice, ...]:
+        """Where each input is among the features."""
+        ends = np.cumsum([count or 1 for count in self.indicators]).tolist()
+        return tuple(map(slice, [0, *ends], ends))
+
+    def by_input(self, X: Array) -> Array:
+        """Rows with one column for each input. Indicators become the code of the largest."""
+        if X.shape[1] == len(self.inputs):
+            return X
+        parts = zip((X[:, own] for own in self.feature_slices), self.indicators, strict=True)
+        return np.column_stack(
+            [x.argmax(axis=1) + 0 * x.sum(axis=1) if count else x for x, count in parts]
+        )
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -4,6 +4,8 @@
 MAX_COLUMNS = 2000
 #: Levels of a category.
 MAX_LEVELS = 100_000
+#: A category with more levels than this is one feature, its code, in knots and gradients.
+MAX_INDICATORS = 100
 #: The decoded chunks that one task has to hold in order to read one row.
 MAX_CHUNK_BYTES = 1 << 30
 #: Chunks of one zarr array, each of which is looked up when it is opened.

@@ -84,7 +84,7 @@ def read(data, rows=70, **request):
         blocks = blocks_of(source, rows)
     columns = [[getattr(block, name) for block in blocks] for name in "Xyw"]
     X, y, w = (None if c[0] is None else np.concatenate(c) for c in columns)
-    return indicator_transform(source.schema.level_counts)(X), y, w, source.schema
+    return indicator_transform(source.schema.indicators)(X), y, w, source.schema
 
 
 def assert_reads(data, X, y, /, **request):

@@ -14,7 +14,7 @@ import numpy as np
 from daskrecon._errors import DataError
 from daskrecon._schema import names
 from daskrecon._schema.columns import Kind
-from daskrecon._schema.limits import MAX_TEXT_CELLS
+from daskrecon._schema.limits import MAX_INDICATORS, MAX_TEXT_CELLS
 from daskrecon._sources.arrays.dask_arrays import DaskReader
 from daskrecon._sources.arrays.encoding import Encoding, from_objects, is_missing, kind_of
 from daskrecon._sources.arrays.readers import MemoryReader, Reader, load_all
@@ -121,7 +121,7 @@ def _from_pandas(data: Any) -> Array:
     return np.asarray(data.to_numpy())
 
 
-def usable(variable: Variable, where: str) -> Variable:
+def usable(variable: Variable, where: str, declared: bool = False) -> Variable:
     """The variable with its values as numbers or as the codes of a category."""
     dtype = variable.reader.dtype
     what = f"{variable.name!r} in {where}"
@@ -142,6 +142,11 @@ def usable(variable: Variable, where: str) -> Variable:
         return replace(variable, reader=MemoryReader(numbers[1]), kind=numbers[0])
     texts = [_text(value) for value in values.ravel().tolist()]
     levels = sorted(set(texts) - {""})
+    if len(levels) > max(MAX_INDICATORS, len(texts) / 2) and not declared:
+        raise DataError(
+            f"{what} is text with {len(levels):,} different values in {len(texts):,} rows; leave "
+            "it out by naming the features"
+        )
     code = {level: i for i, level in enumerate(levels)}
     codes = np.array([code.get(text, -1) for text in texts], np.int32).reshape(values.shape)
     return replace(variable, reader=MemoryReader(codes), kind="category", levels=tuple(levels))

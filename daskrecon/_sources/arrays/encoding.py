@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
 from daskrecon._schema.columns import Kind
 from daskrecon._types import Array
@@ -44,6 +45,12 @@ class Encoding:
     origin: float = 0.0
     #: "u" or "i" if integers are stored with the other signedness.
     signedness: str = ""
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Encoding", masks=self.masks, scale=self.scale, offset=self.offset, unit=self.unit,
+            origin=self.origin, signedness=self.signedness,
+        )  # fmt: skip
 
     def decode(self, stored: Array) -> Array:
         """Native float64, which is `stored` itself where that needs no change."""

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.dask_arrays import Evaluator
@@ -38,6 +39,12 @@ class Field:
     indicators: tuple[float, ...] | None = None
     #: For a category, whether the stored values are codes, of which -1 is missing.
     coded: bool = True
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Field", name=self.name, role=self.role, axes=self.axes, encoding=self.encoding,
+            into=self.into, take=self.take, indicators=self.indicators, coded=self.coded,
+        )  # fmt: skip
 
     def box(self, cells: Box) -> Box:
         """The part of the array that a box of the grid needs."""

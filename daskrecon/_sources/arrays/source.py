@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -53,7 +54,9 @@ class ArraySource(Source):
             for f, reader in zip(self.fields, self.readers, strict=True)
             if self._spans_grid(f)
         )
-        self._block_rows = max(_BLOCK_BYTES // (8 * min(len(self.schema.feature_names), MAX_COLUMNS)), 256)
+        self._block_rows = max(
+            _BLOCK_BYTES // (8 * min(len(self.schema.feature_names), MAX_COLUMNS)), 256
+        )
         self._block_rows = min(self._block_rows, 2 * _BLOCK_BYTES // self._row_bytes + 1)
         self._check_chunks()
         #: The rows at which chunks begin, and then `n_rows`; None if any cut is as good.
@@ -110,7 +113,12 @@ class ArraySource(Source):
 
     def fingerprint(self) -> str:
         contents = [reader.fingerprint() for reader in self.readers]
-        return digest([self.shape, self.schema.inputs, self.fields, contents])
+        fields, places = list(self.fields), self.schema.feature_slices
+        for i, f in enumerate(fields):  # a checkpoint knows inputs by their places as features
+            if f.role == "X" and max(f.into) < len(places):
+                into = (k for j in f.into for k in range(places[j].start, places[j].stop))
+                fields[i] = replace(f, into=tuple(into))
+        return digest([self.shape, self.schema.inputs, fields, contents])
 
     def probe(self) -> Callable[[], None] | None:
         return functools.partial(_call_all, self.probes) if self.probes else None

@@ -57,7 +57,7 @@ class Levels:
     def _check(self, levels: list[str], n_rows: int) -> None:
         column = f"column {self._decoder.name!r} of {self._label}"
         words = [text for text in levels if spelling.kind(text) not in ("number", "time")]
-        if words and 2 * len(words) < len(levels):
+        if 0 < len(words) <= _FEW_LEVELS and 2 * len(words) < len(levels):
             raise DataError(
                 f"{column} mixes numbers or dates with text such as {quoted(words[0])}; use the "
                 "read option na_values (if that means missing) or categorical (if all are labels)"

@@ -65,7 +65,9 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
             listed = not isinstance(request.target, str | int | None)
             multi = bool(targets) and (listed if y is None else _ndim(y) == 2)
             keys, weights_key = tuple(chosen.targets), next(iter(chosen.weights), None)
-            model = Schema(inputs, tuple(map(Column, targets)), table.named, multi, keys, weights_key)
+            model = Schema(
+                inputs, tuple(map(Column, targets)), table.named, multi, keys, weights_key
+            )
         source = TableSource(parts, _in_model_order(targets, model), weights, model, table.label)
         source.paths = [] if library(data) else [one_file(data, None).url]
         yield source

@@ -61,7 +61,7 @@ class Whole:
             found = [getattr(block, part) for block in blocks]
             setattr(self, part, np.concatenate(found) if found and found[0] is not None else None)
         if blocks:
-            self.X = indicator_transform(source.schema.level_counts)(self.X)
+            self.X = indicator_transform(source.schema.indicators)(self.X)
 
 
 def read(data, rows=25, **given):
