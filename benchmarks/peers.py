@@ -1,6 +1,7 @@
 """Other libraries, used as their users would. Each fit returns a function that predicts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,30 @@ def lightgbm(X: np.ndarray, y: np.ndarray, m: int = 0) -> Predict:
     from lightgbm import LGBMRegressor
 
     return LGBMRegressor(verbose=-1).fit(X, y).booster_.predict
+
+
+def tuned_lightgbm(X: np.ndarray, y: np.ndarray, m: int = 0, **settings: Any) -> Predict:
+    """Up to 2,000 trees, stopped by a tenth of the rows; the better of 31 and 255 leaves."""
+    import lightgbm
+
+    held = np.random.default_rng(0).random(len(y)) < 0.1
+    settings = {
+        "learning_rate": 0.05 if len(y) < 200_000 else 0.1,
+        "max_bin": 1023,
+        "colsample_bytree": 0.8 if X.shape[1] > 4 else 1.0,
+        "objective": "regression",
+        "verbose": -1,
+        **settings,
+    }
+    found = []
+    for leaves in (31, 255):
+        train = lightgbm.Dataset(X[~held], y[~held])
+        booster = lightgbm.train(
+            settings | {"num_leaves": leaves}, train, 2000, [train.create_valid(X[held], y[held])],
+            callbacks=[lightgbm.early_stopping(50, verbose=False)],
+        )  # fmt: skip
+        found.append((min(booster.best_score["valid_0"].values()), leaves, booster))
+    return min(found)[2].predict
 
 
 def nystroem(X: np.ndarray, y: np.ndarray, m: int) -> Predict:

@@ -3,6 +3,7 @@
 import daskrecon.datasets as datasets
 from daskrecon._api.fit import fit
 from daskrecon._api.model import Model, load
+from daskrecon._api.patches import Patches
 from daskrecon._design import replication_design
 from daskrecon._errors import ClusterError, DataError, DataWarning
 from daskrecon._fitting.options import Budget
@@ -25,6 +26,7 @@ __all__ = [
     "Gaussian",
     "Matern",
     "Model",
+    "Patches",
     "ReadOptions",
     "Score",
     "SmoothCurve",

@@ -13,10 +13,11 @@ from daskrecon._engine.rows import Tally
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import DataError
 from daskrecon._fitting import limits
-from daskrecon._fitting.auto import grow_gp, grow_univariate, most_knots
+from daskrecon._fitting.auto import FIRST_KNOTS, Chosen, choose_size, grow_univariate, most_knots
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job, open_job
+from daskrecon._fitting.local.level import LocalLevel
 from daskrecon._fitting.options import Budget, Options
 from daskrecon._fitting.resume import fit_call, resume
 from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
@@ -27,7 +28,7 @@ from daskrecon._fitting.univariate import check_one_input, replicates, univariat
 from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.blas import threads_for
 from daskrecon._maths.families import Normal
-from daskrecon._maths.kernels import Kernel, kernel_of, shape_of
+from daskrecon._maths.kernels import Kernel, shape_of
 from daskrecon._maths.transform import indicator_transform
 from daskrecon._maths.trend import TrendOption
 from daskrecon._predictors.base import Predictor
@@ -35,6 +36,9 @@ from daskrecon._predictors.state import State, Step
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
+
+#: The most knots of a global basis under patches that the user asked for.
+_UNDER_PATCHES = 80
 
 
 def fit(
@@ -62,8 +66,8 @@ def fit(
 ) -> Model:
     """Fit a smooth function: the interpolator of its own values at m knots.
 
-    The data is read twice, in blocks. Time is O(n m²) and memory O(m²). Everything that goes in or
-    comes out is in the units of the data.
+    The data is read in blocks, a few times. Time is O(n m²) and memory O(m²), or with patches
+    O(n + m) and O(m). Everything that goes in or comes out is in the units of the data.
 
     Parameters
     ----------
@@ -73,8 +77,8 @@ def fit(
     y : (n,) or (n, t) array, optional
         The target, when `data` holds only the inputs.
     m : int, "auto" or "all", optional
-        The number of knots; by default 10 for each input. "auto" adds knots until that stops
-        paying, and "all" makes every row a knot.
+        The number of knots; by default 10 for each input. Beyond 2,000, most go into local patches.
+        "auto" gives the best model that can be made, and "all" makes every row a global knot.
     target : str or list of str
         The array, variable or column to predict. Several share the knots and the kernel.
     features : list of str, optional
@@ -142,7 +146,7 @@ def fit(
 
 
 def _first_size(job: Job, options: Options) -> int:
-    """The number of knots to start with, once all that can be checked unread has been."""
+    """The number of global knots to start with, once all that can be checked unread has been."""
     n, d = job.source.n_rows, len(job.source.schema.feature_names)
     knots = options.knots
     if isinstance(options.interpolator, Basis):
@@ -158,10 +162,14 @@ def _first_size(job: Job, options: Options) -> int:
     elif options.m == "all":
         limits.check_rows_as_knots(m := n)
     elif options.m == "auto":
-        m = min(10 * d, most_knots(n, options))
+        m = min(10 * d, FIRST_KNOTS, most_knots(n, options))
     else:
         m = int(options.m or 10 * d)
-    limits.check_knots(m if knots is not None else min(m, n), job.runner.client)
+    size = m if knots is not None else min(m, n)
+    if options.patched(size):
+        limits.check_patches(size, d, len(job.source.schema.targets), job.runner.client)
+        return min(10 * d, _UNDER_PATCHES)
+    limits.check_knots(size, job.runner.client)
     return m
 
 
@@ -178,34 +186,47 @@ def _sample(job: Job, options: Options, m: int) -> Sample:
 
 
 def _fit_gp(job: Job, options: Options, sample: Sample, m: int) -> State:
-    knots, notes = options.knots, []
     if options.m == "all":
         knots = sample.rows.X[np.argsort(sample.numbers)]
-    elif knots is None:
+    elif options.knots is None:
         knots = search(job.runner, sample, m, options)
-        if len(knots) < m:
-            notes.append(f"{len(knots)} knots in place of {m}: there are no more distinct rows")
+    else:
+        knots = options.knots[:m]
     tuner = Tuner(job, sample, options)
     tuned = tuner.first(knots)
-    if options.m == "auto":
-        tuned, found, history, stopped_by = grow_gp(tuner, tuned)
+    asked = len(options.knots) if options.knots is not None else options.m
+    asked = asked if isinstance(asked, int) else m
+    if options.m == "auto" and asked == m:
+        chosen = choose_size(tuner, tuned)
     else:
-        found = estimate(job, tuned.features(), sample.rows, options.penalty)
-        history, stopped_by = (Step._of(len(knots), found.solution, "fit"),), None
-    basis = found.predictor("gp", _kernel(tuned, options))
+        chosen = _of_size(tuner, tuned, asked)
+    predictor, notes = chosen.predictor, (*chosen.tuned.notes, *chosen.notes)
+    if options.m != "all" and predictor.n_knots < asked:
+        short = f"{predictor.n_knots} knots in place of {asked}: there are no more distinct rows"
+        notes = (short, *notes)
     return replace(
-        _state(job, options, sample, basis, found.tally),
-        family=Normal(basis.statistics, tuned.optimism(found.solution)),
-        history=history,
-        stopped_by=stopped_by,
-        notes=(*notes, *tuned.notes),
+        _state(job, options, sample, predictor, chosen.found.tally),
+        family=Normal(predictor.statistics, chosen.tuned.optimism(chosen.found.solution)),
+        history=chosen.history,
+        stopped_by=chosen.stopped_by,
+        notes=notes,
     )
 
 
-def _kernel(tuned: Tuned, options: Options) -> Kernel:
-    if options.tune == "none" and not isinstance(options.kernel, str):
-        return options.kernel
-    return kernel_of(tuned.point.shape, fixed_nu=getattr(options.kernel, "fixed_nu", False))
+def _of_size(tuner: Tuner, tuned: Tuned, m: int) -> Chosen:
+    """The tuned knots, and patches for the rest of m if that is more than a basis can have."""
+    job, sample, options = tuner.job, tuner.sample, tuner.options
+    found = estimate(job, tuned.features(), sample.rows, options.penalty)
+    basis = found.predictor("gp", tuned.kernel(options))
+    history = (Step._of(tuned.m, found.solution, "fit"),)
+    seeds = None if options.knots is None else options.knots[tuned.m :]
+    if not options.patched(m if seeds is not None else min(m, job.source.n_rows)):
+        return Chosen(basis, tuned, found, history)
+    level = LocalLevel(job, sample, options, m - tuned.m, seeds)
+    proposal = level.propose(basis, tuner.unseen(tuned, found.solution))
+    patched = proposal.solved(job.runner, options.seed)
+    step = Step._of(patched.n_knots, patched.statistics, "patches")
+    return Chosen(patched, tuned, found, (*history, step))
 
 
 def _fit_basis(job: Job, options: Options, sample: Sample, m: int) -> State:

@@ -10,11 +10,13 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 
 from daskrecon._api import summary
+from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting import grow, update
 from daskrecon._fitting.job import Job, open_job
+from daskrecon._fitting.local import extend  # noqa: F401 (it registers patches with both)
 from daskrecon._fitting.options import choice
 from daskrecon._fitting.resume import resume
 from daskrecon._fitting.score import Score, score
@@ -57,7 +59,7 @@ class Model:
 
     @cached_property
     def knots(self) -> Array:
-        """The knots, (m, d)."""
+        """Every knot, (m, d): the global ones, and then those of the patches."""
         knots = self._state.transform.inverse(self._state.predictor.knots).view()
         knots.flags.writeable = False
         return knots
@@ -83,8 +85,13 @@ class Model:
 
     @property
     def kernel(self) -> Kernel | None:
-        """The kernel, in the units of the data; None for another interpolator."""
+        """The global kernel, in the units of the data; None for another interpolator."""
         return self._state.predictor.kernel
+
+    @property
+    def patches(self) -> Patches | None:
+        """A description of the local level; None if the model has only the global one."""
+        return patches_of(self._state)
 
     @property
     def trend(self) -> TrendOption | None:
@@ -146,7 +153,7 @@ class Model:
 
     @property
     def stopped_by(self) -> str | None:
-        """What ended `m="auto"`: "gcv" or "max_knots"."""
+        """What ended `m="auto"`: "gcv", "max_knots", or with patches "rows" or "noise"."""
         return self._state.stopped_by
 
     @property
@@ -264,7 +271,8 @@ class Model:
 
         "residual" is the paper's rule: the row with the largest residual, then a new estimate. It
         takes two passes for each knot. "gain" tries many rows in one pass and keeps those that
-        lower the loss most; it takes two passes for each doubling of m.
+        lower the loss most; it takes two passes for each doubling of m. With patches the new
+        knots are local ones, chosen from a sample by their residuals, in three passes in all.
         """
         state, count = self._state, whole_number("count", count, least=0)
         choice("rule", rule, ("gain", "residual"))
@@ -276,7 +284,7 @@ class Model:
             call = {"model": state.predictor.identity, "count": count, "rule": rule}
             resume(job, checkpoint, call)
             rows = job.transformed(state.transform)
-            with threads_for(state.predictor.n_knots + count):
+            with threads_for(0 if self.patches else state.predictor.n_knots + count):
                 return Model(grow.add_knots(state.predictor, state, rows, count, rule))
 
     def update(
@@ -294,8 +302,9 @@ class Model:
     ) -> "Model":
         """A model of the old and the new rows, reading only the new.
 
-        Knots and kernel stay. λ is chosen again if GCV chose it. Warns with `DataWarning` if the
-        new rows lie well outside the old ones' range.
+        Knots and kernel stay. λ is chosen again if GCV chose it. With patches the new rows get
+        local knots of their own, as densely as the old. Warns with `DataWarning` if the new rows
+        lie well outside the old ones' range.
         """
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}

@@ -14,6 +14,8 @@ _INPUTS_SHOWN = 20
 _STOPS = {
     "gcv": "GCV became stable",
     "max_knots": "Budget.max_knots was reached",
+    "rows": "every distinct row is a knot",
+    "noise": "the noise hides any detail that more knots could show",
 }
 
 

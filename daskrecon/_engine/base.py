@@ -24,6 +24,8 @@ class Pass(ABC, Generic[Result]):
     cost: float = 5e3
     #: Rough size of one contribution in bytes; it sets how many are merged at a time.
     size: int = 0
+    #: A task has at least this many rows, to repay making and moving a large contribution.
+    least_rows: int = 0
 
     def stored_key(self) -> StoredKey | None:
         """All that the result depends on but the rows. Without it a pass is never checkpointed.

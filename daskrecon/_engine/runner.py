@@ -60,7 +60,7 @@ class Runner:
         self, op: Pass, source: Source, label: str | None = None, unit: str = "rows"
     ) -> Partial:
         """As `run`, without the finish."""
-        pieces = source.pieces(rows_per_task(source.n_rows, op.cost))
+        pieces = source.pieces(max(rows_per_task(source.n_rows, op.cost), op.least_rows))
         rows = sum(piece.stop - piece.start for piece in pieces)
         held = isinstance(source, Shards)
         long = not held and rows * op.cost > _LONG_SECONDS * FLOPS

@@ -1,35 +1,58 @@
-"""`m="auto"`: doubling the number of knots until that stops paying."""
+"""`m="auto"`: the global basis doubles while that pays, and patches take over if they pay more."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskrecon._fitting import limits
 from daskrecon._fitting.gram import Estimate, estimate
 from daskrecon._fitting.job import Job
-from daskrecon._fitting.limits import check_knots
+from daskrecon._fitting.local.level import LocalLevel, Proposal
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample
 from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._fitting.tuning.tuner import Tuner
 from daskrecon._fitting.univariate import univariate_features
+from daskrecon._predictors.base import Predictor
 from daskrecon._predictors.state import Step
+from daskrecon._types import Array
 
-#: A doubling pays if it lowers GCV by this share.
+#: A larger model pays if it lowers the error by this share.
 _STABLE = 0.01
 #: Doubling ends after this many in a row that do not pay. One can be a plateau: a structure such
 #: as a daily cycle gives nothing until there are knots enough for it.
 _PATIENCE = 2
 #: One is enough once held-out error is this share above GCV: the knots are fitting noise.
 _OVERFITTED = 0.25
-#: The number of plain knots in the leap, and how close it must come for the limit to be tried.
-_LEAP, _PROMISING = 1000, 0.15
+#: The global basis starts with at most so many knots, and has at least so many before patches are
+#: tried. One doubling at least lies between, which shows how fast its error falls.
+FIRST_KNOTS, _BEFORE_PATCHES = 40, 60
+#: Doubling goes on while it gains this share of what patches would, in log error.
+_KEEPING_UP = 0.5
+#: The default limits on the local knots, and on their number times the columns.
+_LOCAL_KNOTS, _LOCAL_VALUES = 2_000_000, 24_000_000
+#: Patches need this many knots to be better than a global basis of as many.
+_FEWEST_LOCAL = 200
 
 History = tuple[Step, ...]
 
 
+@dataclass(frozen=True)
+class Chosen:
+    predictor: Predictor
+    #: How the global basis was tuned and fitted.
+    tuned: Tuned
+    found: Estimate
+    history: History
+    stopped_by: str | None = None
+    notes: tuple[str, ...] = ()
+
+
 def most_knots(n: int, options: Options) -> int:
-    """The budget's limit. By default it falls from 2,000 to 1,000 as passes become long."""
-    return options.budget.max_knots or round(float(np.clip(2000 * (5e5 / n) ** 0.5, 1e3, 2e3)))
+    """The limit on a global basis. It falls from 2,000 to 1,000 as passes become long."""
+    usual = round(float(np.clip(2000 * (5e5 / n) ** 0.5, 1e3, 2e3)))
+    return min(options.budget.max_knots or usual, 2000 if options.interpolator == "gp" else 10**9)
 
 
 def _next_size(m: int, limit: int) -> int:
@@ -37,77 +60,157 @@ def _next_size(m: int, limit: int) -> int:
     return 2 * m if 3 * m <= limit else limit
 
 
-def grow_gp(tuner: Tuner, tuned: Tuned) -> tuple[Tuned, Estimate, History, str]:
-    """Knots are added and tuned on the sample, so each size costs one pass over all rows.
+def choose_size(tuner: Tuner, first: Tuned) -> Chosen:
+    job, options = tuner.job, tuner.options
+    growth = _Growth(tuner, first)
+    while growth.tried.m < _BEFORE_PATCHES and growth.double(_PATIENCE):
+        pass
+    if (room := _local_room(tuner, growth.tuned)) < _FEWEST_LOCAL or not options.descends:
+        while growth.double(_PATIENCE):
+            pass
+        return growth.chosen()
+    level = LocalLevel(job, tuner.sample, options, room)
+    best = _Offer.over(growth, level)
+    # The patches have looked for any structure behind a plateau, so patience is not needed.
+    while growth.gain >= _KEEPING_UP * (growth.error - best.error) and growth.double(1):
+        pass
+    if best.proposal.basis is not growth.basis and best.error < best.before:
+        if (left := _local_room(tuner, growth.tuned)) != room:
+            level = replace(level, count=left)
+        if level.count >= _FEWEST_LOCAL:
+            best = min(best, _Offer.over(growth, level), key=lambda offer: offer.error)
+    chosen, wanted = growth.chosen(), growth.error + math.log1p(-growth.worthwhile(growth.tuned))
+    if best.error < growth.error:
+        under, count, proposal = best.chosen, len(best.proposal.knots), best.proposal.thinned()
+        stop = (
+            "noise" if len(proposal.knots) < count else "rows" if count < best.room else "max_knots"
+        )
+        del level, best
+        patched = proposal.solved(job.runner, options.seed)
+        step = Step._of(patched.n_knots, patched.statistics, "patches")
+        job.runner.progress.say(f"m={step.m:,} in patches: left-out error {step.gcv:.6g}")
+        if _mean_log(patched.statistics.gcv) < wanted:
+            return replace(
+                under, predictor=patched, history=(*under.history, step), stopped_by=stop
+            )
+    return replace(chosen, notes=(*chosen.notes, "patches were tried, and did not pay"))
 
-    Knots that are chosen by gain and then moved are best while the rows can pin them down. When
-    they stop paying, one leap to many plain rows as knots looks for detail that they cannot see.
+
+@dataclass(frozen=True)
+class _Offer:
+    """Patches over one size of the global basis, with the log error before and after them."""
+
+    chosen: Chosen
+    proposal: Proposal
+    room: int
+    before: float
+    error: float
+
+    @classmethod
+    def over(cls, growth: "_Growth", level: LocalLevel) -> "_Offer":
+        proposal = level.propose(growth.basis, growth.unseen)
+        error = growth.error + _mean_log(proposal.remaining)
+        return cls(growth.chosen(), proposal, level.count, growth.error, error)
+
+
+def _local_room(tuner: Tuner, tuned: Tuned) -> int:
+    """The most local knots that the budget and the memory allow."""
+    sample, asked = tuner.sample, tuner.options.budget.max_knots
+    inputs, targets = sample.rows.X.shape[1], sample.rows.y.shape[1]
+    room = asked - tuned.m if asked else min(_LOCAL_KNOTS, _LOCAL_VALUES // (inputs + 4 * targets))
+    if (count := min(room, sample.total)) > len(sample.rows):
+        if not asked:  # the driver's alone, so that the model does not depend on the workers
+            room = min(room, limits.most_local_knots(inputs, targets, None)[0] // 2)
+        limits.check_patches(min(room, count), inputs, targets, tuner.job.runner.client)
+    return room if sample.total >= _FEWEST_LOCAL else 0
+
+
+def _mean_log(errors: Array) -> float:
+    return float(np.log(errors + 1e-290).mean())
+
+
+class _Growth:
+    """A global basis that doubles. Knots are added and tuned on the sample, so each size costs one
+    pass over all rows.
     """
-    job, sample, options = tuner.job, tuner.sample, tuner.options
-    limit = most_knots(job.source.n_rows, options)
-    check_knots(min(limit, sample.total), job.runner.client)
-    ladder = _Ladder(tuner, tuned)
-    while ladder.idle < _PATIENCE - ladder.overfitted and tuned.m < limit:
-        last, tuned = tuned, tuner.chosen_knots(tuned, _next_size(tuned.m, limit))
-        if tuned.m == last.m:  # no row is left that would change the fit
-            break
-        ladder.offer(tuned)
-        if tuned.m < 1.5 * last.m and tuned.point.shape.nu == last.point.shape.nu:
-            break  # most rows would be redundant as knots of this kernel
-    at_limit = ladder.tuned.m >= limit
-    most = min(limit, tuner.rows_for(limit) // 2)
-    if not at_limit and ladder.tuned.m < most and ladder.tuned.held_out.size:
-        leap = tuner.plain_knots(ladder.tuned, _LEAP if most > 1.25 * _LEAP else most)
-        if _LEAP <= leap.m < most and leap.loss < ladder.tuned.loss + _PROMISING:
-            further = tuner.more_plain_knots(leap, most)
-            leap = min(leap, further, key=lambda candidate: candidate.loss)
-        if leap.loss < ladder.tuned.loss - _STABLE:
-            ladder.offer(leap)
-    # At the limit, a few knots may have been left out as redundant.
-    return *ladder.result(), "max_knots" if ladder.tuned.m >= 0.95 * limit else "gcv"
-
-
-class _Ladder:
-    """The sizes that were fitted to all rows, and the last one that paid."""
 
     def __init__(self, tuner: Tuner, first: Tuned) -> None:
-        self.job, self.sample, self.options = tuner.job, tuner.sample, tuner.options
-        self.tuned, self.found = first, self._fit(first)
-        self.history = [Step._of(first.m, self.found.solution, "fit")]
-        self.failed: list[int] = []
-        self.overfitted = False
-
-    @property
-    def idle(self) -> int:
-        return len(self.failed)
+        self._tuner, self._job, self._sample = tuner, tuner.job, tuner.sample
+        self._limit = most_knots(self._job.source.n_rows, tuner.options)
+        #: The last size that was tried, and the last that paid.
+        self.tried = first
+        self._accept(first, self._fit(first))
+        self._history = [Step._of(first.m, self.found.solution, "fit")]
+        #: The fall in log error at the last doubling.
+        self.gain = math.inf
+        self._overfitted = self._exhausted = False
 
     def _fit(self, tuned: Tuned) -> Estimate:
-        label, rows = f"Gram matrix, m={tuned.m}", self.sample.rows
-        return estimate(self.job, tuned.features(), rows, self.options.penalty, label=label)
+        label, penalty = f"Gram matrix, m={tuned.m}", self._tuner.options.penalty
+        return estimate(self._job, tuned.features(), self._sample.rows, penalty, label=label)
 
-    def offer(self, tuned: Tuned) -> None:
-        found = self._fit(tuned)
+    def _accept(self, tuned: Tuned, found: Estimate) -> None:
+        self.tuned, self.found, self._failed = tuned, found, list[int]()
+        self.basis = found.predictor("gp", tuned.kernel(self._tuner.options))
+
+    @property
+    def unseen(self) -> int:
+        return self._tuner.unseen(self.tuned, self.found.solution)
+
+    @property
+    def error(self) -> float:
+        """The log error: GCV, or if that flatters moved knots, the error of held-out rows."""
+        return self.tuned.loss if self.unseen else _mean_log(self.found.solution.gcv)
+
+    def double(self, patience: int) -> bool:
+        """Try the next size, and say whether there was one to try."""
+        last = self.tried
+        idle = len(self._failed) >= max(patience - self._overfitted, 1)
+        if idle or self._exhausted or last.m >= self._limit:
+            return False
+        size = _next_size(last.m, self._limit)
+        limits.check_knots(min(size, self._sample.total), self._job.runner.client)
+        self.tried = tuned = self._tuner.chosen_knots(last, size)
+        # Most rows would be redundant as knots of this kernel.
+        self._exhausted = tuned.m < 1.5 * last.m and tuned.point.shape.nu == last.point.shape.nu
+        if tuned.m > last.m:
+            self._offer(tuned)
+        return tuned.m > last.m
+
+    def worthwhile(self, tuned: Tuned) -> float:
+        """The share of the error that a step must gain.
+
+        With many rows nearly all of the error is noise, and any gain that is more than the knots'
+        freedom could fake is a large part of the error in f.
+        """
+        return min(_STABLE, 2 * (tuned.point.knots.size + tuned.m) / self._sample.total)
+
+    def _offer(self, tuned: Tuned) -> None:
+        found, before = self._fit(tuned), self._history[-1].gcv
         step = Step._of(tuned.m, found.solution, "auto")
-        self.job.runner.progress.say(f"m={step.m}: GCV {step.gcv:.6g}")
-        pays = step.gcv < (1 - _STABLE) * self.history[-1].gcv
+        self._job.runner.progress.say(f"m={step.m}: GCV {step.gcv:.6g}")
+        pays = step.gcv < (1 - self.worthwhile(tuned)) * before
+        self.gain = math.log(before / step.gcv) if pays and step.gcv else 0.0
         # On the rows that chose the knots GCV flatters them, so held-out rows have the last word.
-        small = self.sample.total < 2 * len(self.sample.rows)
+        small = self._sample.total < 2 * len(self._sample.rows)
         if small and tuned.held_out.size and self.tuned.held_out.size:
             gain = self.tuned.loss - tuned.loss
             flattered = self.tuned.optimism(self.found.solution).any()
             pays = gain > 0 and (pays or (bool(flattered) and gain > _STABLE))
-        self.overfitted = bool(
-            np.any(tuned.optimism(found.solution) > _OVERFITTED * found.solution.gcv)
-        )
+            self.gain = gain
+        optimism = tuned.optimism(found.solution)
+        self._overfitted = bool(np.any(optimism > _OVERFITTED * found.solution.gcv))
         if pays:
-            self.tuned, self.found, self.failed = tuned, found, []
-            self.history.append(step)
+            self._accept(tuned, found)
+            self._history.append(step)
         else:
-            self.failed.append(step.m)
+            self._failed.append(step.m)
 
-    def result(self) -> tuple[Tuned, Estimate, History]:
-        tried = [f"m={m} was tried, and did not pay" for m in self.failed]
-        return replace(self.tuned, notes=(*self.tuned.notes, *tried)), self.found, (*self.history,)
+    def chosen(self) -> Chosen:
+        # At the limit, a few knots may have been left out as redundant.
+        stop = "max_knots" if self.tuned.m >= 0.95 * self._limit else "gcv"
+        notes = tuple(f"m={m} was tried, and did not pay" for m in self._failed)
+        return Chosen(self.basis, self.tuned, self.found, tuple(self._history), stop, notes)
 
 
 def grow_univariate(

@@ -1,5 +1,6 @@
 """Sequential knot addition, by the paper's rule or by gain."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import singledispatch
 from typing import cast
@@ -12,11 +13,12 @@ from daskrecon._fitting.gram import Estimate, estimate
 from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.residuals import Worst
-from daskrecon._fitting.sample import distinct, sample_size, scan
+from daskrecon._fitting.sample import Sample, distinct, sample_size, scan
 from daskrecon._maths.gain import Border, bordered, choose
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Moments
 from daskrecon._maths.solve import Spectrum
+from daskrecon._predictors.base import Predictor
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.state import State, Step
 from daskrecon._types import Array
@@ -57,16 +59,28 @@ def _to_basis(basis: GlobalBasis, state: State, job: Job, count: int, rule: str)
             break
         found = extend(job, found, knots, penalty)
         history += _steps(found, m, penalty)
-    notes = state.notes
-    if (added := len(found.features.knots) + count - target) < count:
-        notes += (f"{added} knots were added in place of {count}: no other row adds anything",)
-    changes = {} if same else {key: getattr(sample, key) for key in ("dropped", "low", "high")}
     grown = found.predictor(basis.interpolator, basis.kernel)
+    return grown_state(state, grown, history, count, sample, same_rows=same)
+
+
+def grown_state(
+    state: State,
+    grown: Predictor,
+    history: Sequence[Step],
+    count: int,
+    sample: Sample,
+    *,
+    same_rows: bool,
+) -> State:
+    notes = state.notes
+    if (added := grown.n_knots - state.predictor.n_knots) < count:
+        notes += (f"{added} knots were added in place of {count}: no other row adds anything",)
+    changes = {} if same_rows else {key: getattr(sample, key) for key in ("dropped", "low", "high")}
     return state.refitted(
         grown,
         history=tuple(history),
         notes=notes,
-        sensitivity=sensitivity(grown.mean, state.transform, sample.inputs, schema),
+        sensitivity=sensitivity(grown.mean, state.transform, sample.inputs, state.schema),
         **changes,
     )
 

@@ -8,7 +8,7 @@ from daskrecon._schema.columns import Schema
 from daskrecon._types import Array
 
 #: Floating-point operations to spend, and the fewest and most rows to spend them on.
-_WORK, _FEWEST_ROWS, _MOST_ROWS = 2e8, 64, 4096
+_WORK, _FEWEST_ROWS, _MOST_ROWS = 2e8, 256, 4096
 
 
 def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> Array:

@@ -14,6 +14,9 @@ from daskrecon._maths.kernels import NAMED, Gaussian, Kernel, Matern
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array
 
+#: A global basis costs m² a row and m³ to solve. Who names a kernel wants it for longer.
+_MOST_GLOBAL, _MOST_GLOBAL_OF_GIVEN_KERNEL = 2000, 5000
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -30,8 +33,8 @@ class Budget:
     iterations : int, optional
         Evaluations of the objective in the main stage of tuning.
     max_knots : int, optional
-        Where `m="auto"` stops at the latest. The default is 2,000 up to half a million rows,
-        and falls to 1,000 at two million.
+        Where `m="auto"` stops at the latest. The default is two million, or fewer if there are
+        many columns or little memory.
     """
 
     subsets: int | None = None
@@ -106,13 +109,20 @@ class Options:
         """Whether the main stage of tuning runs."""
         return self.tune != "none" and self.budget.iterations != 0
 
+    def patched(self, m: int) -> bool:
+        """Whether m knots are so many that most of them go into patches."""
+        if self.interpolator != "gp" or self.m == "all":
+            return False
+        return m > (_MOST_GLOBAL if self.kernel == "auto" else _MOST_GLOBAL_OF_GIVEN_KERNEL)
+
     @property
     def settled(self) -> bool:
         """Whether the features are given in full, so that no sample has a say in them."""
         if isinstance(self.interpolator, Basis):
             return True
-        given = self.knots is not None and not isinstance(self.kernel, str) and self.trend != "auto"
-        return given and self.tune == "none" and self.m != "auto"
+        given = not isinstance(self.kernel, str) and self.trend != "auto"
+        few = self.knots is not None and not self.patched(len(self.knots))
+        return given and few and self.tune == "none" and self.m != "auto"
 
 
 def choice(name: str, value: object, allowed: tuple[str, ...], other: str = "") -> None:

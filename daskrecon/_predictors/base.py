@@ -5,6 +5,8 @@ from typing import Protocol
 
 from daskrecon._maths.families import Latent, Statistics
 from daskrecon._maths.kernels import Kernel
+from daskrecon._maths.local.partition import Partition
+from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.trend import TrendOption
 from daskrecon._stored import Stored
 from daskrecon._types import Array
@@ -56,6 +58,10 @@ class Predictor(Protocol):
 
     @property
     def n_knots(self) -> int: ...
+
+    @property
+    def local_level(self) -> tuple[Partition, Prior] | None:
+        """Its patches and what they share, if it has any."""
 
     @property
     def statistics(self) -> Statistics: ...

@@ -94,6 +94,8 @@ class GlobalBasis:
     #: The count, weight, mean and scatter of the rows on each knot, if every row lies on one.
     replicates: Partial | None = None
 
+    local_level = None
+
     @cached_property
     def spectrum(self) -> Spectrum:
         return Spectrum(self.moments, self.features.free)

@@ -1,5 +1,6 @@
 """All that a model knows: columns, transform, predictor and family, and how it came to be."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,11 +13,15 @@ from daskrecon._maths.transform import Transform, restore_transform
 from daskrecon._predictors.base import Posterior, Predictor
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.basis_form import Functions
+from daskrecon._predictors.patches import Patched
 from daskrecon._schema.columns import Schema
 from daskrecon._stored import Stored
 from daskrecon._types import Array
 
-_PREDICTORS = {"basis": GlobalBasis.restore}
+_PREDICTORS: dict[str, Callable[[Stored, Functions], Predictor]] = {
+    "basis": GlobalBasis.restore,
+    "patches": Patched.restore,
+}
 
 
 @dataclass(frozen=True)
@@ -28,9 +33,10 @@ class Step:
     m : int
         The number of knots.
     gcv : float
-        GCV over all rows; with several targets, the geometric mean.
+        GCV over all rows, or with patches the error of left-out rows. With several targets, the
+        geometric mean.
     stage : str
-        What led to it: "fit", "auto", "gain", "residual" or "update".
+        What led to it: "fit", "auto", "patches", "gain", "residual" or "update".
     """
 
     m: int

@@ -1,4 +1,4 @@
-"""Two ways for `m="auto"` to get more knots from the sample."""
+"""How `m="auto"` gets more global knots from the sample."""
 
 import math
 from dataclasses import replace
@@ -7,13 +7,12 @@ import numpy as np
 
 from daskrecon._fitting.gram import estimate
 from daskrecon._fitting.grow import by_gain
-from daskrecon._fitting.sample import distinct
 from daskrecon._fitting.tuning.descent import Problem
 from daskrecon._fitting.tuning.kernel import fit_kernel, may_move
 from daskrecon._fitting.tuning.placement import FEW_EVALUATIONS, Scored, move_knots, score_held_out
 from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._fitting.tuning.sample import FEWEST_EVALUATIONS, TuningSample
-from daskrecon._fitting.tuning.trials import Candidate, try_kernels
+from daskrecon._fitting.tuning.trials import Candidate
 
 #: New knots are chosen on this many rows for each knot, and on no fewer than so many.
 _ROWS_PER_KNOT, _FEWEST_ROWS = 8, 10_000
@@ -53,28 +52,6 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
         starts = [scored for scored in starts if scored.loss <= starts[0].loss + margin]
         moved, still = move_knots(sample, problem, rows, starts, _EVALUATIONS)
     return Tuned.of(sample, moved if moved.safely_beats(still) else still)
-
-
-def plain_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
-    """Random rows as knots. A kernel that was tuned along with moved knots is no guide to them."""
-    rows, options = sample.training(m), replace(sample.options, trend=last.trend)
-    candidate = try_kernels(sample.runner, rows, sample.spread, distinct(rows.X)[:m], options)[0]
-    with sample.problem(rows, last.trend) as problem:
-        candidate = _with_rougher(sample, problem, candidate)[0].candidate
-    point = candidate.point
-    if options.descends:
-        point = fit_kernel(sample, rows[: _ROWS_PER_KNOT * m], candidate).point
-    return more_plain_knots(sample, Tuned(point, last.trend), m)
-
-
-def more_plain_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
-    """Random rows as knots of the same kernel, less those that are redundant."""
-    rows = sample.training(m)
-    point = replace(last.point, knots=distinct(rows.X)[:m])
-    useful = np.sort(Tuned(point, last.trend).features().order)
-    candidate = Candidate(replace(point, knots=point.knots[useful]), last.trend)
-    with sample.problem(rows, last.trend) as problem:
-        return Tuned.of(sample, score_held_out(sample, problem, candidate))
 
 
 def _with_rougher(sample: TuningSample, problem: Problem, candidate: Candidate) -> list[Scored]:

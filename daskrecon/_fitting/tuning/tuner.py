@@ -9,7 +9,7 @@ import numpy as np
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample
-from daskrecon._fitting.tuning import growth
+from daskrecon._fitting.tuning.growth import chosen_knots
 from daskrecon._fitting.tuning.kernel import fit_kernel, may_move
 from daskrecon._fitting.tuning.placement import move_knots, score_held_out
 from daskrecon._fitting.tuning.result import Tuned
@@ -17,6 +17,7 @@ from daskrecon._fitting.tuning.sample import TuningSample
 from daskrecon._fitting.tuning.trials import Candidate, try_kernels
 from daskrecon._maths.coordinates import Point
 from daskrecon._maths.kernels import shape_of
+from daskrecon._maths.solve import Solution
 from daskrecon._types import Array
 
 #: With every row a knot an evaluation costs n³, so by default the kernel is tuned on this many.
@@ -51,29 +52,18 @@ class Tuner:
 
     def chosen_knots(self, last: Tuned, m: int) -> Tuned:
         """Up to m knots: those of `last`, and the rows that gain most, tuned together."""
-        return self._larger("chosen_knots", growth.chosen_knots, last, m)
+        given = ["chosen_knots", last.point, m]
+        return self._remembered(
+            f"growth to m={m}", given, lambda: chosen_knots(self._scaled, last, m)
+        )
 
-    def plain_knots(self, last: Tuned, m: int) -> Tuned:
-        """Up to m random rows as knots, with a kernel of their own."""
-        return self._larger("plain_knots", growth.plain_knots, last, m)
-
-    def more_plain_knots(self, last: Tuned, m: int) -> Tuned:
-        """Up to m random rows as knots, with the kernel of `last`."""
-        return self._larger("more_plain_knots", growth.more_plain_knots, last, m)
-
-    def rows_for(self, m: int) -> int:
-        """How many rows m knots would be tuned on."""
-        return len(self._scaled.training(m))
+    def unseen(self, tuned: Tuned, solution: Solution) -> int:
+        """How many of the sample's last rows the knots never saw, if the others flatter them."""
+        return len(self._scaled.held_out) if tuned.optimism(solution).any() else 0
 
     @cached_property
     def _scaled(self) -> TuningSample:
         return TuningSample.of(self.job, self.sample, self.options)
-
-    def _larger(
-        self, name: str, make: Callable[[TuningSample, Tuned, int], Tuned], last: Tuned, m: int
-    ) -> Tuned:
-        given = [name, last.point, m]
-        return self._remembered(f"growth to m={m}", given, lambda: make(self._scaled, last, m))
 
     def _remembered(self, label: str, given: Sequence[object], make: Callable[[], Tuned]) -> Tuned:
         given = [*given, self.sample.rows]

@@ -17,6 +17,8 @@ class Statistics:
     loss: Array  #: Σw r²/Σw
     edf: Array
     gcv: Array
+    #: The noise variance, where left-out rows have measured it and the residuals need not.
+    noise: Array | None = None
 
 
 @dataclass(frozen=True)

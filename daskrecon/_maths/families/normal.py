@@ -22,6 +22,8 @@ class Normal:
     @property
     def dispersion(self) -> Array:
         """σ² = RSS / (n - edf), and what tuning hid."""
+        if self.statistics.noise is not None:
+            return self.statistics.noise
         n = self.statistics.rows
         spare = n - self.statistics.edf
         variance = np.full(len(spare), np.nan)
@@ -38,8 +40,9 @@ class Normal:
         return np.sqrt(latent.variance)
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
-        freedom = np.maximum(self.statistics.rows - self.statistics.edf, 1)
-        std = np.sqrt(latent.excess + np.nan_to_num(self.dispersion))
+        spent = self.statistics.edf if self.statistics.noise is None else 1
+        freedom = np.maximum(self.statistics.rows - spent, 1)
+        std = np.sqrt(np.maximum(latent.excess + np.nan_to_num(self.dispersion), 0))
         half = stdtrit(freedom, (1 + level) / 2) * std
         return latent.mean - half, latent.mean + half
 

@@ -295,7 +295,9 @@ class _Builder:
         columns, width = [], 0
         for position, pick in enumerate(picks):
             if id(pick.variable) not in ready:
-                ready[id(pick.variable)] = usable(pick.variable, self._label, numeric or bool(expected))
+                ready[id(pick.variable)] = usable(
+                    pick.variable, self._label, numeric or bool(expected)
+                )
             variable = ready[id(pick.variable)]
             if variable.kind == "category" and (numeric or pick.axis is not None):
                 raise DataError(

@@ -1,0 +1,1 @@
+"""Fitting the local level. `level.py` has the steps in order."""

@@ -1,0 +1,49 @@
+"""What the left-out knots say of the variances, and of the error."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from daskrecon._fitting.local.solve import Solution
+from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.local.prior import Prior
+from daskrecon._predictors.patches import Calibration
+from daskrecon._types import Array
+
+#: A cell's variance is drawn towards the overall one as if by this many knots.
+_BORROWED = 8
+#: Errors are seldom quite normal. Intervals of this level cover the left-out knots exactly.
+_LEVEL = 0.95
+#: With fewer knots than this, that quantile is less sure than the normal's.
+_FEWEST_FOR_QUANTILE = 400
+
+
+def calibration(knots: Knots, prior: Prior, solution: Solution, judged: int) -> Calibration:
+    """The knots from `judged` on set the overall width."""
+
+    def by_cell(values: Array) -> Array:
+        return np.column_stack([np.bincount(solution.cell, v) for v in values.T])
+
+    used = knots.counts[:, None] > 0
+    squares, count = used * np.square(solution.left_out) / solution.variance, by_cell(used)
+    scale = (by_cell(squares) + _BORROWED * squares.sum(axis=0) / used.sum()) / (count + _BORROWED)
+    standardised = (squares / (scale[solution.cell] + 1e-300))[judged:][used[judged:, 0]]
+    if len(standardised) >= _FEWEST_FOR_QUANTILE:
+        # A target that is mostly one value would get no width at all.
+        scale *= (np.quantile(standardised, _LEVEL, axis=0) / ndtri(0.5 + _LEVEL / 2) ** 2).clip(
+            0.5
+        )
+    # A knot's mean has the noise that the prior says, and its other rows show theirs.
+    rows = by_cell(knots.counts[:, None]) + 1
+    noise = ((count + 1) * scale * prior.noise + by_cell(knots.scatter)) / rows
+    usual = by_cell(used * solution.variance * (1 - solution.rest)) / np.maximum(count, 1)
+    return Calibration(scale, noise, usual)
+
+
+def figures(knots: Knots, solution: Solution, judged: int) -> Array:
+    """The loss, the effective degrees of freedom, and the error of rows left out one at a time."""
+    squares = knots.weights * np.square(solution.rest * solution.left_out) + knots.scatter
+    counts = np.maximum(knots.counts, 1)[:, None]
+    left_out = squares / np.square((counts - 1 + solution.rest) / counts)
+    loss = squares.sum(axis=0) / knots.weights.sum(axis=0)
+    error = left_out[judged:].sum(axis=0) / knots.weights[judged:].sum(axis=0)
+    return np.array([loss, (1 - solution.rest).sum(axis=0), error])

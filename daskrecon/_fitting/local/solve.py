@@ -1,0 +1,101 @@
+"""The pass over the patches, and what their left-out knots say of the fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon._digest import StoredKey
+from daskrecon._engine.base import Pass
+from daskrecon._engine.memory import Count
+from daskrecon._engine.runner import Runner
+from daskrecon._engine.tree import FLOPS
+from daskrecon._fitting.local.learn import FIELD_INPUTS
+from daskrecon._maths.local import patch
+from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.local.partition import Partition
+from daskrecon._maths.local.prior import Prior
+from daskrecon._sources.source import Block
+from daskrecon._types import Array, Partial
+
+#: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
+#: the rest, except across a gap. Among more inputs, many knots are near.
+_FIELD, _TABLE = (480, 0.25), (1000, 0.08)
+_TASK_SECONDS = 0.25
+
+
+def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
+    size, far = _FIELD if knots.points.shape[1] <= FIELD_INPUTS else _TABLE
+    return Partition.build(knots.points - prior.centre, prior.metric, size, far, seed)
+
+
+@dataclass(frozen=True)
+class Solution:
+    alpha: Array  #: (patches, size, t)
+    #: For each knot, from the patch of its own cell: its residual if it is left out, that
+    #: residual's variance, and the share of it that the fit leaves. All are (m, t).
+    left_out: Array
+    variance: Array
+    rest: Array
+    #: The cell of each knot.
+    cell: Array
+
+
+def solve(
+    runner: Runner, knots: Knots, base: Array, prior: Prior, partition: Partition, label: str | None
+) -> Solution:
+    """`base` is the prior's mean at the knots."""
+    op = _Solve(
+        prior, partition, knots.points - prior.centre, knots.targets - base,
+        knots.nuggets(prior.noise),
+    )  # fmt: skip
+    per_task = max(int(_TASK_SECONDS * FLOPS / op.cost), -(-len(partition) // 1000), 1)
+    op.size = 16 * per_task * partition.members.shape[1] * len(prior.noise)
+    per_task = min(per_task, -(-len(partition) // 2))
+    return runner.run(op, Count(len(partition), per_task), label, "patches")
+
+
+@dataclass
+class _Solve(Pass[Solution]):
+    prior: Prior
+    partition: Partition
+    points: Array
+    residuals: Array
+    nuggets: Array
+
+    name = "patches"
+
+    def __post_init__(self) -> None:
+        size = self.partition.members.shape[1]
+        self.cost = size**2 * (size + self.prior.kernel.cost) / 2
+
+    def block(self, block: Block) -> Partial:
+        found = []
+        for cell in range(block.start, block.start + len(block.X)):
+            members, own = self.partition.members[cell], int(self.partition.owned[cell])
+            points, residuals, nuggets = (
+                array.take(members, axis=0) for array in (self.points, self.residuals, self.nuggets)
+            )
+            found.append(patch.solve(self.prior.kernel, points, residuals, nuggets, own))
+        return {
+            "alpha": np.array([one.alpha for one in found]),
+            "left_out": np.concatenate([one.left_out for one in found]),
+            "variance": np.concatenate([one.variance for one in found]),
+        }
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    def finish(self, total: Partial) -> Solution:
+        members, owned = self.partition.members, self.partition.owned
+        place = np.empty(len(self.points), np.intp)
+        place[members[np.arange(members.shape[1])[::-1] < owned[:, None]]] = np.arange(len(place))
+        variance, cell = total["variance"][place], np.repeat(np.arange(len(owned)), owned)[place]
+        rest = np.minimum(self.nuggets / variance, 1)
+        return Solution(total["alpha"], total["left_out"][place], variance, rest, cell)
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Patches", prior=self.prior, partition=self.partition.arrays(), points=self.points,
+            residuals=self.residuals, nuggets=self.nuggets,
+        )  # fmt: skip

@@ -1,0 +1,145 @@
+"""The local level's knots. Each stands for the rows nearest to it, which may be one row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from daskrecon._digest import StoredKey
+from daskrecon._types import Array, Partial
+
+#: The nugget of a knot that has no rows. It then has no say.
+_SILENT = 1e30
+#: A search may settle for a knot this many times farther than the nearest. In many dimensions an
+#: exact one would cost about as much as trying them all.
+_SLACK = 4.0
+
+
+@dataclass(frozen=True)
+class Knots:
+    points: Array  #: (m, e)
+    #: The rows' mean target, carried to the point along the global level; (m, t).
+    targets: Array
+    #: Σw, where an average row has 1; (m, 1), or (m, t) for a family's working weights.
+    weights: Array
+    counts: Array  #: rows, (m,)
+    #: Σw (r - mean)² of the rows' residuals, (m, t).
+    scatter: Array
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def columns(self) -> tuple[int, int]:
+        """The numbers of inputs and of targets."""
+        return self.points.shape[1], self.targets.shape[1]
+
+    def __getitem__(self, which: slice | Array) -> "Knots":
+        return Knots(*(array[which] for array in self.arrays().values()))
+
+    @classmethod
+    def of_rows(cls, points: Array, targets: Array, weights: Array | None) -> Self:
+        n = len(points)
+        weights = np.ones((n, 1)) if weights is None else weights.reshape(n, -1)
+        points, targets = np.ascontiguousarray(points), np.ascontiguousarray(targets)
+        return cls(points, targets, weights, np.ones(n), np.zeros(targets.shape))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Knots"]) -> Self:
+        return cls(*map(np.concatenate, zip(*(p.arrays().values() for p in parts), strict=True)))
+
+    def distinct(self) -> "Knots":
+        """With those at the same point made one, in their order of first appearance."""
+        rows = (self.points + 0.0).view(f"V{8 * self.points.shape[1]}").ravel()
+        _, first, which = np.unique(rows, return_index=True, return_inverse=True)
+        if len(first) == len(self):
+            return self
+        order = np.argsort(first)
+        sums = Sums(self.points[first[order]], self.targets.shape[1], self.weights.shape[1])
+        sums.add(np.argsort(order)[which], self, self.targets - self.targets[first][which])
+        found = sums.knots(moved=False)
+        return found.carried(self.targets[first[order]])
+
+    def carried(self, values: Array) -> "Knots":
+        """With `values` added to the targets."""
+        return Knots(self.points, self.targets + values, self.weights, self.counts, self.scatter)
+
+    def nuggets(self, noise: Array) -> Array:
+        """The variance of each target's noise, (m, t), given that of an average row (t,)."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.minimum(noise / self.weights, _SILENT)
+
+    def arrays(self) -> Partial:
+        return {
+            "points": self.points,
+            "targets": self.targets,
+            "weights": self.weights,
+            "counts": self.counts,
+            "scatter": self.scatter,
+        }
+
+    @classmethod
+    def of(cls, arrays: Partial) -> Self:
+        names = ("points", "targets", "weights", "counts", "scatter")
+        return cls(*(arrays[name] for name in names))
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Knots", **self.arrays())
+
+
+class Nearest:
+    """Finds a near one of some points in a metric. A point that is one of them finds itself."""
+
+    def __init__(self, points: Array, metric: Array) -> None:
+        self._centre, self._metric = points.mean(axis=0), metric
+        self._tree = cKDTree(self._mapped(points), 24, compact_nodes=False, balanced_tree=False)
+
+    def _mapped(self, points: Array) -> Array:
+        return (points - self._centre) @ self._metric.T
+
+    def __call__(self, points: Array) -> Array:
+        mapped, found = self._mapped(points), np.empty(len(points), np.intp)
+        # In this order one search finds in the cache most of what the last one read.
+        order = cKDTree(mapped, 256, compact_nodes=False, balanced_tree=False).indices
+        found[order] = self._tree.query(mapped[order], eps=_SLACK)[1]
+        return found
+
+    def several(self, points: Array, count: int) -> Array:
+        """The positions of about the `count` nearest, nearest first."""
+        return self._tree.query(self._mapped(points), count, eps=0.3)[1].reshape(-1, count)
+
+
+class Sums:
+    """For each seed, sums over the rows that it takes. They add up, so they can be tree-reduced."""
+
+    def __init__(
+        self, seeds: Array, targets: int, weights: int, table: Array | None = None
+    ) -> None:
+        self._seeds = seeds
+        self._ends = np.cumsum([seeds.shape[1], targets, targets, weights])
+        #: A row for each seed: Σw (u - seed), Σw r, Σw r², Σw and the count.
+        self.table = np.zeros((len(seeds), self._ends[-1] + 1)) if table is None else table
+
+    def add(self, which: Array, rows: Knots, residuals: Array) -> None:
+        w = rows.weights
+        terms = (
+            w.mean(axis=1, keepdims=True) * (rows.points - self._seeds[which]),
+            w * residuals,
+            w * np.square(residuals) + rows.scatter,
+            w,
+            rows.counts[:, None],
+        )
+        width = self.table.shape[1]
+        places = which[:, None] * width + np.arange(width)
+        np.add.at(self.table.reshape(-1), places.ravel(), np.hstack(terms).ravel())
+
+    def knots(self, moved: bool) -> Knots:
+        """With the mean residuals as targets. If `moved`, each lies at the centre of its rows."""
+        shift, first, second, weights, counts = np.hsplit(self.table, self._ends)
+        safe = np.where(weights > 0, weights, 1)
+        mean = first / safe
+        points = self._seeds + shift / safe.mean(axis=1, keepdims=True) if moved else self._seeds
+        scatter = np.maximum(second - first * mean, 0) * (counts > 1)
+        return Knots(points, mean, weights.copy(), counts[:, 0].copy(), scatter)

@@ -1,0 +1,188 @@
+"""Learning the local kernel by stochastic gradients, on fresh neighbourhoods at every step.
+
+A fixed set of neighbourhoods would be overfitted by a full metric, and would stop being
+neighbourhoods as the metric changes. The work hardly depends on the number of knots.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from daskrecon._maths.correlation import correlations_and_slopes
+from daskrecon._maths.local.kernel import RadialSum
+from daskrecon._maths.local.knots import Nearest
+from daskrecon._maths.local.patch import LEAST_NOISE, Factor
+from daskrecon._types import Array, Partial
+
+#: Knots in a neighbourhood, and neighbourhoods in a step.
+_NEIGHBOURS, _BATCH = 128, 4
+#: The shares of a phase after which neighbours are sought in the metric as it then is.
+_REFRESHES = (0.0, 0.1, 0.25, 0.5, 1.0)
+#: Beyond this many inputs a batch says too little about each entry of a full metric.
+_MOST_TURNED = 48
+#: Adam's decay rates, for the mean gradient and for its square.
+_MOMENTUM, _MEMORY = 0.8, 0.97
+#: A neighbourhood whose targets are constant counts as having this share of the usual variance.
+_CALMEST = 0.03
+
+
+@dataclass(frozen=True)
+class Examples:
+    """The knots that a kernel is learned on. All but the first are (m, t) or (m,)."""
+
+    points: Array  #: (m, e), centred
+    targets: Array
+    #: The global level at the points. A learned share of it is taken from the targets.
+    base: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Phase:
+    #: Whether it lowers the squared error of left-out knots, and not the likelihood.
+    left_out: bool
+    steps: int
+    rate: float
+    learns_share: bool
+    #: Neighbourhoods are taken in turn among one knot in so many, to see long ranges too.
+    thinning: tuple[int, ...] = (1,)
+
+
+class Learner:
+    """The kernel, the noise and the global level's share, as they move."""
+
+    def __init__(
+        self,
+        examples: Examples,
+        root: Array,
+        nu: Sequence[float],
+        share: float,
+        seed: Sequence[int],
+    ) -> None:
+        self.examples, self._random = examples, np.random.default_rng(seed)
+        self._order = self._random.permutation(len(examples.points))
+        self.metric, self.nu = root, np.array(nu)
+        near = examples.points[self._neighbourhoods(16, 1)] @ root.T
+        radius = np.sqrt(np.square(near - near[:, :1]).sum(axis=2).mean()) or 1.0
+        self.roots = np.array([root / (radius * (4 if v < 1 else 1.5)) for v in nu])
+        self.variances, self.noise = np.full(len(nu), 1 / len(nu)), 0.1
+        self.share = np.full(examples.targets.shape[1], share)
+        # A step in the share should change the residuals about as much as any other step.
+        spread = (examples.targets - examples.base).std(axis=0)
+        self._share_step = np.minimum(spread / (examples.base.std(axis=0) + 1e-300), 0.3)
+        self._usual = np.zeros(len(self.share))
+
+    @property
+    def kernel(self) -> RadialSum:
+        return RadialSum(self.roots.copy(), self.nu, self.variances.copy())
+
+    def run(self, phase: Phase) -> None:
+        first: Partial = {}
+        second: Partial = {}
+        self._usual[:] = 0
+        marks = np.unique(np.round(np.array(_REFRESHES) * phase.steps).astype(int))
+        for start, stop in pairwise(marks.tolist()):
+            batches = self._batches(stop - start, phase.thinning)
+            for step, batch in enumerate(batches, start + 1):
+                by, moves = self._gradient(batch, phase.left_out), {}
+                for name, value in by.items():
+                    first[name] = _MOMENTUM * first.get(name, 0) + (1 - _MOMENTUM) * value
+                    second[name] = _MEMORY * second.get(name, 0) + (1 - _MEMORY) * value**2
+                    size = np.sqrt(second[name] / (1 - _MEMORY**step))
+                    # A direction that matters far less than its fellows is not made to keep up.
+                    size += 0.03 * size.mean() + 1e-30
+                    pace = phase.rate * (1 - (step - 1) / phase.steps) / (1 - _MOMENTUM**step)
+                    moves[name] = -pace * first[name] / size
+                self._move(moves, phase.learns_share)
+            self.metric = self._blended_metric(batches[-8:].reshape(-1, batches.shape[2]))
+
+    def _move(self, moves: Partial, learns_share: bool) -> None:
+        e = self.roots.shape[1]
+        if e <= _MOST_TURNED:
+            self.roots += moves["turn"] @ self.roots * (0.4 / np.sqrt(e))
+        self.roots *= np.exp(0.5 * (moves["stretch"][:, None] + moves["scale"][:, None, None]))
+        variances = self.variances * np.exp(moves["variances"])
+        self.variances = variances / variances.sum()
+        noise = self.noise * np.exp(1.5 * moves["noise"]) / variances.sum()
+        self.noise = float(np.clip(noise, LEAST_NOISE, 1e6))
+        if learns_share:
+            self.share = np.clip(self.share + self._share_step * moves["share"], 0, 1)
+
+    def _neighbourhoods(self, count: int, thinning: int) -> Array:
+        """The positions of the knots nearest to each of some random ones, nearest first."""
+        size = min(_NEIGHBOURS, len(self._order))
+        among = self._order[: max(len(self._order) // thinning, size)]
+        points = self.examples.points[among]
+        centres = points[self._random.integers(len(among), size=count)]
+        return among[Nearest(points, self.metric).several(centres, size)]
+
+    def _batches(self, steps: int, thinning: Sequence[int]) -> Array:
+        levels = np.resize(thinning, steps * _BATCH)
+        found = np.empty((len(levels), min(_NEIGHBOURS, len(self._order))), int)
+        for level in set(thinning):
+            found[levels == level] = self._neighbourhoods(int(np.sum(levels == level)), level)
+        return found.reshape(steps, _BATCH, -1)
+
+    def _blended_metric(self, neighbourhoods: Array) -> Array:
+        """One metric in which each term counts as much as it tells neighbours apart."""
+        near = self.examples.points[neighbourhoods]
+        gaps = (near - near[:, :1]).reshape(-1, near.shape[2])
+        stack = []
+        for root, nu, variance in zip(self.roots, self.nu, self.variances, strict=True):
+            mapped = gaps @ root.T
+            fall = 1 - correlations_and_slopes(mapped, 0 * mapped[:1], nu)[0].mean()
+            stack.append(root * np.sqrt((variance * fall + 1e-30) / ((mapped**2).mean() + 1e-300)))
+        root = np.linalg.qr(np.vstack(stack)).R
+        return root / (np.sqrt(np.square(gaps @ root.T).sum(axis=1).mean()) or 1.0)
+
+    def _gradient(self, batch: Array, left_out: bool) -> Partial:
+        found = [self._of_one(near, left_out) for near in batch]
+        by = {name: np.nan_to_num(sum(one[name] for one in found)) for name in found[0]}
+        by["scale"] = np.einsum("cii->c", by["turn"])
+        return by
+
+    def _of_one(self, near: Array, left_out: bool) -> Partial:
+        """The derivatives for one neighbourhood, from W, the derivative by the covariances."""
+        X, base = self.examples.points[near], self.examples.base[near]
+        X, y = X - X[0], self.examples.targets[near] - self.share * base
+        mapped, weights = X @ self.roots.transpose(0, 2, 1), self.examples.weights[near]
+        terms = [correlations_and_slopes(A, A, nu) for A, nu in zip(mapped, self.nu, strict=True)]
+        K = np.tensordot(self.variances, [term[0] for term in terms], 1)
+        P = Factor.of(K.copy, nugget := self.noise / weights).inverse()
+        alpha = P @ y
+        if left_out:
+            W, by_y = self._left_out(P, alpha, weights)
+        else:
+            variance = self._steadied((alpha * y).mean(axis=0))
+            W, by_y = P - (alpha / variance / len(variance)) @ alpha.T, 2 * alpha / variance
+        turn, stretch = np.empty(self.roots.shape), np.empty(self.roots.shape[:2])
+        for c, (_, slope) in enumerate(terms):
+            S = W * slope
+            pull = (4 * self.variances[c]) * (S @ mapped[c] - S.sum(axis=1)[:, None] * mapped[c])
+            turn[c], stretch[c] = pull.T @ mapped[c], ((pull @ self.roots[c]) * X).sum(axis=0)
+        return {
+            "turn": turn,
+            "stretch": stretch,
+            "variances": self.variances * [np.vdot(W, term[0]) for term in terms],
+            "noise": W.diagonal() @ nugget,
+            "share": -(by_y * base).sum(axis=0),
+        }
+
+    def _left_out(self, P: Array, alpha: Array, weights: Array) -> tuple[Array, Array]:
+        """Only the inner half counts, since the outer knots have neighbours on one side."""
+        inner = slice(-(-len(P) // 2))
+        diagonal = P.diagonal()[inner, None]
+        r = alpha[inner] / diagonal
+        self._steadied((weights[inner] @ np.square(r)) / len(r))
+        q = 2 * weights[inner, None] * r / (diagonal * self._usual)
+        by_y = P[:, inner] @ q
+        half = by_y @ alpha.T / 2
+        return (P[:, inner] * (q * r).sum(axis=1)) @ P[inner] - half - half.T, by_y
+
+    def _steadied(self, variance: Array) -> Array:
+        """Track the usual variance of each target, and return this one's, kept from zero."""
+        memory = _MEMORY * (self._usual > 1e-200)
+        self._usual = memory * self._usual + (1 - memory) * variance + 1e-250
+        return variance + _CALMEST * self._usual

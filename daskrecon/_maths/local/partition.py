@@ -1,0 +1,159 @@
+"""Cutting space into cells, giving each a patch of knots, and blending the patches.
+
+A binary tree of planes cuts the knots into cells of equal size. The *excess* of a point over a
+cell is the sum of its squared distances to those of the cell's planes that it is on the wrong side
+of. It is 0 in the cell and has a continuous gradient, and so has the weight (1 - excess/reach)².
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from daskrecon._types import Array, Partial
+
+#: A patch has this many times the knots of its cell, or more.
+OVERLAP = 4
+#: A patch's weight ends at this share of the excess of its outermost knots. There it is poor.
+_REACH = 0.6
+#: The direction of a plane is estimated from so many knots.
+_DIRECTION_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Nodes are numbered as in a heap: the children of i are 2i + 1 and 2i + 2."""
+
+    normals: Array  #: (cells - 1, e), on the centred points
+    levels: Array  #: (cells - 1,)
+    #: The excess at which each cell's weight ends.
+    reach: Array
+    #: The positions of each patch's knots, with those of its own cell last; (cells, size).
+    members: Array
+    #: How many those are.
+    owned: Array
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @classmethod
+    def build(cls, points: Array, metric: Array, size: int, far: float, seed: int) -> Self:
+        """Patches of `size` knots, of which the share `far` thin out with distance."""
+        m, e = points.shape
+        cells = 1 if m <= 2 * size else -(-m * OVERLAP // size)
+        size = m if cells == 1 else size
+        found = cls(
+            np.zeros((cells - 1, e)), np.zeros(cells - 1), np.full(cells, np.inf),
+            np.tile(np.arange(size, dtype=np.int32), (cells, 1)), np.full(cells, size),
+        )  # fmt: skip
+        if cells > 1:
+            _Builder(found, points @ metric.T, far, seed).split(0, np.arange(m), np.zeros(m), m)
+            found.normals[:] = found.normals @ metric
+        return found
+
+    @cached_property
+    def _widest(self) -> list[float]:
+        """For each node, the largest reach of the cells below it."""
+        widest = [0.0] * len(self.levels) + self.reach.tolist()
+        for node in reversed(range(len(self.levels))):
+            widest[node] = max(widest[2 * node + 1], widest[2 * node + 2])
+        return widest
+
+    def weights(self, U: Array, slopes: bool = False) -> Iterator[tuple[int, Array, Array, Array]]:
+        """For each patch that any of the points is in: its number, their positions, their weights,
+        and with `slopes` the weights' gradients. A point's weights add up to at least 1.
+        """
+        inner = len(self.levels)
+        stack = [(0, np.arange(len(U)), np.zeros(len(U)), np.zeros((len(U), U.shape[1] * slopes)))]
+        while stack:
+            node, rows, excess, slope = stack.pop()
+            if node >= inner:
+                reach = self._widest[node]
+                rest = 1 - excess / reach
+                yield node - inner, rows, rest * rest, slope * (-2 / reach * rest[:, None])
+                continue
+            side = U.take(rows, axis=0) @ self.normals[node] - self.levels[node]
+            for child, clip in ((2 * node + 2, np.minimum), (2 * node + 1, np.maximum)):
+                wrong = clip(side, 0)
+                total = excess + wrong * wrong
+                if len(kept := np.flatnonzero(total < self._widest[child])):
+                    moved = slope[kept]
+                    if slopes:
+                        moved += 2 * wrong[kept, None] * self.normals[node]
+                    stack.append((child, rows[kept], total[kept], moved))
+
+    def arrays(self) -> Partial:
+        return {
+            "normals": self.normals,
+            "levels": self.levels,
+            "reach": self.reach,
+            "members": self.members,
+            "owned": self.owned,
+        }
+
+    @classmethod
+    def of(cls, arrays: Partial) -> Self:
+        return cls(*(arrays[name] for name in ("normals", "levels", "reach", "members", "owned")))
+
+
+class _Builder:
+    """Fills in a partition from the root down. A node holds its own knots, then some outsiders."""
+
+    def __init__(self, partition: Partition, mapped: Array, far: float, seed: int) -> None:
+        self._partition, self._mapped = partition, mapped
+        self._cells, self._size = partition.members.shape
+        self._far = round(far * self._size)
+        random = np.random.default_rng([seed, 6])
+        # Scaled by this, each doubling of the distance keeps about as many knots as the last.
+        self._discount = random.random(len(mapped)) ** (2 / (mapped.shape[1] + 0.5))
+        # The rows of a grid tie in the principal direction, and a slight tilt parts them.
+        self._tilt = 1e-3 * random.normal(size=mapped.shape[1])
+        self._below = [0] * (self._cells - 1) + [1] * self._cells
+        for node in reversed(range(self._cells - 1)):
+            self._below[node] = self._below[2 * node + 1] + self._below[2 * node + 2]
+
+    def split(self, node: int, knots: Array, excess: Array, own: int) -> None:
+        if node >= self._cells - 1:
+            self._patch(node - self._cells + 1, knots, excess, own)
+            return
+        points = self._mapped.take(knots, axis=0)
+        some = points[: own : max(own // _DIRECTION_ROWS, 1)]
+        some = some - some.mean(axis=0)
+        normal = np.linalg.eigh(some.T @ some)[1][:, -1]
+        normal = normal * np.sign(normal @ self._tilt or 1) + self._tilt
+        side = points @ normal
+        left = own * self._below[2 * node + 1] // self._below[node]
+        order = np.argpartition(side[:own], left)
+        level = (side[order[:left]].max() + side[order[left]]) / 2
+        self._partition.normals[node], self._partition.levels[node] = normal, level
+        side, outside = side - level, np.arange(own, len(knots))
+        for child, clip, inside, others in (
+            (2 * node + 1, np.maximum, order[:left], np.concatenate([order[left:], outside])),
+            (2 * node + 2, np.minimum, order[left:], np.concatenate([order[:left], outside])),
+        ):
+            total = excess + np.square(clip(side, 0))
+            # The outsiders that the cells below may want grow as their common border does.
+            count = round(1.5 * self._size * self._below[child] ** 0.7)
+            kept = np.concatenate([inside, self._nearest(others, knots, total, count)])
+            self.split(child, knots[kept], total[kept], len(inside))
+
+    def _nearest(self, among: Array, knots: Array, excess: Array, count: int) -> Array:
+        """`count` of the positions `among`: the nearest, and then far ones at a discount."""
+        if len(among) <= count:
+            return among
+        near = count - min(round(count * self._far / self._size * 1.3), count // 2)
+        among = among[np.argpartition(excess[among], near)]
+        if near == count:
+            return among[:count]
+        rest = among[near:]
+        chosen = np.argpartition(excess[rest] * self._discount[knots[rest]], count - near - 1)
+        return np.concatenate([among[:near], rest[chosen[: count - near]]])
+
+    def _patch(self, cell: int, knots: Array, excess: Array, own: int) -> None:
+        others = self._nearest(np.arange(own, len(knots)), knots, excess, self._size - own)
+        self._partition.members[cell] = np.concatenate([knots[others], knots[:own]])
+        self._partition.owned[cell] = own
+        outermost = np.sort(excess[others])[max(len(others) - round(1.3 * self._far) - 1, 0)]
+        self._partition.reach[cell] = max(_REACH * outermost, 1e-200)

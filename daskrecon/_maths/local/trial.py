@@ -1,0 +1,89 @@
+"""Judging a local prior on a few neighbourhoods, at a small share of the cost of every patch."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from daskrecon._maths.local.knots import Knots, Nearest
+from daskrecon._maths.local.patch import Factor, factors
+from daskrecon._maths.local.prior import Prior
+from daskrecon._types import Array
+
+_NEIGHBOURS, _NEIGHBOURHOODS = 160, 256
+#: The neighbours that predict each point at which two sets of knots are compared.
+_WIDE = 200
+#: Several targets share a kernel, but each takes the best of these multiples of its noise.
+_MULTIPLES = (1e-3, 3e-2, 1.0, 30.0, 1e3)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Weighted mean squared residuals of the inner knots of some neighbourhoods. All are (t,)."""
+
+    #: Under the global level alone.
+    before: Array
+    #: If one knot is left out, and if all of them are, as in a gap.
+    left_out: Array
+    gap: Array
+
+    @classmethod
+    def of(cls, prior: Prior, knots: Knots, values: Array, seed: int, judged: int) -> "Trial":
+        """`values` is the global level at the knots. Only those from `judged` on count.
+
+        A seed gives every prior the same centres.
+        """
+        size = min(_NEIGHBOURS, len(knots))
+        inner, sums = -(-size * 2 // 5), np.zeros((3, values.shape[1]))
+        centres = np.random.default_rng([seed, 7]).integers(judged, len(knots), _NEIGHBOURHOODS)
+        nearest, total = Nearest(knots.points, prior.metric), 1e-290
+        for near in nearest.several(knots.points[np.unique(centres)], size)[:, ::-1]:
+            some = knots[near]
+            residuals = some.targets - prior.base(values[near])
+            w = (some.weights.mean(axis=1) * (near >= judged))[-inner:]
+            points = some.points - prior.centre
+            for noise in np.unique(prior.noise):
+                own = prior.noise == noise
+                covariances = partial(prior.kernel, points, points, lower=True)
+                factor = Factor.of(covariances, noise / some.weights.mean(axis=1))
+                alpha = factor.solve(residuals[:, own])[-inner:]
+                corner = np.tril(factor.lower[-inner:, -inner:])
+                sums[1, own] += w @ np.square(alpha / factor.precisions(inner)[:, None])
+                sums[2, own] += w @ np.square(corner @ (corner.T @ alpha))
+            total += w.sum()
+            sums[0] += w @ np.square(some.targets - values[near])[-inner:]
+        return cls(*(sums + 1e-290) / total)
+
+
+def noise_by_target(prior: Prior, knots: Knots, values: Array, seed: int, judged: int) -> Array:
+    noises = np.outer(_MULTIPLES, prior.noise)
+    priors = (replace(prior, noise=noise) for noise in noises)
+    errors = [Trial.of(one, knots, values, seed, judged).left_out for one in priors]
+    return np.take_along_axis(noises, np.argmin(errors, axis=0)[None], axis=0)[0]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The local level at a few points, each from its own nearest knots. Both are (k, t)."""
+
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, prior: Prior, knots: Knots, values: Array, at: Array) -> "Probe":
+        mean, variance = np.zeros((2, len(at), values.shape[1]))
+        found = Nearest(knots.points, prior.metric).several(at, min(_WIDE, len(knots)))
+        for i, (point, near) in enumerate(zip(at[:, None] - prior.centre, found, strict=True)):
+            some = knots[near]
+            points, residuals = some.points - prior.centre, some.targets - prior.base(values[near])
+            for targets, used, factor in factors(prior.kernel, points, some.nuggets(prior.noise)):
+                k, r = prior.kernel(points[used], point), residuals[np.ix_(used, targets)]
+                mean[i, targets] = k[:, 0] @ (alpha := factor.solve(r))
+                rest = prior.kernel.variance(point) - factor.explained(k)
+                variance[i, targets] = rest * (alpha * r).sum(axis=0) / max(len(used), 1)
+        return cls(mean, variance)
+
+    def loss(self, coarser: "Probe") -> float:
+        """The share by which the error in f grows with the other's knots, for the worst target."""
+        change = np.square(self.mean - coarser.mean).sum(axis=0)
+        return float((change / (np.maximum(self.variance, 0).sum(axis=0) + 1e-300)).max())

@@ -1,0 +1,264 @@
+"""The two-level predictor: the global basis, and patches that fit what it leaves."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from daskrecon._maths.families import Latent, Statistics
+from daskrecon._maths.kernels import Kernel
+from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.local.partition import OVERLAP, Partition
+from daskrecon._maths.local.patch import Factor, factors
+from daskrecon._maths.local.prior import Prior
+from daskrecon._maths.trend import TrendOption
+from daskrecon._predictors.base import Mean, Posterior
+from daskrecon._predictors.basis import GlobalBasis
+from daskrecon._predictors.basis_form import Functions
+from daskrecon._stored import Stored
+from daskrecon._types import Array, Partial, prefixed, under
+
+#: Factors are made again when a variance is wanted. So many bytes of the latest are kept.
+_KEPT_BYTES = 160 << 20
+#: The covariances between points and knots that are held at a time.
+_TILE_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class PatchedMean:
+    basis: Mean
+    prior: Prior
+    partition: Partition
+    points: Array  #: the knots less the prior's centre, (m, e)
+    alpha: Array  #: (patches, size, t)
+
+    @property
+    def cost(self) -> float:
+        overlap = 1 if len(self.partition) == 1 else OVERLAP - 1
+        return self.basis.cost + overlap * self.alpha.shape[1] * self.prior.kernel.cost
+
+    def base(self, U: Array) -> Array:
+        if not self.prior.share.any():
+            return np.tile(self.prior.level, (len(U), 1))
+        return self.prior.base(self.basis.values(U))
+
+    def knots_of(self, patch: int) -> Array:
+        return self.points.take(self.partition.members[patch], axis=0)
+
+    def values(self, U: Array) -> Array:
+        V = np.subtract(U, self.prior.centre, order="C")
+        total, weight = np.zeros((len(U), self.alpha.shape[2])), np.zeros(len(U))
+        for patch, rows, w, _ in self.partition.weights(V):
+            local = self.prior.kernel.product(V[rows], self.knots_of(patch), self.alpha[patch])
+            total[rows] += w[:, None] * local
+            weight[rows] += w
+        return self.base(U) + total / weight[:, None]
+
+    def gradient(self, U: Array) -> Array:
+        V, kernel = np.subtract(U, self.prior.centre, order="C"), self.prior.kernel
+        total, weight = np.zeros((len(U), self.alpha.shape[2])), np.zeros(len(U))
+        slope, turn = np.zeros((*U.shape, self.alpha.shape[2])), np.zeros(U.shape)
+        for patch, *found in self.partition.weights(V, slopes=True):
+            knots, alpha = self.knots_of(patch), self.alpha[patch]
+            for tile in _tiles(len(found[0]), len(knots)):
+                rows, w, dw = (array[tile] for array in found)
+                local = kernel.product(V[rows], knots, alpha)
+                slope[rows] += w[:, None, None] * kernel.gradient(V[rows], knots, alpha)
+                slope[rows] += dw[:, :, None] * local[:, None]
+                total[rows] += w[:, None] * local
+                weight[rows] += w
+                turn[rows] += dw
+        slope -= turn[:, :, None] * (total / weight[:, None])[:, None]
+        return self.prior.share * self.basis.gradient(U) + slope / weight[:, None, None]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What the left-out knots of each cell say of the variances. All are (patches, t)."""
+
+    #: The kernel's variance there, and a row's noise variance.
+    scale: Array
+    noise: Array
+    #: The variance of η at a left-out knot, for a scale of 1. Only so much of a variance takes the
+    #: cell's own scale: the rest comes of a gap, which the cell's knots say little about.
+    usual: Array
+
+    def arrays(self) -> Partial:
+        return {"scale": self.scale, "noise": self.noise, "usual": self.usual}
+
+
+class _Recent:
+    """The latest factors of this process. They do not travel."""
+
+    def __init__(self) -> None:
+        self._lock, self._bytes = threading.Lock(), 0
+        self._kept: OrderedDict[int, list[tuple[Array, Array, Factor]]] = OrderedDict()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Recent, ()
+
+    def get(self, patch: int) -> list[tuple[Array, Array, Factor]] | None:
+        with self._lock:
+            return self._kept.get(patch)
+
+    def keep(self, patch: int, found: list[tuple[Array, Array, Factor]]) -> None:
+        with self._lock:
+            if self._kept.setdefault(patch, found) is found:
+                self._bytes += sum(factor.lower.nbytes for *_, factor in found)
+            while self._bytes > _KEPT_BYTES and len(self._kept) > 1:
+                oldest = self._kept.popitem(last=False)[1]
+                self._bytes -= sum(factor.lower.nbytes for *_, factor in oldest)
+
+
+@dataclass(frozen=True)
+class PatchedPosterior:
+    mean: PatchedMean
+    basis: Posterior
+    nuggets: Array  #: (m, t)
+    calibration: Calibration
+    dispersion: Array
+    _recent: _Recent = field(default_factory=_Recent, compare=False)
+
+    @property
+    def cost(self) -> float:
+        size = self.mean.alpha.shape[1]
+        return 2 * self.mean.cost + (OVERLAP - 1.0) * size**2 + self.basis.cost
+
+    def __call__(self, U: Array) -> Latent:
+        mean, calibration = self.mean, self.calibration
+        V, overall = np.subtract(U, mean.prior.centre, order="C"), calibration.scale.mean(axis=0)
+        variance, noise = np.zeros((2, len(U), len(overall)))
+        weight = np.zeros((len(U), 1))
+        for patch, rows, w, _ in mean.partition.weights(V):
+            unit, w = self._unit_variance(patch, V[rows]), w[:, None]
+            near = np.minimum(unit, calibration.usual[patch])
+            variance[rows] += w * (calibration.scale[patch] * near + overall * (unit - near))
+            noise[rows] += w * calibration.noise[patch]
+            weight[rows] += w
+        variance, noise = variance / weight, noise / weight
+        if mean.prior.share.any():
+            # The patches mend the global level's errors, except where they know nothing.
+            unknown = variance / (overall * mean.prior.kernel.variance(V)[:, None] + 1e-300)
+            variance += np.square(mean.prior.share * unknown.clip(max=1)) * self.basis(U).excess
+        return Latent(mean.values(U), variance, variance + noise - self.dispersion)
+
+    def _unit_variance(self, patch: int, V: Array) -> Array:
+        kernel, knots = self.mean.prior.kernel, self.mean.knots_of(patch)
+        if (found := self._recent.get(patch)) is None:
+            found = [*factors(kernel, knots, self.nuggets[self.mean.partition.members[patch]])]
+            self._recent.keep(patch, found)
+        result = np.repeat(kernel.variance(V)[:, None], self.nuggets.shape[1], axis=1)
+        for targets, used, factor in found:
+            for tile in _tiles(len(V), len(used)):
+                result[tile, targets] -= factor.explained(kernel(knots[used], V[tile]))[:, None]
+        return np.maximum(result, 0)
+
+    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
+        """The variance is the global level's: over many rows, the patches' errors average out."""
+        values = np.split(self.mean.values(np.vstack(groups)), np.cumsum([*map(len, groups)])[:-1])
+        averages = np.array([some.mean(axis=0) for some in values])
+        return mix.T @ averages, self.basis.contrasts(groups, mix)[1]
+
+
+def _tiles(rows: int, knots: int) -> list[slice]:
+    step = max(_TILE_VALUES // max(knots, 1), 1)
+    return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patched:
+    basis: GlobalBasis
+    local: Knots
+    prior: Prior
+    partition: Partition
+    alpha: Array
+    calibration: Calibration
+    #: The loss, the effective degrees of freedom and the left-out error of each target, (3, t).
+    figures: Array
+
+    interpolator = "gp"
+    knot_variance = None
+
+    @property
+    def local_level(self) -> tuple[Partition, Prior]:
+        return self.partition, self.prior
+
+    @property
+    def kernel(self) -> Kernel | None:
+        return self.basis.kernel
+
+    @property
+    def trend(self) -> TrendOption | None:
+        return self.basis.trend
+
+    @property
+    def knots(self) -> Array:
+        return np.vstack([self.basis.knots, self.local.points])
+
+    @property
+    def n_knots(self) -> int:
+        return self.basis.n_knots + len(self.local)
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        (loss, edf, error), noise = self.figures, self.calibration.noise.mean(axis=0)
+        return replace(self.basis.statistics, loss=loss, edf=edf, gcv=error, noise=noise)
+
+    @property
+    def description(self) -> str:
+        count, size = self.partition.members.shape
+        patches = f"{count:,} patches" if count > 1 else "one patch"
+        basis = f"{self.basis.n_knots:,} global knots of a {self.basis.description}"
+        return f"{patches} of {size:,} knots, over {basis}"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.basis.notes
+
+    @cached_property
+    def mean(self) -> PatchedMean:
+        points = self.local.points - self.prior.centre
+        return PatchedMean(self.basis.mean, self.prior, self.partition, points, self.alpha)
+
+    def posterior(self, dispersion: Array) -> PatchedPosterior:
+        basis, nuggets = self.basis.posterior(dispersion), self.local.nuggets(self.prior.noise)
+        return PatchedPosterior(self.mean, basis, nuggets, self.calibration, dispersion)
+
+    def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
+        return self.basis.gcv_by_penalty(target)
+
+    def gcv_by_size(self, penalty: float | None) -> tuple[Array, Array]:
+        return self.basis.gcv_by_size(penalty)
+
+    @property
+    def identity(self) -> object:
+        return [self.basis.identity, self.local, self.prior]
+
+    def stored(self) -> Stored:
+        arrays = {
+            **prefixed("knots", self.local.arrays()),
+            **prefixed("prior", self.prior.arrays()),
+            **prefixed("partition", self.partition.arrays()),
+            **prefixed("calibration", self.calibration.arrays()),
+            "alpha": self.alpha,
+            "figures": self.figures,
+        }
+        return self.basis.stored() | Stored({"predictor": "patches"}, prefixed("local", arrays))
+
+    @classmethod
+    def restore(cls, stored: Stored, functions: Functions) -> Self:
+        arrays = under("local", stored.arrays)
+        calibration = (arrays[f"calibration/{name}"] for name in ("scale", "noise", "usual"))
+        return cls(
+            basis=GlobalBasis.restore(stored, functions),
+            local=Knots.of(under("knots", arrays)),
+            prior=Prior.of(under("prior", arrays)),
+            partition=Partition.of(under("partition", arrays)),
+            alpha=arrays["alpha"],
+            calibration=Calibration(*calibration),
+            figures=arrays["figures"],
+        )
