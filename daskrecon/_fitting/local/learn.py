@@ -97,7 +97,7 @@ class _Learn(Pass[tuple[Prior, Trial]]):
             learner.run(replace(phase, learns_share=phase.learns_share and not self.keeps_global))
             noise = np.full(len(level), learner.noise)
             prior = Prior(learner.kernel, centre, learner.metric, noise, level, learner.share)
-            trial = Trial.of(prior, knots, values, self.seed)
+            trial = Trial.of(prior, knots, values, self.seed, self.judged)
             arrays = {
                 **prior.arrays(),
                 "trial": np.array([trial.before, trial.left_out, trial.gap]),

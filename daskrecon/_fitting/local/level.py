@@ -110,7 +110,7 @@ class LocalLevel:
         return enough_rows(self.job, self.sample, self.count, self.options.seed)
 
     def propose(self, basis: GlobalBasis, unseen: int) -> Proposal:
-        """If moved knots flatter the basis, errors are judged on the sample's last `unseen` rows."""
+        """If moved knots flatter the basis, errors are judged on the last `unseen` rows."""
         assert basis.kernel is not None
         rows = as_knots(self._sample.rows, basis).distinct()
         metric = first_metric(shape_of(basis.kernel, rows.points.shape[1]), rows.points[:_FEW])
