@@ -79,7 +79,7 @@ def choose_size(tuner: Tuner, first: Tuned) -> Chosen:
             level = replace(level, count=left)
         if level.count >= _FEWEST_LOCAL:
             best = min(best, _Offer.over(growth, level), key=lambda offer: offer.error)
-    chosen, wanted = growth.chosen(), growth.error + math.log1p(-growth.worthwhile(growth.tuned))
+    chosen, wanted = growth.chosen(), growth.error + math.log1p(-growth.worthwhile)
     if best.error < growth.error:
         under, count, proposal = best.chosen, len(best.proposal.knots), best.proposal.thinned()
         stop = (
@@ -137,6 +137,8 @@ class _Growth:
     def __init__(self, tuner: Tuner, first: Tuned) -> None:
         self._tuner, self._job, self._sample = tuner, tuner.job, tuner.sample
         self._limit = most_knots(self._job.source.n_rows, tuner.options)
+        #: Whether the rows outside the sample can judge a size.
+        self._plenty = self._sample.total >= 1.5 * len(self._sample.rows)
         #: The last size that was tried, and the last that paid.
         self.tried = first
         self._accept(first, self._fit(first))
@@ -177,27 +179,39 @@ class _Growth:
             self._offer(tuned)
         return tuned.m > last.m
 
-    def worthwhile(self, tuned: Tuned) -> float:
+    @property
+    def worthwhile(self) -> float:
         """The share of the error that a step must gain.
 
-        With many rows nearly all of the error is noise, and any gain that is more than the knots'
-        freedom could fake is a large part of the error in f.
+        With many rows nearly all of the error is noise. A gain the size of the estimate's own
+        variance is then a large part of the error in f.
         """
-        return min(_STABLE, 2 * (tuned.point.knots.size + tuned.m) / self._sample.total)
+        if not self._plenty:
+            return _STABLE
+        return min(_STABLE, self.tuned.m / (self._sample.total - len(self._tuner.seen)))
+
+    def _unseen_error(self, found: Estimate) -> float:
+        """Log GCV on the rows that the knots were not moved for."""
+        seen, solution, weight = self._tuner.seen, found.solution, found.moments.weight
+        fitted = found.features.values(seen.X, found.features.raw_weights(solution.coefficients))
+        w = np.ones(len(seen)) if seen.w is None else seen.w
+        loss = (solution.loss * weight - w @ np.square(seen.y - fitted)) / (weight - w.sum())
+        return _mean_log(np.maximum(loss, 0) / np.square(1 - solution.edf / found.moments.rows))
 
     def _offer(self, tuned: Tuned) -> None:
         found, before = self._fit(tuned), self._history[-1].gcv
         step = Step._of(tuned.m, found.solution, "auto")
         self._job.runner.progress.say(f"m={step.m}: GCV {step.gcv:.6g}")
-        pays = step.gcv < (1 - self.worthwhile(tuned)) * before
+        pays = step.gcv < (1 - _STABLE) * before
         self.gain = math.log(before / step.gcv) if pays and step.gcv else 0.0
-        # On the rows that chose the knots GCV flatters them, so held-out rows have the last word.
-        small = self._sample.total < 2 * len(self._sample.rows)
-        if small and tuned.held_out.size and self.tuned.held_out.size:
-            gain = self.tuned.loss - tuned.loss
+        # On the rows that chose the knots GCV flatters them, so other rows have the last word.
+        if self._plenty:
+            self.gain = self._unseen_error(self.found) - self._unseen_error(found)
+            pays = self.gain > self.worthwhile
+        elif tuned.held_out.size and self.tuned.held_out.size:
+            self.gain = self.tuned.loss - tuned.loss
             flattered = self.tuned.optimism(self.found.solution).any()
-            pays = gain > 0 and (pays or (bool(flattered) and gain > _STABLE))
-            self.gain = gain
+            pays = self.gain > 0 and (pays or (bool(flattered) and self.gain > _STABLE))
         optimism = tuned.optimism(found.solution)
         self._overfitted = bool(np.any(optimism > _OVERFITTED * found.solution.gcv))
         if pays:

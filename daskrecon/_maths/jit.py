@@ -19,7 +19,7 @@ _compiling = threading.Lock()
 
 #: For a function that only loops call. Its arithmetic is done in the order written.
 inlined: Any = numba.njit(**{**_OPTIONS, "fastmath": {"contract"}}, forceinline=True)
-real, whole, flag = types.float64, types.int64, types.boolean
+real, whole, position, flag = types.float64, types.int64, types.int32, types.boolean
 
 
 def given(axes: int, dtype: Any = real) -> Any:

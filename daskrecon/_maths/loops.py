@@ -147,3 +147,69 @@ def add_product(order: int, A: Array, B: Array, weights: Array, out: Array) -> N
             for i in range(len(s)):
                 total += s[i] * own[i]
             out[k, j] += total
+
+
+@loop(given(2), given(1), given(1), given(2), written(1, whole), written(1, whole), written(1))
+def route(
+    normals: Array, levels: Array, widest: Array, V: Array, ends: Array, rows: Array, weights: Array
+) -> None:
+    """Find the patches of each point. `partition.py` has the tree and the weights.
+
+    If `rows` is empty, each patch's points are counted in `ends`. If not, `ends` has where each
+    patch's list starts, and moves on as its points and their weights are written.
+    """
+    nodes, excesses, inner = np.empty(128, np.int64), np.empty(128), len(levels)
+    for k in range(len(V)):
+        nodes[0], excesses[0], top = 0, 0.0, 1
+        while top:
+            top -= 1
+            node, excess = nodes[top], excesses[top]
+            if node >= inner:
+                if len(rows):
+                    rows[ends[node - inner]] = k
+                    weights[ends[node - inner]] = (1 - excess / widest[node]) ** 2
+                ends[node - inner] += 1
+                continue
+            side = -levels[node]
+            for j in range(V.shape[1]):
+                side += V[k, j] * normals[node, j]
+            for child, wrong in ((2 * node + 1, max(side, 0.0)), (2 * node + 2, min(side, 0.0))):
+                if excess + wrong * wrong < widest[child]:
+                    nodes[top], excesses[top] = child, excess + wrong * wrong
+                    top += 1
+
+
+@loop(
+    whole, given(2), given(2), given(2, jit.position), given(3), given(2),
+    given(1, whole), given(1, whole), given(1), written(2),
+)  # fmt: skip
+def add_patches(
+    order: int, root: Array, points: Array, members: Array, alpha: Array, A: Array,
+    ends: Array, rows: Array, weights: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add weight × correlations @ alpha over each patch of each of the mapped points `A`."""
+    size, e, t = members.shape[1], len(root), alpha.shape[2]
+    raw, B, own, s = np.empty((e, size)), np.empty((e, size)), np.empty((t, size)), np.empty(size)
+    for patch in range(len(members)):
+        first = ends[patch - 1] if patch else 0
+        if first == ends[patch]:
+            continue
+        for i in range(size):
+            for j in range(e):
+                raw[j, i] = points[members[patch, i], j]
+            for j in range(t):
+                own[j, i] = alpha[patch, i, j]
+        B[:] = 0.0
+        for j in range(e):
+            for column in range(e):
+                factor, source, target = root[j, column], raw[column], B[j]
+                for i in range(size):
+                    target[i] += factor * source[i]
+        for pair in range(first, ends[patch]):
+            _distances(A[rows[pair]], B, s, size)
+            _values(order, s, size)
+            for j in range(t):
+                total, coefficients = 0.0, own[j]
+                for i in range(size):
+                    total += s[i] * coefficients[i]
+                out[rows[pair], j] += weights[pair] * total

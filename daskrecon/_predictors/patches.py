@@ -49,31 +49,27 @@ class PatchedMean:
     def knots_of(self, patch: int) -> Array:
         return self.points.take(self.partition.members[patch], axis=0)
 
+    @property
+    def tile(self) -> int:
+        """How many points' covariances with a patch are held at a time."""
+        return max(_TILE_VALUES // self.alpha.shape[1], 1)
+
     def values(self, U: Array) -> Array:
-        V = np.subtract(U, self.prior.centre, order="C")
-        total, weight = np.zeros((len(U), self.alpha.shape[2])), np.zeros(len(U))
-        for patch, rows, w, _ in self.partition.weights(V):
-            local = self.prior.kernel.product(V[rows], self.knots_of(patch), self.alpha[patch])
-            total[rows] += w[:, None] * local
-            weight[rows] += w
-        return self.base(U) + total / weight[:, None]
+        V, members = np.subtract(U, self.prior.centre, order="C"), self.partition.members
+        routes = self.partition.route(V)
+        return self.base(U) + self.prior.kernel.blended(V, routes, self.points, members, self.alpha)
 
     def gradient(self, U: Array) -> Array:
         V, kernel = np.subtract(U, self.prior.centre, order="C"), self.prior.kernel
-        total, weight = np.zeros((len(U), self.alpha.shape[2])), np.zeros(len(U))
-        slope, turn = np.zeros((*U.shape, self.alpha.shape[2])), np.zeros(U.shape)
-        for patch, *found in self.partition.weights(V, slopes=True):
-            knots, alpha = self.knots_of(patch), self.alpha[patch]
-            for tile in _tiles(len(found[0]), len(knots)):
-                rows, w, dw = (array[tile] for array in found)
-                local = kernel.product(V[rows], knots, alpha)
-                slope[rows] += w[:, None, None] * kernel.gradient(V[rows], knots, alpha)
-                slope[rows] += dw[:, :, None] * local[:, None]
-                total[rows] += w[:, None] * local
-                weight[rows] += w
-                turn[rows] += dw
-        slope -= turn[:, :, None] * (total / weight[:, None])[:, None]
-        return self.prior.share * self.basis.gradient(U) + slope / weight[:, None, None]
+        result, (routes, slopes) = (
+            self.prior.share * self.basis.gradient(U),
+            self.partition.sloped(V),
+        )
+        for patch, pairs in routes.tiles(self.tile):
+            rows, given = routes.rows[pairs], (self.knots_of(patch), self.alpha[patch])
+            result[rows] += routes.weights[pairs, None, None] * kernel.gradient(V[rows], *given)
+            result[rows] += slopes[pairs, :, None] * kernel.product(V[rows], *given)[:, None]
+        return result
 
 
 @dataclass(frozen=True)
@@ -132,14 +128,13 @@ class PatchedPosterior:
         mean, calibration = self.mean, self.calibration
         V, overall = np.subtract(U, mean.prior.centre, order="C"), calibration.scale.mean(axis=0)
         variance, noise = np.zeros((2, len(U), len(overall)))
-        weight = np.zeros((len(U), 1))
-        for patch, rows, w, _ in mean.partition.weights(V):
-            unit, w = self._unit_variance(patch, V[rows]), w[:, None]
+        routes = mean.partition.route(V)
+        for patch, pairs in routes.tiles(mean.tile):
+            rows, w = routes.rows[pairs], routes.weights[pairs, None]
+            unit = self._unit_variance(patch, V[rows])
             near = np.minimum(unit, calibration.usual[patch])
             variance[rows] += w * (calibration.scale[patch] * near + overall * (unit - near))
             noise[rows] += w * calibration.noise[patch]
-            weight[rows] += w
-        variance, noise = variance / weight, noise / weight
         if mean.prior.share.any():
             # The patches mend the global level's errors, except where they know nothing.
             unknown = variance / (overall * mean.prior.kernel.variance(V)[:, None] + 1e-300)
@@ -153,8 +148,7 @@ class PatchedPosterior:
             self._recent.keep(patch, found)
         result = np.repeat(kernel.variance(V)[:, None], self.nuggets.shape[1], axis=1)
         for targets, used, factor in found:
-            for tile in _tiles(len(V), len(used)):
-                result[tile, targets] -= factor.explained(kernel(knots[used], V[tile]))[:, None]
+            result[:, targets] -= factor.explained(kernel(knots[used], V))[:, None]
         return np.maximum(result, 0)
 
     def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
@@ -162,11 +156,6 @@ class PatchedPosterior:
         values = np.split(self.mean.values(np.vstack(groups)), np.cumsum([*map(len, groups)])[:-1])
         averages = np.array([some.mean(axis=0) for some in values])
         return mix.T @ averages, self.basis.contrasts(groups, mix)[1]
-
-
-def _tiles(rows: int, knots: int) -> list[slice]:
-    step = max(_TILE_VALUES // max(knots, 1), 1)
-    return [slice(first, first + step) for first in range(0, rows, step)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -221,7 +210,7 @@ class Patched:
 
     @cached_property
     def mean(self) -> PatchedMean:
-        points = self.local.points - self.prior.centre
+        points = np.subtract(self.local.points, self.prior.centre, order="C")
         return PatchedMean(self.basis.mean, self.prior, self.partition, points, self.alpha)
 
     def posterior(self, dispersion: Array) -> PatchedPosterior:

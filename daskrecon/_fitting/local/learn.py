@@ -20,9 +20,11 @@ from daskrecon._types import Array, Partial, prefixed, under
 
 #: With up to this many inputs the data is a field, in which users predict inside gaps.
 FIELD_INPUTS = 3
-#: The global level has seen the rows of a trial's gap, which flatters its log error about so much.
-_FLATTERY = 0.2
-_STEPS = 160
+#: The global level has seen the rows of a trial's gap, which flatters its log error by up to this.
+_FLATTERY = 0.5
+#: A field's gaps are tried among one knot in so many, which makes them that much larger.
+_WIDER = 16
+_STEPS, _USUAL_KNOTS = 160, 40_000
 #: The share of the first metric that treats all inputs alike, so that none starts switched off.
 _EVEN = 0.3
 
@@ -37,7 +39,7 @@ class _Descent:
 #: The first leaves the long ranges to the patches too, since in a gap the global level is no
 #: better than its neighbours in space. The second is for what a smooth function leaves over.
 _DESCENTS = (
-    _Descent((0.5, 2.5), 0.0, Phase(False, _STEPS, 0.15, False, (1, 4, 1, 16, 1, 64, 256))),
+    _Descent((0.5, 2.5), 0.0, Phase(False, _STEPS, 0.15, False, (1, 6, 1, 36, 1, 216))),
     _Descent((0.5, math.inf), 1.0, Phase(False, _STEPS, 0.15, True)),
 )
 #: The kernel is never quite the data's, so the error itself is a better guide for the last steps.
@@ -85,6 +87,10 @@ class _Learn(Pass[tuple[Prior, Trial]]):
 
     name = "local-kernel"
 
+    @property
+    def _field(self) -> bool:
+        return self.knots.points.shape[1] <= FIELD_INPUTS
+
     def block(self, block: Block) -> Partial:
         knots, values, descent = self.knots, self.values, _DESCENTS[block.start]
         centre, w = knots.points.mean(axis=0), knots.weights.mean(axis=1)
@@ -93,11 +99,19 @@ class _Learn(Pass[tuple[Prior, Trial]]):
         share = 1.0 if self.keeps_global else descent.share
         learner = Learner(examples, self.metric, descent.nu, share, [self.seed, 5])
         found: Partial = {}
+        # Where the patches will take long, more steps cost little beside them.
+        longer = float(np.clip((len(knots) / _USUAL_KNOTS) ** 0.3, 1, 2.5))
         for i, phase in enumerate((descent.likelihood, _LEFT_OUT)):
-            learner.run(replace(phase, learns_share=phase.learns_share and not self.keeps_global))
+            learns = phase.learns_share and not self.keeps_global and bool(share or not self._field)
+            learner.run(replace(phase, learns_share=learns, steps=round(phase.steps * longer)))
             noise = np.full(len(level), learner.noise)
             prior = Prior(learner.kernel, centre, learner.metric, noise, level, learner.share)
             trial = Trial.of(prior, knots, values, self.seed, self.judged)
+            if self._field and len(knots) > 200 * _WIDER:
+                few = slice(len(knots) // _WIDER)
+                trial = replace(
+                    trial, gap=Trial.of(prior, knots[few], values[few], self.seed, 0).gap
+                )
             arrays = {
                 **prior.arrays(),
                 "trial": np.array([trial.before, trial.left_out, trial.gap]),
@@ -112,10 +126,9 @@ class _Learn(Pass[tuple[Prior, Trial]]):
         arrays = [under(str(i), total) for i in range(2 * len(_DESCENTS))]
         found = [(Prior.of(one), Trial(*one["trial"])) for one in arrays]
         errors = np.log([[trial.left_out, trial.gap] for _, trial in found]).mean(axis=2)
-        if self.knots.points.shape[1] <= FIELD_INPUTS:
-            # None may lose more in a gap than it gains at single rows, beside the first.
+        if self._field:
             errors[:, 1] += [_FLATTERY * prior.share.mean() for prior, _ in found]
-            errors[errors.sum(axis=1) > errors[0].sum()] = np.inf
+            errors[errors[:, 1] > errors[0, 1]] = np.inf  # worse in a gap than the first
         prior, trial = found[int(np.argmin(errors[:, 0]))]
         if len(prior.noise) > 1:
             given = self.knots, self.values, self.seed, self.judged

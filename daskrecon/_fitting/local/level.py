@@ -22,7 +22,7 @@ from daskrecon._predictors.patches import Patched
 from daskrecon._types import Array
 
 #: Knots are thinned by this factor for as long as the error in f grows by less than this share.
-_THINNING, _HARMLESS = 2, 0.03
+_THINNING, _HARMLESS = 2, 0.05
 #: So few knots cost too little to be worth thinning.
 _FEW = 50_000
 _PROBES = 300

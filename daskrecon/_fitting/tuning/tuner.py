@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from daskrecon._engine.rows import Rows
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample
@@ -56,6 +57,11 @@ class Tuner:
         return self._remembered(
             f"growth to m={m}", given, lambda: chosen_knots(self._scaled, last, m)
         )
+
+    @property
+    def seen(self) -> Rows:
+        """The rows that knots may be moved for."""
+        return self.sample.rows[: len(self.sample.rows) - len(self._scaled.held_out)]
 
     def unseen(self, tuned: Tuned, solution: Solution) -> int:
         """How many of the sample's last rows the knots never saw, if the others flatter them."""

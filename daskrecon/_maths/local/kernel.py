@@ -6,7 +6,14 @@ from typing import Protocol, Self
 import numpy as np
 
 from daskrecon._maths.columns import Shape
-from daskrecon._maths.correlation import add_covariances, add_product, correlations_and_slopes
+from daskrecon._maths.compiled import loops
+from daskrecon._maths.correlation import (
+    ORDERS,
+    add_covariances,
+    add_product,
+    correlations_and_slopes,
+)
+from daskrecon._maths.local.partition import Routes
 from daskrecon._types import Array, Partial
 
 
@@ -32,11 +39,19 @@ class Covariance(Protocol):
     def gradient(self, A: Array, B: Array, weights: Array) -> Array:
         """The gradient of `product` at each point of A, (k, e, t)."""
 
+    def blended(self, A: Array, routes: Routes, B: Array, members: Array, alpha: Array) -> Array:
+        """The weighted sum, over the patches of each point of A, of K(A, B[members]) @ alpha."""
+        result = np.zeros((len(A), alpha.shape[2]))
+        for patch, pairs in routes.tiles(len(A)):
+            rows, weights = routes.rows[pairs], routes.weights[pairs, None]
+            result[rows] += weights * self.product(A[rows], B[members[patch]], alpha[patch])
+        return result
+
     def arrays(self) -> Partial: ...
 
 
 @dataclass(frozen=True)
-class RadialSum:
+class RadialSum(Covariance):
     """Σ_c variance_c · M_c(|root_c (u - u')|)."""
 
     roots: Array  #: (c, e, e)
@@ -77,6 +92,17 @@ class RadialSum:
             for j, alpha in enumerate(2 * variance * weights.T):
                 pull = slope @ (b * alpha[:, None]) - a * (slope @ alpha)[:, None]
                 result[:, :, j] += pull @ root
+        return result
+
+    def blended(self, A: Array, routes: Routes, B: Array, members: Array, alpha: Array) -> Array:
+        if (compiled := loops()) is None:
+            return super().blended(A, routes, B, members, alpha)
+        result = np.zeros((len(A), alpha.shape[2]))
+        for root, nu, variance in self._terms():
+            compiled.add_patches(
+                ORDERS[nu], np.ascontiguousarray(root), B, members, alpha, A @ root.T,
+                routes.ends, routes.rows, variance * routes.weights, result,
+            )  # fmt: skip
         return result
 
     def arrays(self) -> Partial:

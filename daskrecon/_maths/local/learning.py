@@ -24,6 +24,9 @@ _REFRESHES = (0.0, 0.1, 0.25, 0.5, 1.0)
 _MOST_TURNED = 48
 #: Adam's decay rates, for the mean gradient and for its square.
 _MOMENTUM, _MEMORY = 0.8, 0.97
+#: The knots span at least this many ranges of a rough term. Neighbourhoods cannot tell a long range
+#: from a longer one with more variance, but intervals far from the data would show it.
+_LEAST_SPREAD = 0.3
 #: A neighbourhood whose targets are constant counts as having this share of the usual variance.
 _CALMEST = 0.03
 
@@ -64,6 +67,8 @@ class Learner:
         self.examples, self._random = examples, np.random.default_rng(seed)
         self._order = self._random.permutation(len(examples.points))
         self.metric, self.nu = root, np.array(nu)
+        some = examples.points[self._order[:_NEIGHBOURS]]
+        self._axes = np.linalg.qr(some / np.sqrt(len(some))).R.T
         near = examples.points[self._neighbourhoods(16, 1)] @ root.T
         radius = np.sqrt(np.square(near - near[:, :1]).sum(axis=2).mean()) or 1.0
         self.roots = np.array([root / (radius * (4 if v < 1 else 1.5)) for v in nu])
@@ -103,6 +108,8 @@ class Learner:
         if e <= _MOST_TURNED:
             self.roots += moves["turn"] @ self.roots * (0.4 / np.sqrt(e))
         self.roots *= np.exp(0.5 * (moves["stretch"][:, None] + moves["scale"][:, None, None]))
+        spread = np.linalg.norm(self.roots @ self._axes, axis=(1, 2)) + 1e-300
+        self.roots *= np.where(self.nu < 1, np.maximum(_LEAST_SPREAD / spread, 1), 1)[:, None, None]
         variances = self.variances * np.exp(moves["variances"])
         self.variances = variances / variances.sum()
         noise = self.noise * np.exp(1.5 * moves["noise"]) / variances.sum()

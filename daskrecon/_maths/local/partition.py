@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from daskrecon._maths.compiled import loops
 from daskrecon._types import Array, Partial
 
 #: A patch has this many times the knots of its cell, or more.
@@ -20,6 +21,24 @@ OVERLAP = 4
 _REACH = 0.6
 #: The direction of a plane is estimated from so many knots.
 _DIRECTION_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Routes:
+    """Pairs of a patch and a point in it, sorted by patch."""
+
+    #: Where each patch's pairs end.
+    ends: Array
+    #: The position of each pair's point, and its weight. A point's weights add up to 1.
+    rows: Array
+    weights: Array
+
+    def tiles(self, most: int) -> Iterator[tuple[int, slice]]:
+        """Each patch that has points, with up to `most` of its pairs at a time."""
+        starts = np.r_[0, self.ends[:-1]]
+        for patch in np.flatnonzero(starts < self.ends).tolist():
+            for first in range(starts[patch], self.ends[patch], most):
+                yield patch, slice(first, min(first + most, self.ends[patch]))
 
 
 @dataclass(frozen=True)
@@ -54,35 +73,48 @@ class Partition:
         return found
 
     @cached_property
-    def _widest(self) -> list[float]:
+    def _widest(self) -> Array:
         """For each node, the largest reach of the cells below it."""
         widest = [0.0] * len(self.levels) + self.reach.tolist()
         for node in reversed(range(len(self.levels))):
             widest[node] = max(widest[2 * node + 1], widest[2 * node + 2])
-        return widest
+        return np.array(widest)
 
-    def weights(self, U: Array, slopes: bool = False) -> Iterator[tuple[int, Array, Array, Array]]:
-        """For each patch that any of the points is in: its number, their positions, their weights,
-        and with `slopes` the weights' gradients. A point's weights add up to at least 1.
-        """
-        inner = len(self.levels)
-        stack = [(0, np.arange(len(U)), np.zeros(len(U)), np.zeros((len(U), U.shape[1] * slopes)))]
+    def route(self, V: Array) -> Routes:
+        """The patches of the centred points, which are C-contiguous."""
+        if (compiled := loops()) is None:
+            return self.sloped(V)[0]
+        given, counts = (self.normals, self.levels, self._widest, V), np.zeros(len(self), np.int64)
+        compiled.route(*given, counts, np.empty(0, np.int64), np.empty(0))
+        ends, rows = np.cumsum(counts) - counts, np.empty(counts.sum(), np.int64)
+        compiled.route(*given, ends, rows, weights := np.empty(len(rows)))
+        return Routes(ends, rows, weights / np.bincount(rows, weights, len(V))[rows])
+
+    def sloped(self, V: Array) -> tuple[Routes, Array]:
+        """The routes, and the gradient (pairs, e) of each of their weights."""
+        inner, stack = (
+            len(self.levels),
+            [(0, np.arange(len(V)), np.zeros(len(V)), np.zeros(V.shape))],
+        )
+        found = [(stack[0][1][:0], np.zeros(0), np.zeros((0, V.shape[1])))] * len(self)
         while stack:
             node, rows, excess, slope = stack.pop()
             if node >= inner:
-                reach = self._widest[node]
-                rest = 1 - excess / reach
-                yield node - inner, rows, rest * rest, slope * (-2 / reach * rest[:, None])
+                rest = 1 - excess / (reach := self._widest[node])
+                found[node - inner] = rows, rest * rest, slope * (-2 / reach * rest[:, None])
                 continue
-            side = U.take(rows, axis=0) @ self.normals[node] - self.levels[node]
+            side = V[rows] @ self.normals[node] - self.levels[node]
             for child, clip in ((2 * node + 2, np.minimum), (2 * node + 1, np.maximum)):
                 wrong = clip(side, 0)
                 total = excess + wrong * wrong
                 if len(kept := np.flatnonzero(total < self._widest[child])):
-                    moved = slope[kept]
-                    if slopes:
-                        moved += 2 * wrong[kept, None] * self.normals[node]
+                    moved = slope[kept] + 2 * wrong[kept, None] * self.normals[node]
                     stack.append((child, rows[kept], total[kept], moved))
+        rows, weights, slopes = map(np.concatenate, zip(*found, strict=True))
+        np.add.at(turn := np.zeros(V.shape), rows, slopes)
+        total = np.bincount(rows, weights, len(V))[rows]
+        routes = Routes(np.cumsum([len(one[0]) for one in found]), rows, weights / total)
+        return routes, (slopes - routes.weights[:, None] * turn[rows]) / total[:, None]
 
     def arrays(self) -> Partial:
         return {
