@@ -131,13 +131,13 @@ def test_no_usable_rows():
 
 
 @pytest.mark.parametrize(
-    ("m", "message"), [(2_000_000, r"needs about [\d.]+ TiB"), ("all", 'use m="auto"')]
+    ("m", "message"), [(10**10, r"need about [\d.]+ TiB"), ("all", 'use m="auto"')]
 )
 def test_too_many_knots_are_refused_before_any_row_is_read(m, message):
     def unreadable(block):
         time.sleep(1e4)
 
-    inputs = da.zeros((10**7, 2), chunks=(10**6, 2)).map_blocks(unreadable, meta=np.empty((0, 0)))
+    inputs = da.zeros((10**10, 2), chunks=(10**7, 2)).map_blocks(unreadable, meta=np.empty((0, 0)))
     with pytest.raises(DataError, match=message):
         daskrecon.fit(inputs, inputs[:, 0], m=m)
 

@@ -1,12 +1,14 @@
 """What the left-out knots say of the variances, and of the error."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
 from daskrecon._fitting.local.solve import Solution
-from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.local.knots import Knots, Nearest
 from daskrecon._maths.local.prior import Prior
-from daskrecon._predictors.patches import Calibration
+from daskrecon._predictors.patches import Calibration, PatchedMean
 from daskrecon._types import Array
 
 #: A cell's variance is drawn towards the overall one as if by this many knots.
@@ -15,6 +17,25 @@ _BORROWED = 8
 _LEVEL = 0.95
 #: With fewer knots than this, that quantile is less sure than the normal's.
 _FEWEST_FOR_QUANTILE = 400
+#: The rows on which the noise is measured.
+_ROWS_PER_CELL, _FEWEST_ROWS = 40, 20_000
+
+
+def with_measured_scatter(
+    knots: Knots, solution: Solution, mean: PatchedMean, rows: Knots
+) -> Knots:
+    """A knot's rows scatter by the noise and by the slope of f. The residuals of some rows tell
+    the noise alone, in each cell.
+    """
+    rows = rows[: _ROWS_PER_CELL * len(mean.partition) + _FEWEST_ROWS]
+    knot = Nearest(knots.points, mean.prior.metric)(rows.points)
+    squares = rows.weights * np.square(rows.targets - mean.values(rows.points))
+    freedom = 1 - (1 - solution.rest[knot]) / np.maximum(knots.counts[knot], 1)[:, None]
+    sums = np.zeros((2, len(mean.partition), squares.shape[1]))
+    np.add.at(sums, (slice(None), solution.cell[knot]), np.array([squares, freedom]))
+    overall = squares.sum(axis=0) / (freedom.sum(axis=0) + 1e-300)
+    noise = (sums[0] + _BORROWED * overall) / (sums[1] + _BORROWED)
+    return replace(knots, scatter=np.maximum(knots.counts - 1, 0)[:, None] * noise[solution.cell])
 
 
 def calibration(knots: Knots, prior: Prior, solution: Solution, judged: int) -> Calibration:

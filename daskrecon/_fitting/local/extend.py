@@ -33,9 +33,10 @@ def _with_rows(old: Patched, state: State, job: Job) -> tuple[Predictor, Sample,
     basis, sample, tally = with_rows(old.basis, state, job)
     assert isinstance(basis, GlobalBasis)
     sample = enough_rows(job, replace(sample, total=tally.kept), count, state.seed)
-    new = as_knots(sample.rows, basis).distinct()
+    new, rows = as_knots(sample.rows, basis).distinct(), None
     if len(sample.rows) < tally.kept or len(new) > count:
         new = gather(job, basis, new.points[:count], old.prior.metric, moved=True)
+        rows = as_knots(sample.rows, basis)
     # Weights are relative to an average row, which is now another.
     before, after = (one.moments.weight / one.moments.rows for one in (old.basis, basis))
     ratio = before / after
@@ -44,7 +45,7 @@ def _with_rows(old: Patched, state: State, job: Job) -> tuple[Predictor, Sample,
     )
     prior = replace(old.prior, noise=ratio * old.prior.noise)
     knots = Knots.joined([earlier, new]).distinct()
-    return fit_patches(job.runner, basis, knots, prior, state.seed), sample, tally
+    return fit_patches(job.runner, basis, knots, prior, state.seed, rows), sample, tally
 
 
 @add_knots.register
@@ -60,7 +61,13 @@ def _add_knots(old: Patched, state: State, job: Job, count: int, rule: str) -> S
     new = distinct(np.vstack([known, rows.X[np.argsort(-sizes)]]))[len(known) :][:count]
     found = estimate(job, old.basis.features, rows, state.fixed_penalty)
     basis = found.predictor("gp", old.kernel)
-    knots = gather(job, basis, np.vstack([old.local.points, new]), old.prior.metric, moved=False)
-    grown = fit_patches(job.runner, basis, knots, old.prior, state.seed)
+    knots = gather(
+        job,
+        replace(old, basis=basis),
+        np.vstack([old.local.points, new]),
+        old.prior.metric,
+        moved=False,
+    )
+    grown = fit_patches(job.runner, basis, knots, old.prior, state.seed, None)
     history = [*state.history, Step._of(grown.n_knots, grown.statistics, rule)]
     return grown_state(state, grown, history, count, sample, same_rows=False)

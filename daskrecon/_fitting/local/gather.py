@@ -8,7 +8,8 @@ from daskrecon._digest import StoredKey
 from daskrecon._engine.rows import RowPass, Rows, Screen
 from daskrecon._fitting.job import Job
 from daskrecon._maths.local.knots import Knots, Nearest, Sums
-from daskrecon._predictors.basis import BasisMean, GlobalBasis
+from daskrecon._predictors.base import Mean, Predictor
+from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
@@ -23,12 +24,19 @@ def as_knots(rows: Rows, basis: GlobalBasis) -> Knots:
     return Knots.of_rows(rows.X, rows.y, None if rows.w is None else rows.w / unit)
 
 
-def gather(job: Job, basis: GlobalBasis, seeds: Array, metric: Array, *, moved: bool) -> Knots:
-    """All rows, summed at the seeds. If `moved`, each knot lies at the centre of its rows."""
-    op = _Gather(job.screen, basis.mean, basis.moments.weight / basis.moments.rows, seeds, metric)
+def gather(job: Job, predictor: Predictor, seeds: Array, metric: Array, *, moved: bool) -> Knots:
+    """All rows, carried to the seeds along the predictor and summed there.
+
+    If `moved`, each knot lies at the centre of its rows.
+    """
+    figures, mean = predictor.statistics, predictor.mean
+    op = _Gather(
+        job.screen, mean, predictor.identity, len(figures.loss), figures.weight / figures.rows,
+        seeds, metric,
+    )  # fmt: skip
     op.least_rows = min(_ROWS_PER_KNOT * len(seeds), -(-job.source.n_rows // 2))
     knots = job.run(op, "patches: rows to knots").knots(moved)
-    return knots.carried(basis.mean.values(knots.points))
+    return knots.carried(mean.values(knots.points))
 
 
 def coarsened(
@@ -45,7 +53,9 @@ def coarsened(
 @dataclass
 class _Gather(RowPass[Sums]):
     screen: Screen | None
-    mean: BasisMean
+    mean: Mean
+    identity: object
+    targets: int
     #: The weight of an average row.
     unit: float
     seeds: Array
@@ -56,10 +66,10 @@ class _Gather(RowPass[Sums]):
 
     def __post_init__(self) -> None:
         self.cost = self.mean.cost + 3e4
-        self.size = 8 * len(self.seeds) * (self.seeds.shape[1] + 2 * self.mean.weights.shape[1] + 2)
+        self.size = 8 * len(self.seeds) * (self.seeds.shape[1] + 2 * self.targets + 2)
 
     def _sums(self, table: Array | None = None) -> Sums:
-        return Sums(self.seeds, self.mean.weights.shape[1], 1, table)
+        return Sums(self.seeds, self.targets, 1, table)
 
     def _add(self, rows: Rows, sums: Sums) -> None:
         with _building:  # once in each process
@@ -87,6 +97,6 @@ class _Gather(RowPass[Sums]):
 
     def stored_key(self) -> StoredKey:
         return StoredKey(
-            "Gather", screen=self.screen, features=self.mean.features, weights=self.mean.weights,
+            "Gather", screen=self.screen, along=self.identity,
             unit=self.unit, seeds=self.seeds, metric=self.metric,
         )  # fmt: skip

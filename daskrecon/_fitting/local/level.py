@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
-from daskrecon._fitting.local.calibrate import calibration, figures
+from daskrecon._fitting.local.calibrate import calibration, figures, with_measured_scatter
 from daskrecon._fitting.local.gather import as_knots, coarsened, gather
 from daskrecon._fitting.local.learn import first_metric, learn
 from daskrecon._fitting.local.solve import partitioned, solve
@@ -18,7 +18,7 @@ from daskrecon._maths.local.knots import Knots, Nearest
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.trial import Probe, Trial
 from daskrecon._predictors.basis import GlobalBasis
-from daskrecon._predictors.patches import Patched
+from daskrecon._predictors.patches import Patched, PatchedMean
 from daskrecon._types import Array
 
 #: Knots are thinned by this factor for as long as the error in f grows by less than this share.
@@ -39,6 +39,8 @@ class Proposal:
     trial: Trial
     #: The first of the knots that errors are judged on.
     judged: int
+    #: Some rows, if a knot stands for rows at other points.
+    rows: Knots | None = None
 
     @property
     def remaining(self) -> Array:
@@ -61,11 +63,11 @@ class Proposal:
             values = mean(knots.points)
             if fine.loss(Probe.of(prior, knots, values, at)) > _HARMLESS:
                 break
-            found = replace(self, knots=knots, values=values)
+            found = replace(self, knots=knots, values=values, rows=self.rows or self.knots)
         return found
 
     def solved(self, runner: Runner, seed: int) -> Patched:
-        return fit_patches(runner, self.basis, self.knots, self.prior, seed, self.judged)
+        return fit_patches(runner, self.basis, self.knots, self.prior, seed, self.rows, self.judged)
 
 
 def fit_patches(
@@ -74,10 +76,15 @@ def fit_patches(
     knots: Knots,
     prior: Prior,
     seed: int,
+    rows: Knots | None,
     judged: int = 0,
 ) -> Patched:
     base, partition = prior.base(basis.mean.values(knots.points)), partitioned(knots, prior, seed)
     solution = solve(runner, knots, base, prior, partition, "patches: solve")
+    if rows is not None:
+        points = np.subtract(knots.points, prior.centre, order="C")
+        mean = PatchedMean(basis.mean, prior, partition, points, solution.alpha)
+        knots = with_measured_scatter(knots, solution, mean, rows)
     return Patched(
         basis=basis,
         local=knots,
@@ -124,7 +131,8 @@ class LocalLevel:
         seeds = rows.points[: self.count].copy() if self.seeds is None else self.seeds
         del rows
         moved = self.seeds is None or self.options.tune == "all"
-        return self._learned(basis, gather(self.job, basis, seeds, metric, moved=moved), metric)
+        found = self._learned(basis, gather(self.job, basis, seeds, metric, moved=moved), metric)
+        return replace(found, rows=as_knots(self._sample.rows[: len(seeds) // 2 + _FEW], basis))
 
     def _learned(
         self, basis: GlobalBasis, knots: Knots, metric: Array, judged: int = 0

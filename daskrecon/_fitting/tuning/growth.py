@@ -29,11 +29,11 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
     some = rows[: max(_ROWS_PER_KNOT * m, _FEWEST_ROWS)]
     with sample.held(some) as job:
         # A kernel that suited few knots can be so flat that more would be redundant.
-        for stretch in (1, 2):
+        for stretch, enough in ((1, 0.6), (2, 0.95), (4, 0)):
             start = replace(last, point=replace(last.point, shape=last.point.shape.scaled(stretch)))
             found = estimate(job, start.features(), some[:0], options.penalty, label=None)
             new = by_gain(job, found, some, m - last.m, options.seed)
-            if 2 * len(new) >= m - last.m or not options.descends:
+            if len(new) >= enough * (m - last.m) or not options.descends:
                 break
     grown = Candidate(replace(start.point, knots=np.vstack([last.point.knots, new])), last.trend)
     if not len(new) or not len(sample.held_out):
