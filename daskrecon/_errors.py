@@ -60,6 +60,11 @@ def option(name: str, value: Any = None) -> Message:
     return Message(Option(name, value, owner))
 
 
+def missing_remedy(of_input: bool) -> Message:
+    text = "mend it, or leave such rows out with " + option("missing", "drop")
+    return text + ", or keep them with " + option("missing", "impute") if of_input else text
+
+
 def worded(text: str, word: Callable[[Option], str]) -> str:
     """`text` with each option that it names in another front end's words."""
     parts = getattr(text, "parts", (text,))

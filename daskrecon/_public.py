@@ -1,6 +1,7 @@
 """The names that `daskrecon` offers."""
 
 import daskrecon.datasets as datasets
+from daskrecon._api.coefficients import Coefficient
 from daskrecon._api.fit import fit
 from daskrecon._api.model import Model, load
 from daskrecon._api.patches import Patches
@@ -13,6 +14,7 @@ from daskrecon._maths.criterion import knot_criterion
 from daskrecon._maths.kernels import Gaussian, Matern
 from daskrecon._predictors.state import Step
 from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.roles import Periodic
 from daskrecon._smooth import SmoothCurve, smooth
 from daskrecon._sources.tables import convert
 from daskrecon._version import __version__
@@ -21,12 +23,14 @@ __all__ = [
     "Basis",
     "Budget",
     "ClusterError",
+    "Coefficient",
     "DataError",
     "DataWarning",
     "Gaussian",
     "Matern",
     "Model",
     "Patches",
+    "Periodic",
     "ReadOptions",
     "Score",
     "SmoothCurve",

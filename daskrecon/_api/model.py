@@ -10,6 +10,7 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 
 from daskrecon._api import summary
+from daskrecon._api.coefficients import Coefficient, coefficients_of
 from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
@@ -17,16 +18,17 @@ from daskrecon._engine.runner import Runner
 from daskrecon._fitting import grow, update
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.local import extend  # noqa: F401 (it registers patches with both)
-from daskrecon._fitting.options import choice
+from daskrecon._fitting.options import MISSING, choice
 from daskrecon._fitting.resume import resume
 from daskrecon._fitting.score import Score, score
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.blas import threads_for
-from daskrecon._maths.kernels import Kernel
-from daskrecon._maths.trend import TrendOption
+from daskrecon._maths.kernels import Kernel, with_transform
+from daskrecon._maths.trend import TrendOption, public_name
 from daskrecon._outputs.write import write_rows
 from daskrecon._predictors import file, functions
 from daskrecon._predictors.basis_form import Functions
+from daskrecon._predictors.domain import Watched
 from daskrecon._predictors.state import State, Step
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
@@ -68,14 +70,15 @@ class Model:
     def gamma(self) -> Array:
         """The fitted function at the knots, (m,)."""
         state = self._state
-        eta = state.predictor.mean.values(state.predictor.knots)
-        return state.per_target(state.family.mean(eta))
+        return state.per_target(functions.Values.of(state).predictions(self.knots))
 
     @cached_property
     def gamma_std(self) -> Array:
         """The standard errors of `gamma`, (m,)."""
         state = self._state
-        return state.per_target(state.family.std(state.posterior(state.predictor.knots)))
+        return state.per_target(
+            state.family.std(state.posterior(state.domain.points(self.knots)[0]))
+        )
 
     @property
     def knot_variance(self) -> Array | None:
@@ -85,8 +88,17 @@ class Model:
 
     @property
     def kernel(self) -> Kernel | None:
-        """The global kernel, in the units of the data; None for another interpolator."""
-        return self._state.predictor.kernel
+        """The global kernel, for rows in the units of the data; None for another interpolator.
+
+        If inputs were warped it warps them too, and its parameters are for the warped inputs.
+        """
+        kernel = self._state.predictor.kernel
+        return kernel and with_transform(kernel, self._state.transform)
+
+    @cached_property
+    def coefficients(self) -> dict[str, Coefficient] | None:
+        """The estimate and standard error of each "linear" input; None if there is none."""
+        return coefficients_of(self._state)
 
     @property
     def patches(self) -> Patches | None:
@@ -96,7 +108,7 @@ class Model:
     @property
     def trend(self) -> TrendOption | None:
         """The trend's name, or your function; None for another interpolator."""
-        return self._state.predictor.trend
+        return public_name(self._state.predictor.trend)
 
     @property
     def penalty(self) -> Any:
@@ -175,8 +187,7 @@ class Model:
         their labels. A row with a missing input gives NaN. It costs O(m d) a row, or O(m²) with
         the std.
         """
-        request = self._request(storage_options=storage_options, read=read)
-        results = map_rows(data, request, *self._prediction(return_std))
+        results = self._map(data, *self._prediction(return_std), storage_options, read)
         return results if return_std else results[0]
 
     def predict_interval(
@@ -191,8 +202,8 @@ class Model:
         if not isinstance(level, Real) or not 0 < float(level) < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
         function = functions.Interval.of(self._state, level=float(level))
-        request = self._request(storage_options=storage_options, read=read)
-        lower, upper = map_rows(data, request, function, self._outputs("lower", "upper"))
+        outputs = self._outputs("lower", "upper")
+        lower, upper = self._map(data, function, outputs, storage_options, read)
         return lower, upper
 
     def gradient(
@@ -201,10 +212,9 @@ class Model:
         """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
         function = functions.Gradient.of(self._state)
         # A basis that has no gradient says so now, and not when a lazy result is computed.
-        function.mean.gradient(self._state.predictor.knots[:1])
+        function.mean.gradient(self._state.predictor.global_knots[:1])
         output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
-        request = self._request(storage_options=storage_options, read=read)
-        return map_rows(data, request, function, [output])[0]
+        return self._map(data, function, [output], storage_options, read)[0]
 
     def predict_to(
         self,
@@ -240,7 +250,7 @@ class Model:
         *,
         target: str | Sequence[str] | None = None,
         weights: Any = None,
-        missing: Literal["raise", "drop"] | None = None,
+        missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
         storage_options: _Storage = None,
@@ -260,7 +270,7 @@ class Model:
         *,
         target: str | Sequence[str] | None = None,
         weights: Any = None,
-        missing: Literal["raise", "drop"] | None = None,
+        missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
         checkpoint: _Path | None = None,
@@ -294,7 +304,7 @@ class Model:
         *,
         target: str | Sequence[str] | None = None,
         weights: Any = None,
-        missing: Literal["raise", "drop"] | None = None,
+        missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
         storage_options: _Storage = None,
@@ -320,11 +330,24 @@ class Model:
         return summary.summarise(self, self._state)
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        return repr(self.summary())
 
     @property
     def _target_axis(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         return (("target", self.target_names),) * self._state.schema.multi
+
+    def _map(
+        self,
+        data: Any,
+        function: functions.RowFunction,
+        outputs: list[Output],
+        storage_options: _Storage,
+        read: ReadOptions | None,
+    ) -> tuple[Any, ...]:
+        request = self._request(storage_options=storage_options, read=read)
+        results = map_rows(data, request, watched := Watched(function, function.domain), outputs)
+        watched.done()
+        return results
 
     def _outputs(self, *names: str) -> list[Output]:
         return [Output(name, self._target_axis) for name in names]
@@ -347,7 +370,9 @@ class Model:
     def _open(
         self, data: Any, missing: str | None, runner: Runner, **asked: Any
     ) -> AbstractContextManager[Job]:
-        choice("missing", missing := missing or self._state.missing, ("raise", "drop"))
+        choice("missing", missing := missing or self._state.missing, MISSING)
+        if missing == "impute" and self._state.transform.fill is None:
+            raise ValueError('missing="impute" needs a model that was fitted with it')
         return open_job(data, self._request(runner.client, **asked), runner, missing)
 
 

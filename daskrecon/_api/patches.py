@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from daskrecon._maths.kernels import describe
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.transform import Transform
 from daskrecon._predictors.state import State
@@ -24,7 +23,7 @@ class _LocalKernel:
         return self.prior.kernel(A, B)
 
     def __repr__(self) -> str:
-        terms = (f"{share:.3g} × {describe(shape)}" for share, shape in self.prior.kernel.shapes)
+        terms = (f"{share:.3g} × {words}" for share, words in self.prior.kernel.terms)
         return " + ".join(terms)
 
 

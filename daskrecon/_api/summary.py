@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from daskrecon._errors import Message
 from daskrecon._predictors.state import State
 
 if TYPE_CHECKING:
@@ -19,13 +20,11 @@ _STOPS = {
 }
 
 
-class Summary(str):
+class Summary(Message):
     """Text that shows as itself, without quotes, at a prompt and in a notebook."""
 
-    __slots__ = ()
-
     def __repr__(self) -> str:
-        return str(self)
+        return "".join(map(str, self.parts))
 
 
 def notes(state: State) -> tuple[str, ...]:
@@ -55,8 +54,16 @@ def summarise(model: "Model", state: State) -> Summary:
         ("target", "noise std", "GCV", "edf", "penalty λ"),
         [(name, *(f"{value:.4g}" for value in values)) for name, *values in figures],
     )
-    lines += ["", *_inputs(model, state), *(f"note: {note}" for note in notes(state))]
-    return Summary("\n".join(lines))
+    lines += ["", *_inputs(model, state)]
+    if model.coefficients:
+        slopes = [
+            (name, *(np.array2string(np.asarray(value), precision=4) for value in both))
+            for name, both in model.coefficients.items()
+        ]
+        lines += ["", *_table(("linear input", "estimate", "std error"), slopes)]
+    return Summary(
+        "\n".join(lines), *(part for note in notes(state) for part in ("\nnote: ", note))
+    )
 
 
 def _count(number: int, noun: str) -> str:
@@ -70,16 +77,12 @@ def _inputs(model: "Model", state: State) -> list[str]:
         share = shares[state.schema.feature_slices[j]].sum()
         span = f"{len(column.levels):,} levels"
         if column.kind != "category":
-            span = " to ".join(_value(end[j], column.kind) for end in (state.low, state.high))
+            span = " to ".join(column.show(end[j]) for end in (state.low, state.high))
         inputs.append((share, (column.name, f"{share:.1%}", span)))
     order = sorted(inputs, key=lambda entry: -entry[0])
     rows = [row for _, row in order[:_INPUTS_SHOWN]]
     lines = _table(("input", "importance", "range"), rows)
     return lines + [f"and {len(order) - _INPUTS_SHOWN} more inputs"] * (len(order) > _INPUTS_SHOWN)
-
-
-def _value(value: float, kind: str) -> str:
-    return str(np.datetime64(round(value), "s")) if kind == "time" else f"{value:.6g}"
 
 
 def _table(heading: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> list[str]:

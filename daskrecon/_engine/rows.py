@@ -3,15 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import schema_key
-from daskrecon._errors import DataError
-from daskrecon._maths.transform import Identity, Transform
+from daskrecon._errors import DataError, missing_remedy
+from daskrecon._maths.transform import Transform
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
@@ -55,11 +55,12 @@ class Screen:
     """Checks each block, and refuses or drops what cannot be used."""
 
     schema: Schema
-    drop: bool
+    #: "raise", "drop" or "impute".
+    missing: str
     #: What to call the data in messages.
     label: str
     #: What passes see in place of the inputs. The range is still that of the inputs.
-    transform: Transform = field(default_factory=Identity)
+    transform: Transform = field(default_factory=Transform)
 
     def __call__(self, block: Block) -> tuple[Rows, Partial]:
         """The usable rows, and their count and range."""
@@ -77,9 +78,11 @@ class Screen:
         if keep is not None:
             some = rows[keep]
             rows = Rows(some.X, some.y, some.w, block.start, np.flatnonzero(keep))
-            low, high = _range(X[keep])
+            X = X[keep]
+            low, high = _range(np.where(np.isfinite(X), X, np.nan), np.fmin, np.fmax)
         counts = {"kept": np.asarray(len(rows)), "dropped": np.asarray(dropped)}
-        rows = replace(rows, X=self.transform(rows.X))
+        if self.transform.maps:
+            rows = replace(rows, X=self.transform(rows.X, rows.numbers()))
         return rows, {**counts, "low": low, "high": high}
 
     def _weighted(self, block: Block, w: Array) -> Array:
@@ -93,7 +96,7 @@ class Screen:
     def _finite(self, block: Block, y: Array, weighted: Array | None) -> Array:
         values = np.hstack([block.X, y])
         good = np.abs(values) < _LARGEST
-        refused = ~good & np.isfinite(values) if self.drop else ~good
+        refused = ~good if self.missing == "raise" else ~good & np.isfinite(values)
         if weighted is not None:
             refused &= weighted[:, None]
         if refused.any():
@@ -101,7 +104,7 @@ class Screen:
             raise DataError(
                 self._complaint(block.start + int(row), int(column), values[row, column])
             )
-        return good.all(axis=1)
+        return good[:, block.X.shape[1] * (self.missing == "impute") :].all(axis=1)
 
     def _complaint(self, row: int, column: int, value: float) -> str:
         names = [column.name for column in self.schema.inputs]
@@ -114,26 +117,30 @@ class Screen:
             remedy = "rescale the column, or use NaN if it marks a missing value"
         else:
             problem = "a missing value (NaN)" if np.isnan(value) else f"infinity ({value})"
-            remedy = 'mend it, or leave such rows out with missing="drop"'
-        return f"{self.label} has {problem} in row {row}, {where}, counting from 0; {remedy}"
+            remedy = missing_remedy(column < len(names))
+        return f"{self.label} has {problem} in row {row}, {where}, counting from 0; " + remedy
 
     def stored_key(self) -> StoredKey:
         form = self.transform.stored()
         points = {"transform": [form.header, form.arrays]} if form.header or form.arrays else {}
+        if self.missing == "impute":
+            points["impute"] = []
         if any(column.levels for column in self.schema.inputs):
             points["codes"] = []  # results from when blocks held indicators are passed over
-        return StoredKey("Screen", schema=schema_key(self.schema), drop=self.drop, **points)
+        return StoredKey(
+            "Screen", schema=schema_key(self.schema), drop=self.missing != "raise", **points
+        )
 
 
-def _range(X: Array) -> tuple[Array, Array]:
-    """The least and greatest value of each column; NaN if it has one."""
+def _range(X: Array, least: Any = np.minimum, greatest: Any = np.maximum) -> tuple[Array, Array]:
+    """The least and greatest value of each column; by default NaN if it has one."""
     k, d = X.shape
     lows = highs = X
     if X.flags.c_contiguous and k >= 256:  # NumPy is slow to reduce over short rows
         wide, rest = X[: k - k % 64].reshape(-1, 64 * d), X[k - k % 64 :]
-        lows = np.vstack([wide.min(axis=0).reshape(64, d), rest])
-        highs = np.vstack([wide.max(axis=0).reshape(64, d), rest])
-    return lows.min(axis=0, initial=np.inf), highs.max(axis=0, initial=-np.inf)
+        lows = np.vstack([least.reduce(wide).reshape(64, d), rest])
+        highs = np.vstack([greatest.reduce(wide).reshape(64, d), rest])
+    return least.reduce(lows, initial=np.inf), greatest.reduce(highs, initial=-np.inf)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ _KEEPING_UP = 0.5
 _LOCAL_KNOTS, _LOCAL_VALUES = 2_000_000, 24_000_000
 #: Patches need this many knots to be better than a global basis of as many.
 _FEWEST_LOCAL = 200
+#: In log error.
+_CLEARLY = 0.2
 
 History = tuple[Step, ...]
 
@@ -41,8 +43,8 @@ History = tuple[Step, ...]
 @dataclass(frozen=True)
 class Chosen:
     predictor: Predictor
-    #: How the global basis was tuned and fitted.
-    tuned: Tuned
+    #: How the global basis was tuned, if it was, and fitted.
+    tuned: Tuned | None
     found: Estimate
     history: History
     stopped_by: str | None = None
@@ -60,11 +62,21 @@ def _next_size(m: int, limit: int) -> int:
     return 2 * m if 3 * m <= limit else limit
 
 
-def choose_size(tuner: Tuner, first: Tuned) -> Chosen:
+def _error_of(chosen: Chosen) -> float:
+    return _mean_log(chosen.predictor.statistics.gcv)
+
+
+def choose_size(tuner: Tuner, first: Tuned, exact: Chosen | None) -> Chosen:
+    """`exact` is the process of all rows, if they are few. It then takes the patches' place."""
     job, options = tuner.job, tuner.options
     growth = _Growth(tuner, first)
     while growth.tried.m < _BEFORE_PATCHES and growth.double(_PATIENCE):
         pass
+    if exact is not None:
+        while growth.gain >= _KEEPING_UP * (growth.error - _error_of(exact)) and growth.double(1):
+            pass
+        # A basis that is level with it has had the luck of fewer held-out rows.
+        return exact if _error_of(exact) < growth.error + _CLEARLY else growth.chosen()
     if (room := _local_room(tuner, growth.tuned)) < _FEWEST_LOCAL or not options.descends:
         while growth.double(_PATIENCE):
             pass

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from daskrecon._maths.families import Statistics
 from daskrecon._maths.transform import Transform
 from daskrecon._predictors.base import Mean
 from daskrecon._schema.columns import Schema
@@ -9,6 +10,8 @@ from daskrecon._types import Array
 
 #: Floating-point operations to spend, and the fewest and most rows to spend them on.
 _WORK, _FEWEST_ROWS, _MOST_ROWS = 2e8, 256, 4096
+#: An input that matters is followed for this share of its range.
+_REACH = 0.35
 
 
 def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> Array:
@@ -26,3 +29,12 @@ def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> A
         variance = (X[:, j, None] == np.arange(count or 1)).var(axis=0) + 1e-300
         effects.append(np.outer(variance / variance.sum(), effect))
     return np.vstack(effects)
+
+
+def reach(effects: Array, statistics: Statistics, transform: Transform, schema: Schema) -> Array:
+    """How far beyond its range to follow each input: not at all if its effect is only noise."""
+    effects = np.array([effects[own].sum(axis=0) for own in schema.feature_slices])
+    chance = np.nan_to_num(statistics.gcv, posinf=0) * statistics.edf / statistics.rows
+    found = _REACH * np.square(effects / (effects + chance + 1e-300)).max(axis=1)
+    found[list(transform.linear)] = np.inf
+    return found

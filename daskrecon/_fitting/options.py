@@ -12,10 +12,13 @@ from daskrecon._errors import DataError
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import NAMED, Gaussian, Kernel, Matern
 from daskrecon._maths.trend import TrendOption
+from daskrecon._schema import roles
+from daskrecon._schema.roles import Roles
 from daskrecon._types import Array
 
 #: A global basis costs m² a row and m³ to solve. Who names a kernel wants it for longer.
 _MOST_GLOBAL, _MOST_GLOBAL_OF_GIVEN_KERNEL = 2000, 5000
+MISSING = ("raise", "drop", "impute")
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class Options:
     missing: str
     budget: Budget
     seed: int
+    inputs: Roles
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -81,9 +85,10 @@ class Options:
             other = "a basis (callable, with the attribute knots), "
             choice("interpolator", given["interpolator"], ("gp", "polynomial", "spline"), other)
         choice("tune", given["tune"], ("all", "kernel", "gcv", "none"))
-        choice("missing", given["missing"], ("raise", "drop"))
+        choice("missing", given["missing"], MISSING)
         if not isinstance(budget, Budget | None):
             raise ValueError(f"budget must be a daskrecon.Budget, not {budget!r}")
+        given["inputs"] = roles.checked(given["inputs"])
         given["budget"] = budget or Budget()
         given["seed"] = whole_number("seed", given["seed"], least=0)
         given["penalty"] = _penalty(given["penalty"])
@@ -109,6 +114,19 @@ class Options:
         """Whether the main stage of tuning runs."""
         return self.tune != "none" and self.budget.iterations != 0
 
+    @property
+    def takes_any_points(self) -> bool:
+        """Whether nothing that the user gave is written for the inputs as they come."""
+        return (
+            self.interpolator == "gp" and isinstance(self.kernel, str) and not callable(self.trend)
+        )
+
+    @property
+    def learns_inputs(self) -> bool:
+        """Whether inputs may be warped. Who names a kernel or a trend means it in their units."""
+        free = self.interpolator == "gp" and self.kernel == "auto" and self.tune != "none"
+        return free and self.trend != "linear" and not callable(self.trend)
+
     def patched(self, m: int) -> bool:
         """Whether m knots are so many that most of them go into patches."""
         if self.interpolator != "gp" or self.m == "all":
@@ -122,7 +140,9 @@ class Options:
             return True
         given = not isinstance(self.kernel, str) and self.trend != "auto"
         few = self.knots is not None and not self.patched(len(self.knots))
-        return given and few and self.tune == "none" and self.m != "auto"
+        return (
+            given and few and self.missing != "impute" and self.tune == "none" and self.m != "auto"
+        )
 
 
 def choice(name: str, value: object, allowed: tuple[str, ...], other: str = "") -> None:

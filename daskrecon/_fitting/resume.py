@@ -34,6 +34,7 @@ def fit_call(job: Job, options: Options, read: ReadOptions) -> dict[str, object]
         "missing": options.missing,
         "budget": _settings(options.budget),
         "seed": options.seed,
+        "inputs": [[key, role] for key, role in options.inputs.items()] or None,
         "columns": schema_key(job.source.schema),
         "read": _settings(read),
     }

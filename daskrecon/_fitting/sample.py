@@ -12,7 +12,7 @@ from daskrecon._engine.memory import Excerpt
 from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
 from daskrecon._fitting.job import Job
 from daskrecon._maths.coordinates import Spread
-from daskrecon._maths.transform import Identity, Transform
+from daskrecon._maths.transform import Transform
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
@@ -38,14 +38,23 @@ class Sample:
     high: Array
     #: The same rows before any transform, with one column for each input.
     inputs: Array
+    #: The least and the greatest value of each target, and then how many rows have each; (2, 2, t).
+    extremes: Array
+    #: The columns of the points that the kernel is not to see.
+    linear: tuple[int, ...] = ()
 
     def transformed(self, transform: Transform) -> "Sample":
         """With the points of these rows, which must not have been transformed yet."""
-        return replace(self, rows=replace(self.rows, X=transform(self.rows.X)))
+        rows = replace(self.rows, X=transform(self.rows.X, self.numbers))
+        return replace(self, rows=rows, linear=tuple(transform.linear_columns))
 
     @cached_property
     def spread(self) -> Spread:
-        return Spread.of(self.rows.X[:_ROWS])
+        return Spread.of(self.smooth(self.rows.X[:_ROWS]))
+
+    def smooth(self, points: Array) -> Array:
+        """With 0 in the linear columns."""
+        return points * ~np.isin(np.arange(points.shape[1]), self.linear) if self.linear else points
 
 
 def sample_size(m: int, columns: int) -> int:
@@ -61,7 +70,7 @@ def scan(job: Job, size: int, seed: int) -> Sample:
     """Check every row, and draw about `size` of them from the whole data set."""
     assert job.screen is not None
     n = job.source.n_rows
-    screen = replace(job.screen, transform=Identity())
+    screen = replace(job.screen, transform=Transform())
     sample = job.run(_Scan(screen, stratified(n, size, seed), seed), "scan")
     if len(sample.rows) < min(size, sample.total) * 0.75:  # many rows were dropped
         wanted = stratified(n, min(math.ceil(size * n / sample.total), 1 << 24), seed)
@@ -74,7 +83,7 @@ def glimpse(job: Job, size: int, seed: int) -> Sample:
     """Some rows from a few places, for uses where a poor sample costs time but not accuracy."""
     assert job.screen is not None
     if job.source.n_rows > _SHORT:
-        op = _Glimpse(replace(job.screen, transform=Identity()), -(-size // _GLIMPSES), seed)
+        op = _Glimpse(replace(job.screen, transform=Transform()), -(-size // _GLIMPSES), seed)
         sample = job.runner.run(op, Excerpt(job.source, _GLIMPSES))
         if len(sample.rows) >= size // 4:
             return sample.transformed(job.screen.transform)
@@ -103,7 +112,7 @@ class _Gather(RowPass[Sample]):
     size = 1 << 20
 
     def combine(self, parts: Sequence[Partial]) -> Partial:
-        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return {key: np.concatenate([part[key] for part in parts]) for key in _common(parts)}
 
     def finish(self, total: Partial) -> Sample:
         order = np.random.default_rng([self.seed, 2]).permutation(len(total["X"]))
@@ -116,13 +125,33 @@ class _Gather(RowPass[Sample]):
             tally.low,
             tally.high,
             self.screen.schema.by_input(rows.X),
+            _extremes(*total.get("extremes", _extremes(rows.y)[None]).transpose(1, 0, 2, 3)),
         )
 
     def _take(self, rows: Rows, positions: Array) -> Partial:
         some = rows[positions]
         numbers = positions if rows.positions is None else rows.positions[positions]
         weights = {} if some.w is None else {"w": some.w}
-        return {"X": some.X, "y": some.y, "numbers": rows.start + numbers, **weights}
+        found = {"X": some.X, "y": some.y, "numbers": rows.start + numbers, **weights}
+        return {**found, "extremes": _extremes(rows.y)[None]}
+
+
+def _common(parts: Sequence[Partial]) -> list[str]:
+    """A checkpoint of format 1 has no extremes."""
+    return [key for key in parts[0] if all(key in part for part in parts)]
+
+
+def _extremes(values: Array, counts: Array | None = None) -> Array:
+    """Of targets (k, t), or of the extremes (k, 2, t) of several groups and their counts."""
+    values = values[:, None] if counts is None else values
+    ends = np.array(
+        [values[:, 0].min(axis=0, initial=np.inf), values[:, -1].max(axis=0, initial=-np.inf)]
+    )
+    found = [
+        (values[:, -end] == ends[end]) * (True if counts is None else counts[:, end])
+        for end in (0, 1)
+    ]
+    return np.array([ends, [some.sum(axis=0) for some in found]])
 
 
 @dataclass

@@ -55,12 +55,14 @@ class _Errors(RowPass[Score]):
     def rows(self, rows: Rows) -> Partial:
         r = rows.y - self.values.predictions(rows.X)
         w = np.ones(len(rows)) if rows.w is None else rows.w
-        return {"squares": w @ np.square(r), "absolute": w @ np.abs(r), **scatter(rows.y, w)}
+        sums = {"squares": w @ np.square(r), "absolute": w @ np.abs(r), **scatter(rows.y, w)}
+        return {**sums, "strays": self.values.domain.strays(rows.X)}
 
     def combine(self, parts: Sequence[Partial]) -> Partial:
         return {**super().combine(parts), **pooled(parts)}
 
     def finish(self, total: Partial) -> Score:
+        self.values.domain.warn(total["strays"])
         rmse, varies = np.sqrt(total["squares"] / total["weight"]), total["scatter"] > 0
         r2 = 1 - total["squares"] / np.where(varies, total["scatter"], 1)
         r2 = np.where(varies, r2, rmse <= 1e-9 * np.abs(total["mean"]))

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import singledispatch
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,9 @@ from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.blas import threads_for
 from daskrecon._predictors.base import Predictor
 from daskrecon._predictors.basis import GlobalBasis
+from daskrecon._predictors.domain import MARGIN
 from daskrecon._predictors.state import State, Step
 from daskrecon._types import Array
-
-#: New rows are "well outside" beyond this share of the range that the knots were chosen for.
-_MARGIN = 0.25
 
 
 def update(state: State, job: Job) -> State:
@@ -39,6 +38,7 @@ def update(state: State, job: Job) -> State:
         sensitivity=share * state.sensitivity + (1 - share) * effects,
         history=(*state.history, Step._of(predictor.n_knots, predictor.statistics, "update")),
         notes=notes,
+        **_widened(state, tally),
     )
 
 
@@ -65,8 +65,15 @@ def _basis_with_rows(basis: GlobalBasis, state: State, job: Job) -> tuple[Predic
     return found.predictor(basis.interpolator, basis.kernel, on_knots), sample, found.tally
 
 
+def _widened(state: State, tally: Tally) -> dict[str, Any]:
+    """A function that is held back beyond the rows must follow the new ones."""
+    if state.reach is None:
+        return {}
+    return {"low": np.minimum(state.low, tally.low), "high": np.maximum(state.high, tally.high)}
+
+
 def _outside(state: State, low: Array, high: Array) -> str | None:
-    margin = _MARGIN * (state.high - state.low) + 1e-9 * np.abs(state.high)
+    margin = MARGIN * (state.high - state.low) + 1e-9 * np.abs(state.high)
     beyond = np.flatnonzero((low < state.low - margin) | (high > state.high + margin))
     if not len(beyond):
         return None

@@ -1,7 +1,8 @@
 """The kernels that users name, in the units of their data."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.columns import Shape, columns
+from daskrecon._maths.transform import Transform
 from daskrecon._stored import Stored
 from daskrecon._types import Array
 
@@ -25,17 +27,47 @@ class _Kernel:
         right = left if Y is None else _points(Y)
         if left.shape[1] != right.shape[1]:
             raise ValueError(f"X has {left.shape[1]} columns and Y has {right.shape[1]}")
+        if (transform := transform_of(self)) is not None:
+            left, right = transform(left), transform(right)
         centre = right.mean(axis=0)
         shape = shape_of(self, left.shape[1])  # type: ignore[arg-type]
         return columns(shape, right - centre, (left - centre).T).values().T
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            np.array_equal(value, vars(other)[name]) for name, value in vars(self).items()
-        )
+        return type(other) is type(self) and _values(self) == _values(other)
 
     def __hash__(self) -> int:
-        return hash(tuple(tuple(np.ravel(value).tolist()) for value in vars(self).values()))
+        return hash(_values(self))
+
+    def _key(self, kind: str, **parameters: Any) -> StoredKey:
+        if (transform := transform_of(self)) is not None:
+            parameters["transform"] = [transform.stored().header, transform.stored().arrays]
+        return StoredKey(kind, **parameters)
+
+
+def _values(kernel: object) -> tuple[Any, ...]:
+    found = [value for name, value in vars(kernel).items() if name != "_transform"]
+    if (transform := transform_of(kernel)) is not None:
+        found += [value for _, value in sorted(transform.stored().arrays.items())]
+    return tuple((np.shape(value), *np.ravel(value).tolist()) for value in found)
+
+
+def transform_of(kernel: object) -> Transform | None:
+    """What a model's kernel does to rows first. Its parameters are then those for the points."""
+    return getattr(kernel, "_transform", None)
+
+
+def with_transform(kernel: "Kernel", transform: Transform) -> "Kernel":
+    if transform.plain and not transform.linear:
+        return kernel
+    found = copy.copy(kernel)
+    vars(found)["_transform"] = transform
+    return found
+
+
+def on_points(kernel: "Kernel") -> "Kernel":
+    """Without any transform."""
+    return kernel if transform_of(kernel) is None else replace(kernel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +95,7 @@ class Gaussian(_Kernel):
         return Stored({"kernel": "gaussian"}, {"kernel/theta": np.asarray(self.theta)})
 
     def stored_key(self) -> StoredKey:
-        return StoredKey("Gaussian", theta=self.theta)
+        return self._key("Gaussian", theta=self.theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +153,7 @@ class Matern(_Kernel):
         return Stored({"kernel": "matern"}, arrays)
 
     def stored_key(self) -> StoredKey:
-        return StoredKey(
+        return self._key(
             "Matern",
             nu=self.nu,
             phi=self.phi,

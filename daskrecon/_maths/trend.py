@@ -17,6 +17,27 @@ TrendOption: TypeAlias = str | Callable[[Array], Array]
 _RANK_TOLERANCE = 1e-7
 
 
+def linear_in(columns: list[int]) -> str:
+    """The option for a constant and a slope in only these columns of the points."""
+    return " ".join(["linear", *map(str, columns)])
+
+
+def _sloped(option: TrendOption) -> slice | list[int] | None:
+    """The columns in which the trend is linear."""
+    if not isinstance(option, str) or not option.startswith("linear"):
+        return None
+    return [int(column) for column in option.split()[1:]] or slice(None)
+
+
+def has_constant(option: TrendOption) -> bool:
+    return isinstance(option, str) and option != "none"
+
+
+def public_name(option: TrendOption | None) -> TrendOption | None:
+    """Linear inputs are not counted as the trend that users choose."""
+    return "constant" if option is not None and isinstance(_sloped(option), list) else option
+
+
 @dataclass(frozen=True)
 class Trend:
     """ℓ(x) = mix @ g(x) spans what the knots determine of g, and ℓ_i is 1 at pivot i only."""
@@ -47,8 +68,8 @@ class Trend:
 
     def at(self, X: Array, u: Array) -> Array:
         """ℓ at the rows `X` (k, d), whose scaled form is `u` (d, k). Shape (q, k)."""
-        if self.option == "linear":
-            values = self.mix[:, 1:] @ u
+        if (columns := _sloped(self.option)) is not None:
+            values = self.mix[:, 1:] @ u[columns]
             values += self.mix[:, :1]
             return values
         g = _functions(self.option, X, u)
@@ -56,8 +77,8 @@ class Trend:
 
     def gradient(self, X: Array, scale: Array) -> Array:
         """dℓ/du, (q, d, k or 1). A user's functions are differenced."""
-        if self.option == "linear":
-            return self.mix[:, 1:, None]
+        if (columns := _sloped(self.option)) is not None:
+            return (self.mix[:, 1:] @ np.eye(len(scale))[columns])[:, :, None]
         if isinstance(self.option, str):
             return np.zeros((len(self.mix), len(scale), 1))
         slopes = []
@@ -74,7 +95,7 @@ class Trend:
 def _functions(option: TrendOption, X: Array, u: Array) -> Array:
     if isinstance(option, str):
         ones = np.ones((int(option != "none"), len(X)))
-        return np.vstack([ones, u]) if option == "linear" else ones
+        return ones if (columns := _sloped(option)) is None else np.vstack([ones, u[columns]])
     g = np.asarray(option(X), dtype=float)
     if g.ndim not in (1, 2) or len(g) != len(X):
         raise DataError(f"trend returned shape {g.shape} for {len(X)} rows; it must be (rows, q)")

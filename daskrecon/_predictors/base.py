@@ -57,6 +57,9 @@ class Predictor(Protocol):
         """Every knot, as points (m, e)."""
 
     @property
+    def global_knots(self) -> Array: ...
+
+    @property
     def n_knots(self) -> int: ...
 
     @property

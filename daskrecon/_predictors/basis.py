@@ -22,6 +22,10 @@ from daskrecon._types import Array, Partial
 _GRADIENT_ROWS = 1024
 #: Points on the curves of GCV against λ and against m.
 _PENALTIES, _SIZES = 300, 9
+#: A mean squared power function this small shows that every row lies on a knot.
+_ON_KNOTS = 1e-13
+#: A variance that is not known at all. Infinity would make NaN at a knot.
+_UNKNOWN = 1e200
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,8 @@ class GlobalBasis:
     def knots(self) -> Array:
         return self.features.knots
 
+    global_knots = knots
+
     @property
     def n_knots(self) -> int:
         return len(self.features.knots)
@@ -148,6 +154,11 @@ class GlobalBasis:
                 # coefficients' size does, and so does the residual, which holds what knots miss.
                 tau = np.fmin(np.fmin(tau, penalised / used), dispersion / (2 * mean_power))
         tau = np.where(np.isfinite(tau), tau, penalised / used)
+        if self.n_knots < n and mean_power < _ON_KNOTS:
+            # Repeated runs without noise leave no residual, which says nothing of other points.
+            tau = np.maximum(tau, penalised / used)
+        if n <= self.spectrum.free_rank:  # nothing is known of how much the function varies
+            tau = np.full(len(tau), _UNKNOWN)
         scale, covariance = np.nan_to_num(dispersion) / n, self.spectrum.covariance
         return BasisPosterior(self.mean, covariance, solution.penalty, scale, tau, mean_power)
 

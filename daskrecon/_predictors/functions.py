@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from daskrecon._maths.families import Family
-from daskrecon._maths.transform import Transform
+from daskrecon._maths.families import Family, Latent
 from daskrecon._predictors.base import Mean, Posterior
+from daskrecon._predictors.domain import Domain
 from daskrecon._predictors.state import State
 from daskrecon._types import Array
 
@@ -20,19 +20,19 @@ from daskrecon._types import Array
 class RowFunction(ABC):
     """Gives NaN for a row with a missing input, and drops the target axis of a single target."""
 
-    transform: Transform
+    domain: Domain
     family: Family
     multi: bool
 
     def __call__(self, X: Array) -> tuple[Array, ...]:
-        U = self.transform(X)
+        U, held = self.domain.points(X)
         with np.errstate(over="ignore", invalid="ignore"):
             complete = np.isfinite(U.sum())
         if complete:
-            results = self._evaluate(X, U)
+            results = self._evaluate(X, U, held)
         else:
             usable = np.isfinite(U).all(axis=1)
-            found = self._evaluate(X[usable], U[usable])
+            found = self._evaluate(X[usable], U[usable], None if held is None else held[usable])
             results = tuple(np.full((len(X), *part.shape[1:]), np.nan) for part in found)
             for result, part in zip(results, found, strict=True):
                 result[usable] = part
@@ -43,7 +43,7 @@ class RowFunction(ABC):
     def cost(self) -> float: ...
 
     @abstractmethod
-    def _evaluate(self, X: Array, U: Array) -> tuple[Array, ...]: ...
+    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Values(RowFunction):
 
     @classmethod
     def of(cls, state: State) -> Self:
-        return cls(state.transform, state.family, state.schema.multi, state.predictor.mean)
+        return cls(state.domain, state.family, state.schema.multi, state.predictor.mean)
 
     @property
     def cost(self) -> float:
@@ -60,16 +60,16 @@ class Values(RowFunction):
 
     def predictions(self, X: Array) -> Array:
         """For complete rows, and always with the target axis: (k, t)."""
-        return self.family.mean(self.mean.values(self.transform(X)))
+        return self.family.mean(self.mean.values(self.domain.points(X)[0]))
 
-    def _evaluate(self, X: Array, U: Array) -> tuple[Array, ...]:
+    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
         return (self.family.mean(self.mean.values(U)),)
 
 
 class Gradient(Values):
-    def _evaluate(self, X: Array, U: Array) -> tuple[Array, ...]:
+    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
         slope = self.family.gradient(self.mean.values(U), self.mean.gradient(U))
-        return (self.transform.pull_back(X, slope),)
+        return (self.domain.pull_back(X, U, slope),)
 
 
 @dataclass(frozen=True)
@@ -78,14 +78,18 @@ class ValuesAndStd(RowFunction):
 
     @classmethod
     def of(cls, state: State, **more: float) -> Self:
-        return cls(state.transform, state.family, state.schema.multi, state.posterior, **more)
+        return cls(state.domain, state.family, state.schema.multi, state.posterior, **more)
 
     @property
     def cost(self) -> float:
         return self.posterior.cost
 
-    def _evaluate(self, X: Array, U: Array) -> tuple[Array, ...]:
-        latent = self.posterior(U)
+    def _latent(self, X: Array, U: Array, held: Array | None) -> Latent:
+        found, doubt = self.posterior(U), self.domain.doubt(X, held)
+        return Latent(found.mean, found.variance + doubt, found.excess + doubt)
+
+    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
+        latent = self._latent(X, U, held)
         return self.family.mean(latent.mean), self.family.std(latent)
 
 
@@ -93,5 +97,5 @@ class ValuesAndStd(RowFunction):
 class Interval(ValuesAndStd):
     level: float
 
-    def _evaluate(self, X: Array, U: Array) -> tuple[Array, ...]:
-        return self.family.interval(self.posterior(U), self.level)
+    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
+        return self.family.interval(self._latent(X, U, held), self.level)

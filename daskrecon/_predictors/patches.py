@@ -26,6 +26,8 @@ from daskrecon._types import Array, Partial, prefixed, under
 _KEPT_BYTES = 160 << 20
 #: The covariances between points and knots that are held at a time.
 _TILE_VALUES = 1 << 20
+#: The points on which the variance of an average is judged.
+_CONTRAST_ROWS = 1500
 
 
 @dataclass(frozen=True)
@@ -141,21 +143,41 @@ class PatchedPosterior:
             variance += np.square(mean.prior.share * unknown.clip(max=1)) * self.basis(U).excess
         return Latent(mean.values(U), variance, variance + noise - self.dispersion)
 
+    def _factors(self, patch: int) -> list[tuple[Array, Array, Factor]]:
+        if (found := self._recent.get(patch)) is None:
+            nuggets = self.nuggets[self.mean.partition.members[patch]]
+            found = [*factors(self.mean.prior.kernel, self.mean.knots_of(patch), nuggets)]
+            self._recent.keep(patch, found)
+        return found
+
     def _unit_variance(self, patch: int, V: Array) -> Array:
         kernel, knots = self.mean.prior.kernel, self.mean.knots_of(patch)
-        if (found := self._recent.get(patch)) is None:
-            found = [*factors(kernel, knots, self.nuggets[self.mean.partition.members[patch]])]
-            self._recent.keep(patch, found)
         result = np.repeat(kernel.variance(V)[:, None], self.nuggets.shape[1], axis=1)
-        for targets, used, factor in found:
+        for targets, used, factor in self._factors(patch):
             result[:, targets] -= factor.explained(kernel(knots[used], V))[:, None]
         return np.maximum(result, 0)
 
     def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        """The variance is the global level's: over many rows, the patches' errors average out."""
+        """Over many patches their errors average out, and the variance is the global level's."""
         values = np.split(self.mean.values(np.vstack(groups)), np.cumsum([*map(len, groups)])[:-1])
         averages = np.array([some.mean(axis=0) for some in values])
-        return mix.T @ averages, self.basis.contrasts(groups, mix)[1]
+        if len(self.mean.partition) > 1 or self.mean.prior.share.any():
+            return mix.T @ averages, self.basis.contrasts(groups, mix)[1]
+        kernel, knots, size = (
+            self.mean.prior.kernel,
+            self.mean.knots_of(0),
+            _CONTRAST_ROWS // len(mix),
+        )
+        some = [U[: max(size, 1)] - self.mean.prior.centre for U in groups]
+        V, counts = np.vstack(some), np.array([*map(len, some)])
+        weights = np.repeat(mix / counts[:, None], counts, axis=0)
+        prior = (weights * kernel.product(V, V, weights)).sum(axis=0)
+        variance = np.repeat(prior[:, None], self.nuggets.shape[1], axis=1)
+        for targets, used, factor in self._factors(0):
+            variance[:, targets] -= factor.explained(kernel.product(knots[used], V, weights))[
+                :, None
+            ]
+        return mix.T @ averages, np.maximum(variance, 0) * self.calibration.scale[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,21 +207,35 @@ class Patched:
         return self.basis.trend
 
     @property
+    def _alone(self) -> bool:
+        """Whether the global level is no more than the mean."""
+        return self.basis.n_knots == 1 and not self.prior.share.any()
+
+    @property
     def knots(self) -> Array:
-        return np.vstack([self.basis.knots, self.local.points])
+        return (
+            self.local.points if self._alone else np.vstack([self.basis.knots, self.local.points])
+        )
+
+    @property
+    def global_knots(self) -> Array:
+        return self.basis.knots
 
     @property
     def n_knots(self) -> int:
-        return self.basis.n_knots + len(self.local)
+        return self.basis.n_knots * (not self._alone) + len(self.local)
 
     @cached_property
     def statistics(self) -> Statistics:
         (loss, edf, error), noise = self.figures, self.calibration.noise.mean(axis=0)
-        return replace(self.basis.statistics, loss=loss, edf=edf, gcv=error, noise=noise)
+        found = replace(self.basis.statistics, loss=loss, edf=edf, gcv=error, noise=noise)
+        return replace(found, penalty=self.prior.noise / found.rows) if self._alone else found
 
     @property
     def description(self) -> str:
         count, size = self.partition.members.shape
+        if self._alone and count == 1:
+            return "the exact Gaussian process of every row"
         patches = f"{count:,} patches" if count > 1 else "one patch"
         basis = f"{self.basis.n_knots:,} global knots of a {self.basis.description}"
         return f"{patches} of {size:,} knots, over {basis}"

@@ -9,10 +9,11 @@ import numpy as np
 
 from daskrecon._maths.families import Family, Statistics, restore_family
 from daskrecon._maths.solve import Solution
-from daskrecon._maths.transform import Transform, restore_transform
+from daskrecon._maths.transform import Transform
 from daskrecon._predictors.base import Posterior, Predictor
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.basis_form import Functions
+from daskrecon._predictors.domain import Domain
 from daskrecon._predictors.patches import Patched
 from daskrecon._schema.columns import Schema
 from daskrecon._stored import Stored
@@ -67,6 +68,22 @@ class State:
     history: tuple[Step, ...]
     notes: tuple[str, ...] = ()
     stopped_by: str | None = None
+    #: How far beyond its range each input is followed, as a share of it; None for no limit.
+    reach: Array | None = None
+    #: The share of each target's residual variance that more knots could explain, if it is known.
+    unexplained: Array | None = None
+
+    @cached_property
+    def domain(self) -> Domain:
+        effects = np.array(
+            [self.sensitivity[own].sum(axis=0) for own in self.schema.feature_slices]
+        )
+        reach = np.full(len(effects), np.inf) if self.reach is None else self.reach
+        knots = self.predictor.global_knots
+        return Domain(
+            self.transform, self.schema.inputs, self.low, self.high, reach, effects,
+            np.array([knots.min(axis=0), knots.max(axis=0)]), self.predictor.statistics.rows,
+        )  # fmt: skip
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -98,6 +115,8 @@ class State:
             "history/m": np.array([step.m for step in self.history]),
             "history/gcv": np.array([step.gcv for step in self.history]),
         }
+        optional = {"state/reach": self.reach, "state/unexplained": self.unexplained}
+        arrays |= {name: array for name, array in optional.items() if array is not None}
         parts = self.transform.stored() | self.predictor.stored() | self.family.stored()
         return Stored(header, arrays) | parts
 
@@ -117,7 +136,7 @@ class State:
             low, high = np.where(counts, 0, low[firsts]), np.where(counts, counts - 1, high[firsts])
         return cls(
             schema=schema,
-            transform=restore_transform(stored, schema.indicators),
+            transform=Transform.restore(stored, schema.indicators),
             predictor=predictor,
             family=restore_family(stored, predictor.statistics),
             fixed_penalty=header["fixed_penalty"],
@@ -130,6 +149,8 @@ class State:
             history=tuple(map(Step, sizes, gcv, header["stages"])),
             notes=tuple(header["notes"]),
             stopped_by=header["stopped_by"],
+            reach=stored.get("state/reach"),
+            unexplained=stored.get("state/unexplained"),
         )
 
 

@@ -52,6 +52,12 @@ class Column:
         """The seconds in an average year of its calendar."""
         return 86_400 * _DAYS_IN_YEAR.get(self.calendar, 365.2425)
 
+    def show(self, value: float) -> str:
+        """One of its numbers in a block, as the user knows it."""
+        if self.kind == "time" and self.calendar not in _DAYS_IN_YEAR:
+            return str(np.datetime64(round(value), "s"))
+        return f"the year {1970 + value / self.year:.1f}" if self.kind == "time" else f"{value:.6g}"
+
     def stored_key(self) -> StoredKey:
         return StoredKey("Column", name=self.name, kind=self.kind, levels=self.levels)
 

@@ -6,6 +6,8 @@ MAX_COLUMNS = 2000
 MAX_LEVELS = 100_000
 #: A category with more levels than this is one feature, its code, in knots and gradients.
 MAX_INDICATORS = 100
+#: A category with more levels than this has shrunken effects by default, and may meet new levels.
+FEW_LEVELS = 12
 #: The decoded chunks that one task has to hold in order to read one row.
 MAX_CHUNK_BYTES = 1 << 30
 #: Chunks of one zarr array, each of which is looked up when it is opened.

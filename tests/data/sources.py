@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 from dask.task_spec import Task, TaskRef
 
-from daskrecon._maths.transform import indicator_transform
+from daskrecon._maths.transform import Transform
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.open import open_source
 
@@ -84,7 +84,7 @@ def read(data, rows=70, **request):
         blocks = blocks_of(source, rows)
     columns = [[getattr(block, name) for block in blocks] for name in "Xyw"]
     X, y, w = (None if c[0] is None else np.concatenate(c) for c in columns)
-    return indicator_transform(source.schema.indicators)(X), y, w, source.schema
+    return Transform.of_features(source.schema.indicators)(X), y, w, source.schema
 
 
 def assert_reads(data, X, y, /, **request):

@@ -32,7 +32,8 @@ def with_measured_scatter(
     squares = rows.weights * np.square(rows.targets - mean.values(rows.points))
     freedom = 1 - (1 - solution.rest[knot]) / np.maximum(knots.counts[knot], 1)[:, None]
     sums = np.zeros((2, len(mean.partition), squares.shape[1]))
-    np.add.at(sums, (slice(None), solution.cell[knot]), np.array([squares, freedom]))
+    for total, values in zip(sums, (squares, freedom), strict=True):
+        np.add.at(total, solution.cell[knot], values)
     overall = squares.sum(axis=0) / (freedom.sum(axis=0) + 1e-300)
     noise = (sums[0] + _BORROWED * overall) / (sums[1] + _BORROWED)
     return replace(knots, scatter=np.maximum(knots.counts - 1, 0)[:, None] * noise[solution.cell])

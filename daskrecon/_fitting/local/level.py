@@ -120,7 +120,9 @@ class LocalLevel:
         """If moved knots flatter the basis, errors are judged on the last `unseen` rows."""
         assert basis.kernel is not None
         rows = as_knots(self._sample.rows, basis).distinct()
-        metric = first_metric(shape_of(basis.kernel, rows.points.shape[1]), rows.points[:_FEW])
+        metric = first_metric(
+            shape_of(basis.kernel, rows.points.shape[1]), self.sample.smooth(rows.points[:_FEW])
+        )
         whole = len(self._sample.rows) == self._sample.total
         if whole and len(rows) <= self.count and self.seeds is None:
             seen = self._sample.rows.X[: -unseen if self._sample is self.sample else 0]

@@ -21,11 +21,13 @@ from daskrecon._types import Array, Partial
 #: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
 #: the rest, except across a gap. Among more inputs, many knots are near.
 _FIELD, _TABLE = (480, 0.25), (1000, 0.08)
+MOST_IN_ONE_PATCH = 3000
 _TASK_SECONDS = 0.25
 
 
 def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
     size, far = _FIELD if knots.points.shape[1] <= FIELD_INPUTS else _TABLE
+    size = len(knots) if len(knots) <= MOST_IN_ONE_PATCH else size
     return Partition.build(knots.points - prior.centre, prior.metric, size, far, seed)
 
 

@@ -10,7 +10,7 @@ from daskrecon._fitting.tuning.sample import TuningSample
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.coordinates import Point
 from daskrecon._maths.gp import GPFeatures
-from daskrecon._maths.kernels import Kernel, kernel_of
+from daskrecon._maths.kernels import Kernel, kernel_of, on_points
 from daskrecon._maths.solve import Solution
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array, Partial
@@ -51,7 +51,7 @@ class Tuned:
     def kernel(self, options: Options) -> Kernel:
         """As users see it. One that they gave and did not tune stays their own object."""
         if options.tune == "none" and not isinstance(options.kernel, str):
-            return options.kernel
+            return on_points(options.kernel)
         return kernel_of(self.point.shape, fixed_nu=getattr(options.kernel, "fixed_nu", False))
 
     def packed(self) -> Partial:

@@ -16,7 +16,7 @@ from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, sample_size
 from daskrecon._fitting.tuning.descent import Function, Problem
 from daskrecon._maths.coordinates import Point, Spread
-from daskrecon._maths.trend import TrendOption
+from daskrecon._maths.trend import TrendOption, has_constant
 from daskrecon._types import Array, Partial
 
 #: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.
@@ -62,7 +62,7 @@ class TuningSample:
     def of(cls, job: Job, sample: Sample, options: Options) -> Self:
         y, w, asked = sample.rows.y, sample.rows.w, options.budget.sample_rows
         shift = np.zeros(y.shape[1])
-        if options.trend in ("auto", "constant", "linear"):
+        if has_constant(options.trend):
             shift = np.where(np.ptp(y, axis=0) > 0, y.mean(axis=0), y[0])
         scale = np.sqrt(np.square(y - shift).mean(axis=0))
         scaling = Scaling(shift, np.where(scale > 0, scale, 1), 1.0 if w is None else w.mean())

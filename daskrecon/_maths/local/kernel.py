@@ -13,6 +13,7 @@ from daskrecon._maths.correlation import (
     add_product,
     correlations_and_slopes,
 )
+from daskrecon._maths.kernels import describe
 from daskrecon._maths.local.partition import Routes
 from daskrecon._types import Array, Partial
 
@@ -25,8 +26,8 @@ class Covariance(Protocol):
         """Floating-point operations for one pair of points."""
 
     @property
-    def shapes(self) -> list[tuple[float, Shape]]:
-        """Its radial terms, each with its variance."""
+    def terms(self) -> list[tuple[float, str]]:
+        """Its terms in words, each with its variance."""
 
     def __call__(self, A: Array, B: Array, *, lower: bool = False) -> Array:
         """Between A (k, e) and B (n, e). With `lower`, only the lower triangle is complete."""
@@ -66,8 +67,8 @@ class RadialSum(Covariance):
         return len(self.nu) * (40.0 + 3 * self.roots.shape[1])
 
     @property
-    def shapes(self) -> list[tuple[float, Shape]]:
-        return [(variance, Shape(root, nu)) for root, nu, variance in self._terms()]
+    def terms(self) -> list[tuple[float, str]]:
+        return [(variance, describe(Shape(root, nu))) for root, nu, variance in self._terms()]
 
     def __call__(self, A: Array, B: Array, *, lower: bool = False) -> Array:
         K = np.zeros((len(A), len(B)))

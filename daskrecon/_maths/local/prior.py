@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from daskrecon._digest import StoredKey
+from daskrecon._maths.exact.covariance import Structured
 from daskrecon._maths.local.kernel import Covariance, RadialSum
 from daskrecon._types import Array, Partial, prefixed, under
 
@@ -37,7 +38,9 @@ class Prior:
     @classmethod
     def of(cls, arrays: Partial) -> Self:
         names = ("centre", "metric", "noise", "level", "share")
-        return cls(RadialSum.of(under("kernel", arrays)), *(arrays[name] for name in names))
+        kernel = under("kernel", arrays)
+        kind = RadialSum if "roots" in kernel else Structured
+        return cls(kind.of(kernel), *(arrays[name] for name in names))
 
     def stored_key(self) -> StoredKey:
         return StoredKey("LocalPrior", **self.arrays())

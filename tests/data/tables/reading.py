@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from dask.task_spec import Task, TaskRef
 
-from daskrecon._maths.transform import indicator_transform
+from daskrecon._maths.transform import Transform
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
 from daskrecon._sources.tables import open_table
@@ -61,7 +61,7 @@ class Whole:
             found = [getattr(block, part) for block in blocks]
             setattr(self, part, np.concatenate(found) if found and found[0] is not None else None)
         if blocks:
-            self.X = indicator_transform(source.schema.indicators)(self.X)
+            self.X = Transform.of_features(source.schema.indicators)(self.X)
 
 
 def read(data, rows=25, **given):

@@ -1,0 +1,192 @@
+"""Choosing the transform: what becomes of each input."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskrecon._engine.rows import Rows
+from daskrecon._errors import DataError, option
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.options import Options
+from daskrecon._fitting.sample import Sample, scan
+from daskrecon._maths.exact.warps import learn_warps, uneven
+from daskrecon._maths.kernels import transform_of
+from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.transform import Transform
+from daskrecon._maths.transform.cycles import Cycle, Sphere
+from daskrecon._maths.transform.effects import embed
+from daskrecon._maths.transform.levels import Levels
+from daskrecon._maths.transform.maps import Map, Number
+from daskrecon._maths.transform.warp import Warp
+from daskrecon._schema import names, roles
+from daskrecon._schema.columns import Schema
+from daskrecon._schema.limits import FEW_LEVELS, MAX_INDICATORS
+from daskrecon._schema.roles import Periodic, Role
+
+#: The rows that the shape of an input is taken from, and the most that warps are learned on.
+_SHAPE_ROWS, _WARP_ROWS = 20_000, 4000
+#: The levels' effects come from this many rows for each level, within these many values in all.
+_ROWS_PER_LEVEL, _EFFECT_VALUES = 500, 12_000_000
+#: Gaps are marked for the model to learn from, if the sample has so many.
+_FEWEST_GAPS = 5
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What is settled of the inputs before a row is read."""
+
+    schema: Schema
+    options: Options
+    roles: dict[int, Role]
+    #: Whether the transform may depend on the rows.
+    learns: bool
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, job: Job, options: Options, learns: bool) -> "Inputs":
+        schema, notes = job.source.schema, tuple[str, ...]()
+        found = roles.by_position(options.inputs, schema)
+        given = transform_of(options.kernel)
+        if given is not None and given.indicators != schema.indicators:
+            raise ValueError("the kernel comes from a model with other inputs than this data's")
+        reshaped = [j for j, role in found.items() if role not in ("raw", "latitude")]
+        if reshaped and given is None:
+            _check_free(options, schema.inputs[reshaped[0]].name, found[reshaped[0]])
+        if learns and (both := roles.from_units(schema)) and not both.keys() & found.keys():
+            listed = " and ".join(repr(schema.inputs[j].name) for j in both)
+            found |= both
+            notes = (f"{listed} are longitude and latitude, by their units: a point on the sphere",)
+        return cls(schema, options, found, learns, notes)
+
+    @property
+    def embedded(self) -> dict[int, int]:
+        """The number of levels of each category that gets effects in place of indicators."""
+        return {
+            j: count
+            for j, column in enumerate(self.schema.inputs)
+            if (count := len(column.levels)) > MAX_INDICATORS
+            or (count > FEW_LEVELS and self.learns and j not in self.roles)
+        }
+
+    @property
+    def dimension(self) -> int:
+        """The d of the default m = 10 d."""
+        counts = enumerate(self.schema.indicators)
+        return sum(1 if j in self.embedded else count or 1 for j, count in counts)
+
+    def transform(self, job: Job, sample: Sample) -> tuple[Transform, tuple[str, ...]]:
+        """With notes on what was chosen. `sample` has not been transformed."""
+        if (given := transform_of(self.options.kernel)) is not None:
+            return given, ()
+        X, schema, notes = sample.inputs, self.schema, self.notes
+        linear = tuple(j for j, role in self.roles.items() if role == "linear")
+        found = Transform((), schema.indicators, linear=linear)
+        if self.options.missing == "impute":
+            gaps = ~np.isfinite(X)
+            marked = np.flatnonzero((gaps.sum(axis=0) >= _FEWEST_GAPS) & ~gaps.all(axis=0))
+            found = replace(found, fill=self._fill(sample), marked=tuple(marked.tolist()))
+            found = found if self.options.takes_any_points else replace(found, marked=())
+            X = np.where(gaps, found.fill, X)  # type: ignore[arg-type]
+        maps = self._given_maps(X, sample) | self._effects(job, sample)
+        found = replace(found, maps=tuple(maps[j] for j in sorted(maps)))
+        if self.learns and (warps := self._warps(found, sample)):
+            found = replace(found, maps=tuple(warps.get(m.inputs[0], m) for m in found.maps))
+            listed = names.listing([schema.inputs[j].name for j in sorted(warps)])
+            notes += (f"inputs that were warped, being skewed or having far values: {listed}",)
+        return found, notes
+
+    def _fill(self, sample: Sample) -> np.ndarray:
+        """The median of a number, and no level of a category."""
+        fill = []
+        for j, (column, x) in enumerate(zip(self.schema.inputs, sample.inputs.T, strict=True)):
+            if not np.isfinite(sample.low[j]):
+                raise DataError(
+                    f"the input {column.name!r} is missing in every row; leave it out with "
+                    + option("inputs", {column.name: "ignore"})
+                )
+            known = np.r_[x[np.isfinite(x)], sample.low[j]]
+            fill.append(-1.0 if column.levels else float(np.median(known)))
+        return np.array(fill)
+
+    def _given_maps(self, X: np.ndarray, sample: Sample) -> dict[int, Map]:
+        """By their first input."""
+        maps: dict[int, Map] = {}
+        for j, column in enumerate(self.schema.inputs):
+            role = self.roles.get(j)
+            role = Periodic(360) if role == "longitude" else role
+            if isinstance(role, Periodic):
+                figures = roles.period_of(role, column), sample.low[j], column.kind == "time"
+                maps[j] = Cycle((j,), *map(np.asarray, figures))
+            elif column.indicators:
+                maps[j] = Levels.indicators(j, column.indicators, int(role == "linear"))
+            else:
+                maps[j] = Number((j,))
+        where = {role: j for j, role in self.roles.items()}
+        if "latitude" in where and "longitude" in where:
+            lon, lat = pair = where["longitude"], where["latitude"]
+            if max(-sample.low[lat], sample.high[lat]) > 90.001:
+                raise DataError(
+                    f"the latitude {self.schema.inputs[lat].name!r} runs from {sample.low[lat]:g} "
+                    f"to {sample.high[lat]:g}; it must be in degrees, from -90 to 90"
+                )
+            maps[lon] = Sphere.of(pair, X[:, pair])
+            del maps[lat]
+        return maps
+
+    def _effects(self, job: Job, sample: Sample) -> dict[int, Levels]:
+        if not (counts := self.embedded):
+            return {}
+        columns = sample.inputs.shape[1] + sample.rows.y.shape[1] + 16
+        wanted = min(_ROWS_PER_LEVEL * max(counts.values()), 2 * _EFFECT_VALUES // columns)
+        if len(sample.rows) < min(wanted, job.source.n_rows) * 0.9:
+            sample = scan(job, wanted, self.options.seed)
+        rows = sample.rows
+        w = np.ones(len(rows)) if rows.w is None else rows.w
+        return embed(sample.inputs, rows.y, w, sample.numbers, counts, MAX_INDICATORS)
+
+    def _warps(self, transform: Transform, sample: Sample) -> dict[int, Warp]:
+        found, candidates, inputs = dict[int, Warp](), dict[int, Warp](), sample.inputs
+        for one, place in zip(transform.maps, transform.places, strict=True):
+            j = one.inputs[0]
+            x = inputs[:_SHAPE_ROWS, j]
+            x = x[np.isfinite(x)]
+            if one.kind != "number" or j in self.roles or len(x) < 10 or not np.ptp(x):
+                continue
+            warp = Warp.of(j, x)
+            (middle, fence), ends = warp.scales[0], (sample.low[j], sample.high[j])
+            if max(abs(end - middle) for end in ends) > 2 * fence:
+                found[j] = warp
+            if uneven(warp, x):
+                candidates[place.start] = warp
+        if candidates and np.ptp(sample.rows.y[:_WARP_ROWS], axis=0).all():
+            # The other inputs have their far values drawn in already.
+            tried = {warp.inputs[0] for warp in candidates.values()}
+            others = {j: warp for j, warp in found.items() if j not in tried}
+            maps = tuple(others.get(one.inputs[0], one) for one in transform.maps)
+            rows = sample.rows[:_WARP_ROWS]
+            points = replace(transform, maps=maps)(rows.X, sample.numbers[:_WARP_ROWS])
+            knots = _knots(replace(rows, X=points))
+            learned = learn_warps(knots, candidates, transform.linear_columns)
+            found |= {warp.inputs[0]: warp for warp in learned.values()}
+        return found
+
+
+def _knots(rows: Rows) -> Knots:
+    return Knots.of_rows(
+        rows.X, rows.y, None if rows.w is None else rows.w / rows.w.mean()
+    ).distinct()
+
+
+def _check_free(options: Options, name: str, role: Role) -> None:
+    """Raise if other options speak of the inputs as they come, and this role changes them."""
+    clash = None
+    if options.interpolator != "gp":
+        clash = "interpolator"
+    elif callable(options.trend) or (role == "linear" and options.trend == "none"):
+        clash = "trend"
+    elif not isinstance(options.kernel, str) and (
+        role == "linear" or any(np.ndim(value) for value in vars(options.kernel).values())
+    ):
+        clash = "kernel"
+    if clash:
+        raise ValueError(f"{name!r} cannot be {role!r} with this {clash}; leave {clash} out")

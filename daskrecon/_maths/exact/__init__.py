@@ -1,0 +1,1 @@
+"""The exact Gaussian process of a few rows, with all its parameters from the likelihood."""

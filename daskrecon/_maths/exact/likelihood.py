@@ -1,0 +1,80 @@
+"""The restricted likelihood of y = Gβ + f + noise, with the overall variance profiled out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon._maths.exact.covariance import Among, Structured
+from daskrecon._maths.factor import EPS
+from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.local.patch import Factor
+from daskrecon._types import Array, Partial
+
+
+@dataclass(frozen=True)
+class Group:
+    """Knots whose targets are taken to be independent of other groups'."""
+
+    knots: Knots
+    #: Orthonormal columns that span G.
+    trend: Array
+
+
+def rounding(n: int, variance: float) -> float:
+    """The least noise with which a covariance matrix of this size can be factorised."""
+    return 4 * (n + 10) * EPS * variance
+
+
+def loss(
+    covariance: Structured,
+    noise: float,
+    groups: Sequence[Group],
+    points: Sequence[Array],
+    derivatives: bool = True,
+) -> tuple[float, Partial]:
+    """Minus the log likelihood, if the groups' knots lie at these points.
+
+    With it come its derivatives, as `Among.derivatives` names them, and by the log of "noise".
+    """
+    parts = [_Part(covariance, noise, *pair) for pair in zip(groups, points, strict=True)]
+    repeats = sum((group.knots.counts - 1).sum() for group in groups)
+    scatter = sum(group.knots.scatter.sum(axis=0) for group in groups) / noise
+    freedom = sum(part.freedom for part in parts) + repeats
+    variance = (np.sum([part.squares for part in parts], axis=0) + scatter + 1e-200) / max(
+        freedom, 1
+    )
+    t = len(variance)
+    value = freedom * np.log(variance).sum()
+    value += t * (sum(part.log_determinant for part in parts) + repeats * np.log(noise))
+    if not derivatives:
+        return float(value / 2), {}
+    found = [part.derivatives(variance) for part in parts]
+    by = {key: np.sum([one[key] for one in found], axis=0) for key in found[0] if key != "points"}
+    by["points"] = np.vstack([one["points"] for one in found])
+    by["noise"] += (t * repeats - (scatter / variance).sum()) / 2
+    return float(value / 2), by
+
+
+class _Part:
+    def __init__(self, covariance: Structured, noise: float, group: Group, Z: Array) -> None:
+        y, G, n = group.knots.targets, group.trend, len(Z)
+        self.among, self.noise = Among(covariance, Z), noise / group.knots.weights.mean(axis=1)
+        least = rounding(n, float(np.trace(self.among.lower)) / n)
+        self.factor = Factor.of(self.among.lower.copy, self.noise + least)
+        of_trend, of_y = np.hsplit(self.factor.solve(np.hstack([G, y])), [G.shape[1]])
+        values, vectors = np.linalg.eigh(G.T @ of_trend)
+        values = np.maximum(values, EPS * np.abs(values).max())
+        self.lifted = of_trend @ vectors / np.sqrt(values)
+        self.alpha = of_y - self.lifted @ (self.lifted.T @ y)
+        self.squares = np.abs((self.alpha * y).sum(axis=0))
+        self.log_determinant = 2 * np.log(self.factor.lower.diagonal()).sum() + np.log(values).sum()
+        self.freedom = n - G.shape[1]
+
+    def derivatives(self, variance: Array) -> Partial:
+        """From dloss/dK = (t P - Σ α α'/σ²) / 2, where P is K⁻¹ with the trend projected out."""
+        W, t = self.factor.inverse(), len(variance)
+        known = np.hstack([self.lifted, self.alpha / np.sqrt(t * variance)])
+        W -= known @ known.T
+        by = {**self.among.derivatives(W), "noise": W.diagonal() @ self.noise}
+        return {name: t / 2 * value for name, value in by.items()}
