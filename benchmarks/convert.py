@@ -40,7 +40,8 @@ def measure(what: str, path: str) -> dict[str, float]:
     import pyarrow.csv
 
     if what == "convert":
-        from daskrecon._sources.tables import convert, converting  # noqa: F401
+        from daskrecon import convert
+        from daskrecon._outputs import converting  # noqa: F401
 
     with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
         started = time.perf_counter()

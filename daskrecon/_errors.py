@@ -9,6 +9,8 @@ line says `--overwrite`. Any exception, warning or note can hold one.
 """
 
 import importlib
+import inspect
+import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -65,6 +67,20 @@ def missing_remedy(of_input: bool) -> Message:
     return text + ", or keep them with " + option("missing", "impute") if of_input else text
 
 
+def labels_remedy(count: int | None, of_target: bool = True) -> str:
+    """For a target of `count` labels, if that is known."""
+    if not of_target:
+        return ""
+    if count is None:
+        return (
+            "; for classes use "
+            + option("family", "binomial")
+            + " or "
+            + option("family", "multinomial")
+        )
+    return "; for classes use " + option("family", "binomial" if count <= 2 else "multinomial")
+
+
 def worded(text: str, word: Callable[[Option], str]) -> str:
     """`text` with each option that it names in another front end's words."""
     parts = getattr(text, "parts", (text,))
@@ -83,12 +99,44 @@ class UnknownColumnError(DataError):
         self.name, self.role = name, role
 
 
+class MissingValueError(DataError):
+    """A row has a gap. `where` is how the message names the row, whose number is `row`."""
+
+    def __init__(self, message: str, row: int = 0, where: str = "") -> None:
+        super().__init__(message)
+        self.row, self.where = row, where
+
+    def at(self, where: str) -> "MissingValueError":
+        """The same error, with the row named as its source knows it."""
+        parts = getattr(self.args[0], "parts", self.args)
+        text = (p.replace(self.where, where) if isinstance(p, str) else p for p in parts)
+        return MissingValueError(Message(*text), self.row, where)
+
+
+class OutputExistsError(DataError, FileExistsError):
+    """Something is in the way of the output."""
+
+
 class DataWarning(UserWarning):
     """The data was used, but something about it deserves a look."""
+
+    #: The message with the options that it names, if it has any.
+    worded: str | None = None
 
 
 class ClusterError(RuntimeError):
     """The Dask cluster cannot do the work: it is unreachable, empty or set up differently."""
+
+
+def warn(message: str) -> None:
+    """Give a `DataWarning` at the line of the user's code that led here."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("daskrecon.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    # Whoever passes warnings between processes expects plain text in them.
+    warning = DataWarning("".join(message))
+    warning.worded = message
+    warnings.warn(warning, stacklevel=level)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

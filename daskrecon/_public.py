@@ -2,6 +2,7 @@
 
 import daskrecon.datasets as datasets
 from daskrecon._api.coefficients import Coefficient
+from daskrecon._api.convert import convert
 from daskrecon._api.fit import fit
 from daskrecon._api.model import Model, load
 from daskrecon._api.patches import Patches
@@ -16,7 +17,6 @@ from daskrecon._predictors.state import Step
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.roles import Periodic
 from daskrecon._smooth import SmoothCurve, smooth
-from daskrecon._sources.tables import convert
 from daskrecon._version import __version__
 
 __all__ = [

@@ -14,15 +14,16 @@ from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._errors import require
 from daskrecon._fitting.score import Score
-from daskrecon._outputs.provenance import paths_behind
+from daskrecon._sources.arrays.provenance import paths_behind
 from daskrecon._storage.files import atomic_write
+from daskrecon._storage.publish import local_file
 
 require("matplotlib", "report", "drawing")
 
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.figure import FigureBase  # noqa: E402
 
-from daskrecon._report import destination, draw, gather, inputs, page  # noqa: E402
+from daskrecon._report import draw, gather, inputs, page  # noqa: E402
 from daskrecon._report.effects import effect as _effect  # noqa: E402
 from daskrecon._report.gather import DataOptions as _Options  # noqa: E402
 
@@ -187,7 +188,7 @@ def report(
     if not isinstance(out, str | os.PathLike):
         raise ValueError(f"out must be a path, not a {type(out).__name__}; y comes after it")
     read = [data] if isinstance(data, str | os.PathLike) else [*paths_behind(data)]
-    destination.check_file(out, [*read, *paths_behind(y)], overwrite)
+    local_file(out, [*read, *paths_behind(y)], overwrite)
     with gather.open_data(model, data, y, options) as job:
         html, scores = page.build(model, job)
     with atomic_write(out) as file:

@@ -15,6 +15,7 @@ from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
 from daskrecon._engine.runner import Runner
+from daskrecon._errors import option
 from daskrecon._fitting import grow, update
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.local import extend  # noqa: F401 (it registers patches with both)
@@ -25,7 +26,8 @@ from daskrecon._maths.basis import Basis
 from daskrecon._maths.blas import threads_for
 from daskrecon._maths.kernels import Kernel, with_transform
 from daskrecon._maths.trend import TrendOption, public_name
-from daskrecon._outputs.write import write_rows
+from daskrecon._outputs.batch import write_rows
+from daskrecon._outputs.stream import Results
 from daskrecon._predictors import file, functions
 from daskrecon._predictors.basis_form import Functions
 from daskrecon._predictors.domain import Watched
@@ -34,6 +36,7 @@ from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.mapping import map_rows
+from daskrecon._sources.single import plain_rows
 from daskrecon._types import Array
 
 _Path = str | os.PathLike[str]
@@ -199,9 +202,7 @@ class Model:
         read: ReadOptions | None = None,
     ) -> tuple[Any, Any]:
         """(lower, upper) that hold a new observation with probability `level`."""
-        if not isinstance(level, Real) or not 0 < float(level) < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
-        function = functions.Interval.of(self._state, level=float(level))
+        function = functions.Interval.of(self._state, level=_level(level, "level"))
         outputs = self._outputs("lower", "upper")
         lower, upper = self._map(data, function, outputs, storage_options, read)
         return lower, upper
@@ -223,25 +224,31 @@ class Model:
         return_std: bool = False,
         overwrite: bool = False,
         *,
+        interval: float | None = None,
+        keep: str | Sequence[str] = (),
         client: Any = None,
         progress: ProgressOption = None,
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> int:
-        """Write `prediction` (and `std`) to a zarr group, or to a CSV, TSV or Parquet file.
+        """Write `prediction` (and `std`) to a zarr group, or a CSV, TSV, Parquet or netCDF file.
 
         Row i of the output is row i of the input. Running it again finishes an interrupted zarr
-        output. Returns the number of rows.
+        output. `interval` is a level, such as 0.9, for the columns `lower` and `upper`. `keep`
+        names columns of the input to carry through unchanged. Returns the number of rows.
         """
         function, outputs = self._prediction(return_std)
+        kept = list(dict.fromkeys([keep] if isinstance(keep, str) else keep or ()))
+        if interval is not None:
+            level = _level(interval, "interval")
+            function = functions.WithInterval.of(self._state, level=level, with_std=return_std)
+            outputs += self._outputs("lower", "upper")
         with Runner(client, progress) as runner:
             request = self._request(runner.client, storage_options=storage_options, read=read)
             stored = self._state.stored()
-            identity = digest([stored.header, stored.arrays])
-            return write_rows(
-                data, out, request, function, outputs,
-                identity=identity, overwrite=overwrite, runner=runner, cost=function.cost,
-            )  # fmt: skip
+            identity = digest([stored.header, stored.arrays, *[interval] * (interval is not None)])
+            results = Results(function, outputs, identity, function.cost, function.domain, kept)
+            return write_rows(data, out, request, results, overwrite=overwrite, runner=runner)
 
     def score(
         self,
@@ -344,13 +351,18 @@ class Model:
         storage_options: _Storage,
         read: ReadOptions | None,
     ) -> tuple[Any, ...]:
+        if read is None and (few := plain_rows(data, self._state.schema)) is not None:
+            X, single = few
+            function.domain.warn(function.domain.strays(X))
+            return tuple(result[0] for result in function(X)) if single else function(X)
         request = self._request(storage_options=storage_options, read=read)
         results = map_rows(data, request, watched := Watched(function, function.domain), outputs)
         watched.done()
         return results
 
     def _outputs(self, *names: str) -> list[Output]:
-        return [Output(name, self._target_axis) for name in names]
+        units = set(self._state.schema.target_units)
+        return [Output(name, self._target_axis, min(units) * (len(units) == 1)) for name in names]
 
     def _prediction(self, with_std: bool) -> tuple[functions.RowFunction, list[Output]]:
         if not with_std:
@@ -362,7 +374,12 @@ class Model:
         return self._state.schema.weights_key if weights is None else weights
 
     def _request(self, client: Any = None, *, read: ReadOptions | None, **asked: Any) -> Request:
-        asked = {"target": None, "need_target": "target" in asked, **asked}
+        asked = {
+            "target": None,
+            "need_target": "target" in asked,
+            "missing": self._state.missing,
+            **asked,
+        }
         return Request(
             schema=self._state.schema, client=client, read=read or ReadOptions(), **asked
         )
@@ -374,6 +391,12 @@ class Model:
         if missing == "impute" and self._state.transform.fill is None:
             raise ValueError('missing="impute" needs a model that was fitted with it')
         return open_job(data, self._request(runner.client, **asked), runner, missing)
+
+
+def _level(value: Any, name: str) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(option(name) + f" must be between 0 and 1, such as 0.95, not {value!r}")
+    return float(value)
 
 
 def load(

@@ -64,7 +64,8 @@ def _run(argv: Sequence[str] | None) -> int:
             raise
         messages.say(f"error: {messages.of_error(error, args)}")
         return 1
-    print(result.json() if args.json else result.text)
+    if result is not None:
+        print(result.json() if args.json else result.text)
     return 0
 
 
@@ -73,7 +74,9 @@ def _warnings_as_lines(args: argparse.Namespace) -> Iterator[None]:
     said = set()
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        if (line := messages.for_shell(str(message), args)) not in said:
+        if (
+            line := messages.for_shell(getattr(message, "worded", None) or str(message), args)
+        ) not in said:
             said.add(line)
             messages.say(f"warning: {line}")
 

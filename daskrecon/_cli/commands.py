@@ -8,17 +8,19 @@ from typing import Any
 
 import daskrecon
 from daskrecon._cli.results import Result, of_model, of_score
-from daskrecon._report.destination import check_file, protect
+from daskrecon._storage.publish import STDOUT, local_file, refuse_overlap
 from daskrecon._storage.secrets import public
 
 
 def fit(args: Namespace) -> Result:
-    check_file(args.output, _inputs(args), args.overwrite)
+    local_file(args.output, _inputs(args), args.overwrite)
     names = (
         "m", "features", "weights", "kernel", "trend", "penalty", "tune", "interpolator",
         "missing", "seed", "checkpoint",
     )  # fmt: skip
     options = {name: getattr(args, name) for name in names} | _reading(args)
+    further = {"inputs": _roles(args) or None}
+    options |= {name: value for name, value in further.items() if value is not None}
     budget = daskrecon.Budget(**_fields_of(daskrecon.Budget, args))
     with cluster(args) as client:
         started = time.perf_counter()
@@ -34,14 +36,21 @@ def fit(args: Namespace) -> Result:
     )
 
 
-def predict(args: Namespace) -> Result:
+def predict(args: Namespace) -> Result | None:
     model, reading = daskrecon.load(args.model), _reading(args)
-    protect(args.output, _inputs(args))
+    refuse_overlap(args.output, _inputs(args), args.storage_options)
     with cluster(args) as client:
         rows = model.predict_to(
-            args.data, args.output, args.std, args.overwrite, client=client, **reading
+            args.data,
+            args.output,
+            args.std,
+            args.overwrite,
+            interval=args.interval,
+            keep=args.keep,
+            client=client,
+            **reading,
         )
-    return _written(rows, args.output)
+    return None if args.output == STDOUT else _written(rows, args.output)
 
 
 def score(args: Namespace) -> Result:
@@ -61,7 +70,7 @@ def convert(args: Namespace) -> Result:
 
 def report(args: Namespace) -> Result:
     model, options = daskrecon.load(args.model), _scoring(args)
-    check_file(args.output, _inputs(args), args.overwrite)
+    local_file(args.output, _inputs(args), args.overwrite)
     write = daskrecon.plot.report
     with cluster(args) as client:
         found = write(
@@ -83,6 +92,21 @@ def cluster(args: Namespace) -> AbstractContextManager[Any]:
 def _inputs(args: Namespace) -> list[str]:
     names = ("data", "model", "tls_ca_file", "tls_cert", "tls_key")
     return [path for name in names if (path := getattr(args, name, None))]
+
+
+def _roles(args: Namespace) -> dict[str, Any]:
+    pairs = [
+        *((name, "ignore") for name in args.exclude),
+        *((name, "linear") for name in args.linear),
+        *((name, "raw") for name in args.raw),
+        *((name, daskrecon.Periodic(period)) for name, period in args.periodic),
+        *zip(args.lonlat or (), ("longitude", "latitude"), strict=False),
+    ]
+    roles: dict[str, Any] = {}
+    for name, role in pairs:
+        if roles.setdefault(name, role) != role:
+            raise ValueError(f"{name!r} is given two roles")
+    return roles
 
 
 def _target(args: Namespace) -> str | list[str] | None:

@@ -60,6 +60,10 @@ def as_flag(option: Option) -> str:
     name, value = option.name, option.value
     if option.owner == "daskrecon":
         return f"daskrecon {name}"
+    if name == "inputs" and isinstance(value, dict):
+        return " ".join(["--exclude", *map(shlex.quote, value)])
+    if name == "inputs":
+        return "a flag"
     if value is False:
         return "--header none" if name == "header" else _flag(f"no_{name}")
     if value is None or value is ... or value is True:
@@ -96,6 +100,6 @@ def of_error(error: Exception, args: argparse.Namespace) -> str:
     lists = (getattr(args, name, None) or () for name in ("target", "features", "categorical"))
     if any("," in name and repr(name) in text for names in lists for name in names):
         text += " (separate several names with spaces, not commas)"
-    elif "has no target " in text and not getattr(args, "target", None):
+    elif getattr(error, "role", "") == "target" and not getattr(args, "target", None):
         text += "; choose one with --target"
     return for_shell(text, args)

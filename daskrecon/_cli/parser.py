@@ -3,7 +3,10 @@
 import argparse
 import json
 import math
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import timedelta
 from decimal import Decimal, InvalidOperation
 from typing import Any, NoReturn
 
@@ -52,7 +55,7 @@ def build() -> _Parser:
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, run, purpose, groups in (
         ("demo", demo.run, "fit and predict generated data", (_demo, _cluster)),
-        ("fit", commands.fit, "fit a model", (_fit, _method, _budget, _reading, _cluster)),
+        ("fit", commands.fit, "fit a model", (_fit, _roles, _method, _budget, _reading, _cluster)),
         ("predict", commands.predict, "write predictions", (_predict, _reading, _cluster)),
         ("score", commands.score, "print a model's errors on data", (_score, _reading, _cluster)),
         ("info", commands.info, "describe a model", (_model,)),
@@ -80,6 +83,18 @@ def _fit(parser: _Parser) -> None:
     add("--features", **_NAMES, help="the inputs (default: the array X, or all the other columns)")
     _rows(parser, "raise")
     add("--checkpoint", metavar="DIR", help="a folder from which the same command resumes")
+
+
+def _roles(parser: _Parser) -> None:
+    add = parser.add_argument_group("inputs (by default treated automatically)").add_argument
+    add("--exclude", **_NAMES, default=[], help="columns that are not inputs")
+    add("--linear", **_NAMES, default=[], help="inputs that get a slope and its standard error")
+    add("--raw", **_NAMES, default=[], help="inputs that are never warped")
+    add(
+        "--periodic", nargs="+", action="extend", type=_period, default=[], metavar="NAME=PERIOD",
+        help="a number, or for times day, year, or a length such as 12h or 7d",
+    )  # fmt: skip
+    add("--lonlat", nargs=2, metavar=("LON", "LAT"), help="a point on the sphere, in degrees")
 
 
 def _method(parser: _Parser) -> None:
@@ -112,7 +127,15 @@ def _budget(parser: _Parser) -> None:
 def _predict(parser: _Parser) -> None:
     _model(parser)
     parser.add_argument("data", metavar="DATA", help=_DATA)
-    _output(parser, "OUT", "a .csv, .tsv or .parquet file, or else a zarr store")
+    _output(
+        parser,
+        "OUT",
+        "a .csv, .tsv, .parquet or .nc file, - for CSV on stdout, or else a zarr store",
+    )
+    parser.add_argument(
+        "--interval", type=float, metavar="LEVEL", help="such as 0.9; also write lower and upper"
+    )
+    parser.add_argument("--keep", **_NAMES, default=[], help="columns to carry through unchanged")
     parser.add_argument("--std", action="store_true", help="also write the standard deviation of f")
 
 
@@ -148,7 +171,7 @@ def _rows(parser: _Parser, missing: str | None) -> None:
     parser.add_argument("--weights", metavar="NAME", help="the weight of each row")
     parser.add_argument(
         "--missing",
-        choices=("raise", "drop"),
+        choices=("raise", "drop", "impute"),
         default=missing,
         help=f"what to do with incomplete rows (default: {missing or 'as in the fit'})",
     )
@@ -202,6 +225,18 @@ def _count(least: int, *words: str) -> Callable[[str], int | str]:
         raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
 
     return convert
+
+
+def _period(text: str) -> tuple[str, Any]:
+    name, _, period = text.rpartition("=")
+    units = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
+    with suppress(ValueError, KeyError, OverflowError):
+        if name and period in ("day", "year"):
+            return name, period
+        if name and (match := re.fullmatch(r"([\d.e+-]+) ?([a-z]*)", period.lower())):
+            number = float(match[1])
+            return name, timedelta(seconds=number * units[match[2]]) if match[2] else number
+    raise argparse.ArgumentTypeError(f"must be like hour=24, time=year or time=12h, not {text!r}")
 
 
 def _header(text: str) -> int | str:

@@ -11,6 +11,7 @@ from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._cli.messages import as_flags, printable
 from daskrecon._fitting.score import Score
+from daskrecon._maths.kernels import on_points
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,14 @@ def of_model(model: Model) -> Result:
     fields = {
         "m": Inspection(model).n_knots,
         "interpolator": Inspection(model).interpolator,
-        "kernel": kernel and {"name": type(kernel).__name__.lower(), **vars(kernel)},
+        "kernel": kernel and {"name": type(kernel).__name__.lower(), **vars(on_points(kernel))},
         **{name: getattr(model, name) for name in names},
+        "coefficients": {k: v._asdict() for k, v in (model.coefficients or {}).items()} or None,
+        "patches": model.patches
+        and {k: v for k, v in vars(model.patches).items() if k != "kernel"},
         "history": [asdict(step) for step in model.history],
     }
-    lines = model.summary().splitlines()
-    return Result("\n".join(as_flags(s) if s.startswith("note: ") else s for s in lines), fields)
+    return Result(as_flags(model.summary()), fields)
 
 
 def of_score(model: Model, score: Score) -> Result:

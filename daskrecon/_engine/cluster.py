@@ -98,6 +98,11 @@ class Cluster:
             self._gates[id(source)] = gate
             self._sources.append(source)
 
+    def get(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
+        """The values of some keys of a graph."""
+        with self._submit(graph, keys) as futures:
+            return self._gather([futures[key] for key in keys])
+
     def _check_versions(self) -> None:
         # Nested, so that it travels by value to processes that lack the package.
         def has() -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from daskrecon._digest import StoredKey
 from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import schema_key
-from daskrecon._errors import DataError, missing_remedy
+from daskrecon._errors import DataError, MissingValueError, missing_remedy
 from daskrecon._maths.transform import Transform
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.source import Block
@@ -101,12 +101,10 @@ class Screen:
             refused &= weighted[:, None]
         if refused.any():
             row, column = np.unravel_index(np.argmax(refused), refused.shape)
-            raise DataError(
-                self._complaint(block.start + int(row), int(column), values[row, column])
-            )
+            raise self._complaint(block.start + int(row), int(column), values[row, column])
         return good[:, block.X.shape[1] * (self.missing == "impute") :].all(axis=1)
 
-    def _complaint(self, row: int, column: int, value: float) -> str:
+    def _complaint(self, row: int, column: int, value: float) -> MissingValueError:
         names = [column.name for column in self.schema.inputs]
         if column >= len(names):
             where = f"the target {self.schema.targets[column - len(names)]!r}"
@@ -118,7 +116,8 @@ class Screen:
         else:
             problem = "a missing value (NaN)" if np.isnan(value) else f"infinity ({value})"
             remedy = missing_remedy(column < len(names))
-        return f"{self.label} has {problem} in row {row}, {where}, counting from 0; " + remedy
+        place = f"row {row}, {where}, counting from 0"
+        return MissingValueError(f"{self.label} has {problem} in {place}; " + remedy, row, place)
 
     def stored_key(self) -> StoredKey:
         form = self.transform.stored()

@@ -1,11 +1,10 @@
 """What a careful user would notice in the sample and the residuals, and should be told."""
 
 import re
-import warnings
 
 import numpy as np
 
-from daskrecon._errors import DataWarning, option
+from daskrecon._errors import option, warn
 from daskrecon._fitting.sample import Sample
 from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.local.knots import Nearest
@@ -52,7 +51,24 @@ def wild_targets(sample: Sample, schema: Schema) -> tuple[str, ...]:
                     + " and use "
                     + option("missing", "drop")
                 )
-                warnings.warn(notes[-1], DataWarning, stacklevel=4)
+                warn(notes[-1])
+    return tuple(notes)
+
+
+def leaks(sample: Sample, schema: Schema) -> tuple[str, ...]:
+    """Warn of an input that is a copy of a target, and return the notes."""
+    X, y = sample.inputs[:2000], sample.rows.y[:2000]
+    if len(X) < 20 or X.shape[1] < 2:
+        return ()
+    notes = [
+        f"the input {column.name!r} equals the target {target!r}; leave it out with "
+        + option("inputs", {column.name: "ignore"})
+        for column, x in zip(schema.inputs, X.T, strict=True)
+        for target, values in zip(schema.targets, y.T, strict=True)
+        if np.array_equal(x, values) and np.ptp(x)
+    ]
+    for note in notes:
+        warn(note)
     return tuple(notes)
 
 

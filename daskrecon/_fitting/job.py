@@ -8,7 +8,7 @@ from typing import Any
 from daskrecon._engine.base import Result
 from daskrecon._engine.rows import RowPass, Screen, Tally
 from daskrecon._engine.runner import Runner
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, MissingValueError
 from daskrecon._maths.transform import Transform
 from daskrecon._schema.request import Request
 from daskrecon._sources.open import open_source
@@ -28,7 +28,12 @@ class Job:
         return replace(self, screen=replace(self.screen, transform=transform))
 
     def run(self, op: RowPass[Result], label: str | None = None) -> Result:
-        total = self.runner.total(op, self.source, label)
+        try:
+            total = self.runner.total(op, self.source, label)
+        except MissingValueError as error:
+            if (place := self.source.where(error.row)) is None:
+                raise
+            raise error.at(f"{place} ({error.where})") from None
         if self.screen is not None and not (tally := Tally.of(total)).kept:
             dropped = tally.dropped
             raise DataError(
@@ -40,7 +45,7 @@ class Job:
 
 @contextmanager
 def open_job(data: Any, request: Request, runner: Runner, missing: str) -> Iterator[Job]:
-    with runner, open_source(data, request) as source:
+    with runner, open_source(data, replace(request, missing=missing)) as source:
         if not source.n_rows:
             raise DataError(f"{source.label} has no rows")
         yield Job(runner, source, Screen(source.schema, missing, source.label))

@@ -10,7 +10,7 @@ from daskrecon._engine.rows import Tally
 from daskrecon._errors import DataError, option
 from daskrecon._fitting import limits
 from daskrecon._fitting.auto import FIRST_KNOTS, Chosen, choose_size, grow_univariate, most_knots
-from daskrecon._fitting.checks import identifiers, unexplained, wild_targets
+from daskrecon._fitting.checks import identifiers, leaks, unexplained, wild_targets
 from daskrecon._fitting.exact import few_rows, fit_exact
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import reach, sensitivity
@@ -55,7 +55,8 @@ def fit_state(
         first = _first_size(job, options, inputs.dimension)
     with threads_for(first):
         sample = _sample(job, options, first, inputs.dimension)
-        notes = (*wild_targets(sample, inputs.schema), *identifiers(sample, inputs.schema))
+        checks = (wild_targets, leaks, identifiers)
+        notes = tuple(note for check in checks for note in check(sample, inputs.schema))
         transform, chosen = inputs.transform(job, sample)
         job, sample = job.transformed(transform), sample.transformed(transform)
         steps = _fit_gp if options.interpolator == "gp" else _fit_basis

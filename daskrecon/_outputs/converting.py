@@ -7,60 +7,63 @@ The group's attribute "daskrecon" describes it. Every later version reads format
      "skipped": [{"name", "problem"}]}
 
 Numbers are float64, times seconds since 1970 UTC, durations seconds, and categories int32 places
-in `levels` with -1 for missing.
+in `levels` with -1 for missing. A column may also have "calendar" and "held_as", and the table
+"na_values".
 """
 
 import os
 import re
-import shutil
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.core.buffer import default_buffer_prototype
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, warn
 from daskrecon._progress import Progress
 from daskrecon._schema.names import find
 from daskrecon._schema.request import Request
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.detect import is_table_output, is_url, library
-from daskrecon._sources.tables.files import File, one_file, refuse_overlap
+from daskrecon._sources.tables.detect import is_table_output, library
 from daskrecon._sources.tables.loading import load
 from daskrecon._sources.tables.scan import Scan
 from daskrecon._sources.tables.selection import index_columns
 from daskrecon._sources.tables.survey import Survey
-from daskrecon._sources.tables.table import Table, in_order, warn
+from daskrecon._sources.tables.table import Table, in_order
+from daskrecon._storage.locate import place
+from daskrecon._storage.publish import Draft, StoreDestination, refuse_overlap
 from daskrecon._types import Array
 
 FORMAT = 1
 MAX_CONVERTED = 10_000
 CHUNK_ROWS = 1 << 17
 _CHUNK_CELLS = 1 << 22
-_DIMENSION = "row"
+_DIMENSION, _ROOT = "row", "zarr.json"
 _UNITS = {"time": "seconds since 1970-01-01", "duration": "seconds"}
 
 
 def convert(data: Any, out: Any, request: Request, overwrite: bool, progress: Progress) -> int:
-    target = one_file(out, request.storage_options)
-    if library(data) is None:
-        refuse_overlap(target, [one_file(data, None)])
-    if is_table_output(out) or target.url.lower().endswith(".zip"):
-        raise ValueError(f"convert writes a zarr folder, so {target.label} should end in .zarr")
-    with _draft(target, overwrite) as group:
+    inputs = [] if library(data) else [data]
+    if is_table_output(out) or os.fsdecode(out).lower().endswith((".zip", ".nc")):
+        refuse_overlap(out, inputs, request.storage_options)
+        label = place(out, None).label
+        raise ValueError(f"convert writes a zarr folder, so {label} should end in .zarr")
+    destination = StoreDestination(out, request.storage_options, overwrite=overwrite, inputs=inputs)
+    with destination.draft() as draft:
+        values = _Values(draft)
+        group = zarr.create_group(zarr.storage.MemoryStore(values))
         table = load(data, request)
         if len(table.names) > MAX_CONVERTED:
             raise DataError(
                 f"{table.label} has {len(table.names):,} columns, and at most {MAX_CONVERTED:,} "
                 "are converted"
             )
-        return _fill(group, table, request, progress)
+        rows = _fill(group, table, request, progress)
+        draft.put({_ROOT: values[_ROOT].to_bytes()})
+    return rows
 
 
 def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int:
@@ -97,15 +100,30 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
         warn(f"a column was not converted: {problem}")
     columns = [
         {"name": d.name, "array": arrays.keys[d.name], "kind": d.kind, "levels": list(d.levels)}
+        | _remembered(d)
         for d in decoders
     ]
     skipped = [{"name": name, "problem": problem} for name, problem in problems.items()]
-    group.attrs["daskrecon"] = _header(True) | {"columns": columns, "skipped": skipped}
+    about = {
+        "kind": "table",
+        "format": FORMAT,
+        "complete": True,
+        "columns": columns,
+        "skipped": skipped,
+    }
+    na_values = list(request.read.na_values)
+    group.attrs["daskrecon"] = about | ({"na_values": na_values} if na_values else {})
     return scan.n_rows
 
 
-def _header(complete: bool) -> dict[str, Any]:
-    return {"kind": "table", "format": FORMAT, "complete": complete, "columns": []}
+def _remembered(decoder: Decoder) -> dict[str, str]:
+    """The entries of a column that are there only if they say something."""
+    column, found = decoder.column, {}
+    if column.calendar not in ("", "standard"):
+        found["calendar"] = column.calendar
+    if column.held_as in ("bool", "int") and column.kind in ("number", "category"):
+        found["held_as"] = column.held_as
+    return found
 
 
 class _Arrays:
@@ -195,64 +213,35 @@ def _array_keys(names: Sequence[str]) -> dict[str, str]:
     return keys
 
 
-@contextmanager
-def _draft(target: File, overwrite: bool) -> Iterator[Any]:
-    """A group that takes the target's place once the block has ended well."""
-    exists = _check_target(target, overwrite)
-    if is_url(target.url):
-        # Object stores cannot rename, so a new store is written in place, marked incomplete.
-        url = target.url.rstrip("/")
-        draft = f"{url}.{uuid.uuid4().hex[:8]}.tmp" if exists else url
-    else:
-        path = Path(target.url).resolve()
-        if not path.parent.is_dir():
-            raise FileNotFoundError(f"cannot write {target.label}: its folder does not exist")
-        draft = str(path.with_name(f".{path.name[:80]}.{uuid.uuid4().hex[:8]}.tmp"))
-    system, draft_path = replace(target, url=draft).system()
-    try:
-        with target.reading("write") if is_url(draft) else nullcontext():
-            options = dict(target.options) if is_url(draft) and target.options else None
-            attributes = {"daskrecon": _header(False)}
-            group = zarr.create_group(draft, attributes=attributes, storage_options=options)
-            yield group
-            if not is_url(draft):
-                _swap(Path(draft), path, _check_target(target, overwrite))
-            elif exists:
-                _move(system, draft_path, target.system()[1])
-    except BaseException:
-        with suppress(Exception):
-            system.invalidate_cache()
-            system.rm(draft_path, recursive=True)
-        raise
+class _Values(MutableMapping[str, Any]):
+    """A draft as zarr sees it. The root's metadata is held back, since it makes the store whole."""
 
+    def __init__(self, draft: Draft) -> None:
+        self._place, self._keys, self._root = draft.place, set[str](), None
 
-def _check_target(target: File, overwrite: bool) -> bool:
-    """Whether there is something to replace. Only a zarr store ever is."""
-    with target.reading("write"):
-        system, path = target.system()
-        system.invalidate_cache()
-        if not system.exists(path):
-            return False
-        names = [os.path.basename(p.rstrip("/")) for p in system.ls(path, detail=False)]
-    if names and not {"zarr.json", ".zgroup", ".zarray"} & set(names):
-        raise FileExistsError(f"{target.label} exists and is not a zarr store; choose another path")
-    if names and not overwrite:
-        raise FileExistsError(f"{target.label} exists; pass overwrite=True to replace it")
-    return True
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._keys:
+            raise KeyError(key)
+        if key == _ROOT:
+            return self._root
+        return default_buffer_prototype().buffer.from_bytes(self._place.get(key) or b"")
 
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key == _ROOT:
+            self._root = value
+        else:
+            self._place.put(key, value.to_bytes())
+        self._keys.add(key)
 
-def _swap(draft: Path, path: Path, exists: bool) -> None:
-    old = draft.with_suffix(".old")
-    if exists:
-        path.rename(old)
-    draft.rename(path)
-    shutil.rmtree(old, ignore_errors=True)
+    def __delitem__(self, key: str) -> None:
+        self._keys.remove(key)
+        self._place.remove(key)
 
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
 
-def _move(system: Any, draft: str, path: str) -> None:
-    """The group's own metadata goes last, so the store does not open until it is whole."""
-    system.invalidate_cache()
-    system.rm(path, recursive=True)
-    for source in sorted(system.find(draft), key=lambda name: name == f"{draft}/zarr.json"):
-        system.cp_file(source, path + source[len(draft) :])
-    system.rm(draft, recursive=True)
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self._keys))
+
+    def __len__(self) -> int:
+        return len(self._keys)

@@ -4,72 +4,94 @@ import bz2
 import gzip
 import itertools
 import lzma
-import os
 import re
-import tempfile
-import uuid
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import PurePosixPath
-from typing import IO, Any, cast
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
-from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, Task, TaskRef
 
+from daskrecon._errors import DataError
+from daskrecon._outputs.stream import Results, in_row_order
 from daskrecon._schema.request import Output
-from daskrecon._sources.source import Piece, Source
-from daskrecon._sources.tables.detect import PARQUET, TEXT, is_url, suffixes
-from daskrecon._sources.tables.files import File, one_file, refuse_overlap
-from daskrecon._sources.tables.graphs import compute
-from daskrecon._sources.tables.mapping import PIECE_ROWS, Function, apply
-from daskrecon._storage.files import atomic_write
+from daskrecon._sources.arrays.encoding import is_missing
+from daskrecon._sources.source import Source
+from daskrecon._sources.tables.decoder import is_text, plain
+from daskrecon._sources.tables.detect import PARQUET, suffixes
 
 _SEPARATORS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
-#: The most that the results of the pieces in flight may take.
-_WINDOW_BYTES = 64 << 20
+#: A spreadsheet takes a cell that starts so for a formula, unless it is a number.
+_FORMULA, _NUMBER = r"^[=+\-@\t\r]", r"^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
 
 
 def write_table(
     source: Source,
-    out: Any,
-    function: Function,
-    outputs: Sequence[Output],
-    *,
-    overwrite: bool,
-    inputs: Sequence[Any],
-    storage_options: Mapping[str, Any] | None,
-    on_rows: Callable[[int], None] | None,
+    stream: IO[bytes],
+    name: str,
+    results: Results,
     client: Any,
-) -> int:
-    file = one_file(out, storage_options)
-    suffix, compression = suffixes(file.url)
-    if suffix not in TEXT and (suffix not in PARQUET or compression):
-        raise ValueError(f"cannot write {file.label}; end its name in .csv, .tsv or .parquet")
-    refuse_overlap(file, [one_file(path, None) for path in inputs])
-    names = column_names(outputs)
-    with _draft(file, overwrite) as stream, ExitStack() as stack:
+    on_rows: Callable[[int], None],
+) -> None:
+    """In the format that `name` ends in. `on_rows` gets the length of each written piece."""
+    (suffix, compression), names = suffixes(name), column_names(results.outputs)
+    sep, kept = _SEPARATORS.get(suffix, ","), _Kept(source, results.keep, names)
+    encode = partial(_table, names)
+    with ExitStack() as stack:
         if suffix in PARQUET:
-            schema = pa.schema([(name, pa.float64()) for name in names])
+            schema = pa.schema([*kept.schema, *((column, pa.float64()) for column in names)])
             write = stack.enter_context(
                 pq.ParquetWriter(stream, schema, use_dictionary=False)
             ).write
-            encode = partial(_table, names)
         else:
-            sep = _SEPARATORS.get(suffix, ",")
-            write = stack.enter_context(_compressed(stream, compression, file.url)).write
-            write(_header(names, sep))
-            encode = partial(_text, names, sep)
-        for piece, encoded in _stream(source, function, encode, len(names), client):
-            write(encoded)
-            if on_rows is not None:
-                on_rows(piece.stop - piece.start)
-    return source.n_rows
+            put = stack.enter_context(_compressed(stream, compression, name)).write
+            put(_header([*kept.schema.names, *names], sep))
+            write = (lambda table: put(_text(sep, table))) if results.keep else put
+            encode = encode if results.keep else partial(_numbers_as_text, names, sep)
+        for piece, encoded in in_row_order(source, results, encode, client):
+            write(kept.beside(encoded) if results.keep else encoded)
+            on_rows(piece.stop - piece.start)
+
+
+class _Kept:
+    """The columns that are carried through, read here in step with the results."""
+
+    def __init__(self, source: Source, names: Sequence[str], taken: Sequence[str]) -> None:
+        runs = source.kept(names) if names else iter(())
+        self._runs = (pa.table({n: _arrow(values) for n, values in run.items()}) for run in runs)
+        self._held = next(self._runs, None) or pa.table(
+            {n: pa.array([], pa.string()) for n in names}
+        )
+        self.schema = self._held.schema
+        if clash := set(self.schema.names) & set(taken):
+            raise DataError(f"{min(clash)!r} cannot be kept: the output has a column of that name")
+
+    def beside(self, table: Any) -> Any:
+        while len(self._held) < len(table):
+            self._held = pa.concat_tables([self._held, next(self._runs).cast(self.schema)])
+        ours, self._held = self._held[: len(table)], self._held[len(table) :]
+        return pa.table([*ours.columns, *table.columns], [*ours.schema.names, *table.schema.names])
+
+
+def _arrow(values: Any) -> Any:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "OT":
+        values = pa.array([None if is_missing(v) else str(v) for v in values.tolist()], pa.string())
+    values = plain(pa.array(values) if isinstance(values, np.ndarray) else values)
+    return values.cast(pa.string()) if pa.types.is_null(values.type) else values
+
+
+def _inert(column: Any) -> Any:
+    """Text that a spreadsheet would run gets an apostrophe before it."""
+    if not is_text(column):
+        return column
+    runs = pc.and_not(*(pc.match_substring_regex(column, one) for one in (_FORMULA, _NUMBER)))
+    return pc.if_else(runs, pc.utf8_replace_slice(column, 0, 0, "'"), column)
 
 
 def column_names(outputs: Sequence[Output]) -> list[str]:
@@ -82,6 +104,7 @@ def column_names(outputs: Sequence[Output]) -> list[str]:
 
 
 def _header(names: Sequence[str], sep: str) -> bytes:
+    names = _inert(pa.array(names)).to_pylist()
     quoted = (n if re.fullmatch(r"\w+", n) else '"' + n.replace('"', '""') + '"' for n in names)
     line = sep.join(quoted) + "\n"
     # Excel reads UTF-8 only after a byte-order mark.
@@ -93,74 +116,18 @@ def _table(names: Sequence[str], results: Sequence[Any]) -> Any:
     return pa.table([np.ascontiguousarray(c, np.float64) for c in columns], names=names)
 
 
-def _text(names: Sequence[str], sep: str, results: Sequence[Any]) -> bytes:
+def _numbers_as_text(names: Sequence[str], sep: str, results: Sequence[Any]) -> bytes:
+    return _text(sep, _table(names, results))
+
+
+def _text(sep: str, table: Any) -> bytes:
     """Shortest digits that read back exactly. NaN is written out, so no line is blank."""
     sink = pa.BufferOutputStream()
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=sep)
-    pyarrow.csv.write_csv(_table(names, results), sink, options)
+    pyarrow.csv.write_csv(
+        pa.table([*map(_inert, table.columns)], table.schema.names), sink, options
+    )
     return bytes(sink.getvalue())
-
-
-def _encoded(job: tuple[Function, Callable[..., Any]], read: Any, *needs: Any) -> Any:
-    function, encode = job
-    return encode(apply(function, read, *needs))
-
-
-def _stream(
-    source: Source, function: Function, encode: Callable[..., Any], width: int, client: Any
-) -> Iterator[tuple[Piece, Any]]:
-    """Compute a few pieces at a time, so that results never pile up."""
-    threads = CPU_COUNT if client is None else sum(client.nthreads().values())
-    rows = min(PIECE_ROWS, max(_WINDOW_BYTES // (16 * 24 * width), 256))
-    pieces, graph = source.pieces(rows), source.graph()
-    for window in _windows(pieces, threads, _WINDOW_BYTES // (24 * width)):
-        run = uuid.uuid4().hex
-        job = DataNode(f"predict-setup-{run}", (function, encode))
-        keys = [(f"predict-{run}", i) for i in range(len(window))]
-        tasks = dict[Any, Any]({job.key: job})
-        for key, piece in zip(keys, window, strict=True):
-            needs = map(TaskRef, cast(tuple[str, ...], piece.needs))
-            tasks[key] = Task(key, _encoded, job.ref(), piece.read, *needs)
-        yield from zip(window, compute(graph, tasks, keys, client), strict=True)
-
-
-def _windows(pieces: Sequence[Piece], least: int, rows: int) -> Iterator[list[Piece]]:
-    window: list[Piece] = []
-    for piece in pieces:
-        window.append(piece)
-        if len(window) >= least and piece.stop - window[0].start >= rows:
-            yield window
-            window = []
-    if window:
-        yield window
-
-
-@contextmanager
-def _draft(file: File, overwrite: bool) -> Iterator[IO[bytes]]:
-    """A file that appears at its path only when it is whole."""
-
-    def check() -> None:
-        with file.reading():
-            system, path = file.system()
-            system.invalidate_cache()
-            exists = system.exists(path)
-        if exists and not overwrite:
-            raise FileExistsError(f"{file.label} exists; pass overwrite=True to replace it")
-
-    check()
-    if not is_url(file.url):
-        with atomic_write(file.url) as stream:
-            yield stream
-            check()
-        return
-    with tempfile.TemporaryDirectory(prefix="daskrecon-") as folder:
-        local = os.path.join(folder, "draft")
-        with open(local, "wb") as stream:
-            yield stream
-        check()
-        with file.reading("write"):
-            system, path = file.system()
-            system.put_file(local, path)
 
 
 class _Frames:

@@ -1,8 +1,7 @@
-"""Batch prediction: a pass whose tasks write a function of their rows to a zarr group."""
+"""A pass whose tasks write a function of their rows to a zarr group."""
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -15,83 +14,46 @@ from daskrecon._engine.base import Pass
 from daskrecon._engine.runner import Runner
 from daskrecon._engine.tree import rows_per_task
 from daskrecon._errors import DataError
-from daskrecon._outputs.destination import MANIFEST, Destination, manifest
-from daskrecon._outputs.provenance import paths_behind
-from daskrecon._outputs.zarr_arrays import Layout, Writable, copy_coordinate, describe
-from daskrecon._schema.request import Output, Request
-from daskrecon._sources import tables
+from daskrecon._outputs.beside import beside, grid_of
+from daskrecon._outputs.stream import Results
+from daskrecon._outputs.zarr_arrays import Layout, copy_coordinate, describe
+from daskrecon._schema.request import Output
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
-from daskrecon._sources.arrays.readers import MemoryReader
 from daskrecon._sources.arrays.source import ArraySource
-from daskrecon._sources.mapping import RowFunction, axis_names
-from daskrecon._sources.open import open_source
 from daskrecon._sources.source import Block, Piece, Source
 from daskrecon._sources.stores.catalog import probe
+from daskrecon._storage.base import Place
+from daskrecon._storage.publish import MANIFEST, Draft, StoreDestination
 from daskrecon._types import Array, Partial
 
 #: The version of the finished store, which its attributes record.
 FORMAT = 1
-_LABEL = "predict"
+LABEL = "predict"
 _CHUNK_ROWS = (1 << 14, 1 << 19)
 
 
-def write_rows(
-    data: Any,
-    out: str | os.PathLike[str],
-    request: Request,
-    function: RowFunction,
-    outputs: Sequence[Output],
-    *,
-    identity: str,
-    overwrite: bool,
-    runner: Runner,
-    cost: float,
-) -> int:
-    """Write `function` of each row of `data` to `out`, and return the number of rows.
-
-    `identity` is a digest of the function, and `cost` its floating-point operations for one row.
-    An unfinished zarr output is finished if it has the same identity and the same input.
-    """
-    if not isinstance(out, str | os.PathLike):
-        raise ValueError(f"out must be a path or a URL, not a {type(out).__name__}")
-    request = replace(request, y=None, weights=None, need_target=False, client=runner.client)
-    named = [os.fsdecode(data)] if isinstance(data, str | os.PathLike) else [*paths_behind(data)]
-    if tables.is_table_output(out):
-        with (
-            open_source(data, request) as source,
-            runner.progress.stage(_LABEL, source.n_rows) as advance,
-        ):
-            return tables.write_table(
-                source, out, function, outputs,
-                overwrite=overwrite, inputs=[*named, *getattr(source, "paths", ())],
-                storage_options=request.storage_options, on_rows=advance, client=runner.client,
-            )  # fmt: skip
-
-    destination = Destination(out, request.storage_options, overwrite)
-    destination.protect(named)
-    destination.check()
-    with open_source(data, request) as source:
-        destination.protect(getattr(source, "paths", ()))
-        plan = _plan(source, outputs, cost)
-        job = digest([identity, source.fingerprint(), plan.arrays])
-        resumed = destination.begin(job)
-        store = destination.draft
-        done = plan.written(store) if resumed else np.zeros(len(plan.edges) - 1, bool)
+def write_store(
+    source: Source, destination: StoreDestination, results: Results, runner: Runner
+) -> None:
+    """An unfinished store is finished, if it is of the same function and the same input."""
+    variables, dims = beside(source, results)
+    plan = _plan(source, results, dims)
+    with destination.draft(digest([results.identity, source.fingerprint(), plan.arrays])) as draft:
+        store = draft.place
+        done = plan.written(store) if draft.resumed else np.zeros(len(plan.edges) - 1, bool)
         if reused := int(np.diff(plan.edges)[done].sum()):
-            runner.progress.say(f"{_LABEL}: {reused:,} rows were written by an earlier run")
+            runner.progress.say(f"{LABEL}: {reused:,} rows were written by an earlier run")
         if not done.all():
             rest = _Remaining(source, plan.edges, done, store)
-            runner.run(_Write(function, plan, store, job, cost), rest, _LABEL)
-        _check_owner(store, job)
+            results.warn(runner.run(_Write(results, plan, draft), rest, LABEL)["strays"])
+        draft.check()
         if not plan.written(store).all():
             raise DataError(
                 f"chunks that the workers wrote are not in {store.label}; write to a place that "
                 "every worker shares with this program"
             )
-        _finish(store, plan, source, outputs)
-        destination.publish(job)
-        return source.n_rows
+        _finish(store, plan, variables, results.outputs)
 
 
 @dataclass(frozen=True)
@@ -113,7 +75,7 @@ class _Plan:
         index = [int(i) for i in np.unravel_index(chunk, counts)]
         return [a.key([*index, *[0] * (len(a.shape) - len(index))]) for a in self.arrays]
 
-    def written(self, store: Writable) -> Array:
+    def written(self, store: Place) -> Array:
         """Whether each chunk is there in every array. A power cut can leave an empty file."""
         keys = [self.keys(chunk) for chunk in range(len(self.edges) - 1)]
         there = np.ones(len(keys), bool)
@@ -122,19 +84,16 @@ class _Plan:
         return there
 
 
-def _plan(source: Source, outputs: Sequence[Output], cost: float) -> _Plan:
-    shape, dims = (source.n_rows,), ("row",)
-    if isinstance(source, ArraySource) and source.dims is not None:
-        shape, dims = source.shape, source.dims  # type: ignore[assignment]
+def _plan(source: Source, results: Results, all_dims: Sequence[tuple[str, ...]]) -> _Plan:
+    (shape, dims), cost = grid_of(source), results.cost
     least, most = _CHUNK_ROWS
     rows = min(max(rows_per_task(max(source.n_rows, 1), cost), least), most)
     # As long as the input's pieces, or an even part of one, so that no input is read twice.
     rows = max((stop - start for start, stop in _spans(source, rows)), default=1)
     chunks = grid.tile(shape, math.ceil(rows / math.ceil(rows / most)))
-    taken = [*dims, *(c.name for c in _coordinates(source, dims))]
     arrays = [
-        Layout(o.name, (*shape, *o.shape), (*chunks, *o.shape), (*dims, *axis_names(o, taken)))
-        for o in outputs
+        Layout(o.name, (*shape, *o.shape), (*chunks, *o.shape), own)
+        for o, own in zip(results.outputs, all_dims, strict=True)
     ]
     return _Plan(shape, chunks, dims, arrays)
 
@@ -148,7 +107,7 @@ def _spans(source: Source, rows: int) -> list[grid.Span]:
 class _Remaining(Source):
     """The rows of the chunks that are not written yet, in pieces of whole chunks."""
 
-    def __init__(self, source: Any, edges: Array, done: Array, store: Writable) -> None:
+    def __init__(self, source: Any, edges: Array, done: Array, store: Place) -> None:
         self._source, self._edges, self._done, self._store = source, edges, done, store
         self.n_rows = int(np.diff(edges)[~done].sum())
         self.schema = source.schema
@@ -175,18 +134,10 @@ class _Remaining(Source):
         return functools.partial(_probe_both, self._source.probe(), self._store)
 
 
-def _probe_both(input_probe: Callable[[], None] | None, store: Writable) -> None:
+def _probe_both(input_probe: Callable[[], None] | None, store: Place) -> None:
     if input_probe is not None:
         input_probe()
     probe(store, MANIFEST)
-
-
-def _check_owner(store: Writable, job: str) -> None:
-    if store.get(MANIFEST) != manifest(job):
-        raise DataError(
-            f"{store.label} has been removed or taken over by another run, or this machine "
-            "cannot see it"
-        )
 
 
 class _Write(Pass):
@@ -194,20 +145,21 @@ class _Write(Pass):
 
     name = "predict"
 
-    def __init__(
-        self, function: RowFunction, plan: _Plan, store: Writable, job: str, cost: float
-    ) -> None:
-        self.function, self.plan, self.store, self.job = function, plan, store, job
-        self.cost = cost
+    def __init__(self, results: Results, plan: _Plan, draft: Draft) -> None:
+        self.results, self.plan, self.draft, self.cost = results, plan, draft, results.cost
 
     def block(self, block: Block) -> Partial:
         return self.piece(iter([block]))
 
     def piece(self, blocks: Iterator[Block]) -> Partial:
-        edges, rows = self.plan.edges, 0
+        edges, strays = self.plan.edges, np.zeros(1, int)
         held: list[Sequence[Array]] = []
         for block in blocks:
-            results, at, end = self.function(block.X), block.start, block.start + len(block.X)
+            (results, counts), at, end = (
+                self.results.of(block),
+                block.start,
+                block.start + len(block.X),
+            )
             while at < end:
                 chunk = int(edges.searchsorted(at, "right")) - 1
                 stop = min(int(edges[chunk + 1]), end)
@@ -216,8 +168,8 @@ class _Write(Pass):
                     self._write(chunk, held)
                     held = []
                 at = stop
-            rows += len(block.X)
-        return {"rows": np.array(rows)}
+            strays = strays + counts
+        return {"strays": strays}
 
     def _write(self, chunk: int, held: Sequence[Sequence[Array]]) -> None:
         plan = self.plan
@@ -226,32 +178,18 @@ class _Write(Pass):
             array.encode(np.concatenate(parts).reshape(grid.extent(box) + array.shape[len(box) :]))
             for array, parts in zip(plan.arrays, zip(*held, strict=True), strict=True)
         ]
-        # A task can outlive its run, and must not write into the output of the next.
-        _check_owner(self.store, self.job)
-        for key, data in zip(plan.keys(chunk), encoded, strict=True):
-            self.store.put(key, data)
+        self.draft.put(dict(zip(plan.keys(chunk), encoded, strict=True)))
 
 
-def _coordinates(source: Source, dims: Sequence[str]) -> list[Variable]:
-    if not isinstance(source, ArraySource) or source.dims is None:
-        return []
-    found = [source.catalog[name] for name in source.catalog.coordinates if _is_key(name)]
-    return [c for c in found if c.dims is not None and set(c.dims) <= set(dims)]
-
-
-def _is_key(name: str) -> bool:
-    return not (set(name) & set("/\\") or name.startswith(".") or name in ("", "zarr.json"))
-
-
-def _finish(store: Writable, plan: _Plan, source: Source, outputs: Sequence[Output]) -> None:
+def _finish(
+    store: Place, plan: _Plan, variables: Sequence[Variable], outputs: Sequence[Output]
+) -> None:
     """Write the coordinates and then the metadata."""
-    coordinates = {c.name: c for c in _coordinates(source, plan.dims)}
-    for output, array in zip(outputs, plan.arrays, strict=True):
-        coordinates.pop(array.name, None)
-        for dim, (_, labels) in zip(array.dims[len(plan.dims) :], output.axes, strict=True):
-            coordinates[dim] = Variable(dim, MemoryReader(np.array(labels)), (dim,))
-    copied = [layout for c in coordinates.values() if (layout := copy_coordinate(store, c))]
+    copied = [layout for c in variables if (layout := copy_coordinate(store, c))]
     others = " ".join(c.name for c in copied if c.dims != (c.name,))
     attributes = {"coordinates": others} if others else {}
-    arrays = [replace(array, attributes=attributes) for array in plan.arrays]
+    arrays = [
+        replace(array, attributes=attributes | output.attributes)
+        for array, output in zip(plan.arrays, outputs, strict=True)
+    ]
     describe(store, arrays + copied, {"daskrecon": {"kind": "predictions", "format": FORMAT}})

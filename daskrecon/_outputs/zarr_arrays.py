@@ -6,7 +6,7 @@ import math
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numcodecs
 import numpy as np
@@ -14,11 +14,8 @@ import numpy as np
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.encoding import from_objects, is_missing
-from daskrecon._storage.folder import Folder
-from daskrecon._storage.remote import Remote
+from daskrecon._storage.base import Place
 from daskrecon._types import Array
-
-Writable: TypeAlias = Folder | Remote
 
 _COORDINATE_CELLS = 1 << 18
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -73,7 +70,7 @@ class Layout:
         }
 
 
-def describe(store: Writable, arrays: Sequence[Layout], attributes: Mapping[str, Any]) -> None:
+def describe(store: Place, arrays: Sequence[Layout], attributes: Mapping[str, Any]) -> None:
     """Write the metadata, the group's last. Only then is there a zarr store to open."""
     documents = {array.name: array.document() for array in arrays}
     for name, document in documents.items():
@@ -91,7 +88,7 @@ def _json(document: Mapping[str, Any]) -> bytes:
     return json.dumps(document, indent=2, default=plain).encode()
 
 
-def copy_coordinate(store: Writable, variable: Variable) -> Layout | None:
+def copy_coordinate(store: Place, variable: Variable) -> Layout | None:
     """Write the chunks of a coordinate, one at a time; None if zarr has no form for it."""
     reader = variable.reader
     if reader.dtype.kind not in "biufMmOSTU":

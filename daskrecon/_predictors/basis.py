@@ -24,8 +24,6 @@ _GRADIENT_ROWS = 1024
 _PENALTIES, _SIZES = 300, 9
 #: A mean squared power function this small shows that every row lies on a knot.
 _ON_KNOTS = 1e-13
-#: A variance that is not known at all. Infinity would make NaN at a knot.
-_UNKNOWN = 1e200
 
 
 @dataclass(frozen=True)
@@ -157,9 +155,9 @@ class GlobalBasis:
         if self.n_knots < n and mean_power < _ON_KNOTS:
             # Repeated runs without noise leave no residual, which says nothing of other points.
             tau = np.maximum(tau, penalised / used)
-        if n <= self.spectrum.free_rank:  # nothing is known of how much the function varies
-            tau = np.full(len(tau), _UNKNOWN)
         scale, covariance = np.nan_to_num(dispersion) / n, self.spectrum.covariance
+        if n == 1:  # nothing is known of the noise, or of how the function varies
+            scale = np.full(len(scale), np.inf)
         return BasisPosterior(self.mean, covariance, solution.penalty, scale, tau, mean_power)
 
     def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Where a model has seen rows, and what becomes of a row that lies elsewhere."""
 
 import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon._errors import DataWarning
+from daskrecon._errors import warn
 from daskrecon._maths.transform import Transform
 from daskrecon._schema.columns import Column
 from daskrecon._types import Array
@@ -114,7 +113,7 @@ class Domain:
             len(inputs) > _INPUTS_NAMED
         )
         text = "; ".join(parts) + ". The predictions for these rows are less sure"
-        warnings.warn(text, DataWarning, stacklevel=4)
+        warn(text)
 
 
 class Watched:

@@ -5,7 +5,7 @@ These objects travel to the workers, so each holds only what it needs.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -77,7 +77,7 @@ class ValuesAndStd(RowFunction):
     posterior: Posterior
 
     @classmethod
-    def of(cls, state: State, **more: float) -> Self:
+    def of(cls, state: State, **more: Any) -> Self:
         return cls(state.domain, state.family, state.schema.multi, state.posterior, **more)
 
     @property
@@ -99,3 +99,15 @@ class Interval(ValuesAndStd):
 
     def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
         return self.family.interval(self._latent(X, U, held), self.level)
+
+
+@dataclass(frozen=True)
+class WithInterval(Interval):
+    """The prediction, its standard deviation if asked for, and the interval."""
+
+    with_std: bool
+
+    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
+        latent, family = self._latent(X, U, held), self.family
+        std = (family.std(latent),) if self.with_std else ()
+        return family.mean(latent.mean), *std, *family.interval(latent, self.level)

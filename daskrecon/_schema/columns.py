@@ -1,5 +1,6 @@
 """What a model remembers about the columns that it was fitted to."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
@@ -7,6 +8,7 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 
 from daskrecon._digest import StoredKey
+from daskrecon._errors import DataError, warn
 from daskrecon._schema.limits import MAX_INDICATORS
 from daskrecon._types import Array
 
@@ -14,6 +16,21 @@ Kind = Literal["number", "time", "duration", "category"]
 Label: TypeAlias = str | bool | int | float
 
 _DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+
+
+def calendar_name(name: str) -> str:
+    """One name for each CF calendar."""
+    same = {
+        "gregorian": "standard",
+        "proleptic_gregorian": "standard",
+        "365_day": "noleap",
+        "366_day": "all_leap",
+    }
+    return same.get(name.lower(), name.lower())
+
+
+def _spelt(units: str) -> str:
+    return re.sub(r"[\s_*^]|(?<=degree)s|(?<=_e)ast|(?<=_n)orth", "", units.lower())
 
 
 @dataclass(frozen=True)
@@ -34,6 +51,8 @@ class Column:
     #: How its text was written, where the text or the user showed that. It settles later doubts.
     decimal: str | None = field(default=None, compare=False)
     dayfirst: bool | None = field(default=None, compare=False)
+    #: What its values were: "bool", "int", "float", or "" for text. Classes come back as such.
+    held_as: str = field(default="", compare=False)
 
     @property
     def indicators(self) -> int:
@@ -51,6 +70,22 @@ class Column:
     def year(self) -> float:
         """The seconds in an average year of its calendar."""
         return 86_400 * _DAYS_IN_YEAR.get(self.calendar, 365.2425)
+
+    def check(self, found: "Column", where: str) -> None:
+        """Raise or warn if the values of the column `found` mean something else than ours."""
+        ours, theirs = self.calendar, found.calendar
+        if ours and theirs and ours != theirs:
+            raise DataError(
+                f"{found.name!r} in {where} has dates of the {theirs} calendar, and the model was "
+                f"fitted to the {ours} calendar; convert them, as xarray's convert_calendar does"
+            )
+        if self.units and found.units and _spelt(self.units) != _spelt(found.units):
+            text = (
+                f"{found.name!r} in {where} is in {found.units!r}, but was fitted in {self.units!r}"
+            )
+            if " since " in self.units:
+                raise DataError(f"{text}; convert it")
+            warn(text)
 
     def show(self, value: float) -> str:
         """One of its numbers in a block, as the user knows it."""
@@ -111,6 +146,10 @@ class Schema:
     def feature_names(self) -> tuple[str, ...]:
         """The names of the columns of knots and gradients, which have an indicator for a level."""
         return tuple(name for column in self.inputs for name in column.feature_names)
+
+    @cached_property
+    def numeric(self) -> bool:
+        return all(column.kind == "number" for column in self.inputs)
 
     @cached_property
     def indicators(self) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, UnknownColumnError
 
 _SHOWN = 30
 
@@ -36,7 +36,8 @@ def find(name: str, available: Sequence[str], what: str, label: str) -> str:
             f"the {what} {name!r} could be any of {listing(found)} in {label}; "
             "give the name exactly"
         )
-    raise DataError(f"{label} has no {what} {name!r}; it has {listing(available)}")
+    message = f"{label} has no {what} {name!r}; it has {listing(available)}"
+    raise UnknownColumnError(message, name, what)
 
 
 def matches(name: str, available: Sequence[str]) -> list[str]:

@@ -30,7 +30,7 @@ class ReadOptions:
     categorical : sequence of str
         Columns of a table to read as categories, whatever their values look like.
     na_values : sequence of str or float
-        More values that mean "missing" in a table, such as -999.
+        More values that mean "missing", such as -999. A model remembers them.
     absent_chunks : {"check", "fill"}
         "fill" reads chunks that a zarr store lacks as the fill value, without complaint.
     """

@@ -1,10 +1,13 @@
 """What is asked of a data set."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from daskrecon._schema.columns import Schema
+from daskrecon._errors import DataError
+from daskrecon._schema import names
+from daskrecon._schema.columns import Column, Schema
+from daskrecon._schema.limits import FEW_LEVELS
 from daskrecon._schema.options import ReadOptions
 
 
@@ -27,8 +30,8 @@ class Request:
     offset: Any = None
     #: Whether a target may hold labels, which then come as codes.
     labels: bool = False
-    #: What becomes of a level that `schema` lacks: an error, or a warning and the code -1.
-    unseen: Literal["raise", "code"] = "raise"
+    #: What will become of rows with gaps.
+    missing: str = "raise"
     schema: Schema | None = None
     need_target: bool = True
     read: ReadOptions = field(default_factory=ReadOptions)
@@ -39,6 +42,40 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.read, ReadOptions):
             raise ValueError(f"read must be a daskrecon.ReadOptions, not {self.read!r}")
+        if self.schema is not None and self.schema.na_values:
+            values = tuple(dict.fromkeys([*self.schema.na_values, *self.read.na_values]))
+            object.__setattr__(self, "read", replace(self.read, na_values=values))
+
+    @property
+    def offset_name(self) -> str | None:
+        if self.offset is None and self.schema is not None:
+            return self.schema.offset_key
+        return self.offset if isinstance(self.offset, str) else None
+
+    def takes_new_levels(self, column: Column) -> bool:
+        """Whether an input's unseen level becomes the code -1. Among a few it is likely a slip."""
+        return len(column.levels) > FEW_LEVELS or self.missing == "impute"
+
+    def excluded(self, found: Sequence[str], others: Sequence[str], label: str) -> tuple[int, ...]:
+        """The positions, among the inputs `found`, of those to leave out.
+
+        `others` are the data's remaining columns, which it does no harm to exclude.
+        """
+        if self.schema is not None:
+            whole = len(found) == len(self.schema.inputs) + len(self.schema.excluded)
+            return self.schema.excluded if whole else ()
+        positions = set()
+        for key in self.exclude:
+            if isinstance(key, str):
+                name = names.find(key, [*dict.fromkeys([*found, *others])], "column", label)
+                positions |= {j for j, own in enumerate(found) if own == name}
+            elif -len(found) <= key < len(found):
+                positions.add(key % len(found))
+            else:
+                raise DataError(
+                    f"inputs has the position {key}, and {label} has {len(found)} inputs"
+                )
+        return tuple(sorted(positions))
 
 
 @dataclass(frozen=True)
@@ -48,6 +85,12 @@ class Output:
     name: str
     #: The name and the labels of each axis after the first, such as ("target", ("u", "v")).
     axes: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    #: CF units, if they are known.
+    units: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {"units": self.units} if self.units else {}
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import pairwise
-from numbers import Real
 from operator import getitem
 from typing import Any, TypeAlias
 
@@ -21,14 +20,16 @@ from daskrecon._schema.request import Output, Request
 from daskrecon._sources import tables
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.datasets import is_xarray, variables_of
+from daskrecon._sources.arrays.netcdf import is_netcdf, open_netcdf
 from daskrecon._sources.arrays.readers import MemoryReader, regular_edges
 from daskrecon._sources.arrays.source import ArraySource
 from daskrecon._sources.open import array_source, catalog_of
+from daskrecon._sources.single import one_row
 from daskrecon._sources.source import Block
 from daskrecon._types import Array
 
-#: From (k, d) float64 to one array of shape (k, *output.shape) for each output.
-RowFunction: TypeAlias = Callable[[Array], Sequence[Array]]
+#: From (k, d) float64, and any offset, to one array of shape (k, *output.shape) for each output.
+RowFunction: TypeAlias = Callable[..., Sequence[Array]]
 
 _LAZY_ROWS = 1 << 18
 _THREAD_ROWS = 1 << 12
@@ -43,11 +44,13 @@ def map_rows(
     xarray gives DataArrays, which are lazy if the inputs are. A grid gives a grid.
     """
     request = replace(request, y=None, weights=None, need_target=False)
-    if tables.is_table(data):
+    if is_netcdf(data):
+        data = open_netcdf(data, request.storage_options)
+    if (row := one_row(data, request.schema)) is not None:
+        return tuple(result[0] for result in map_rows(row, request, function, outputs))
+    if tables.is_table(data, request.storage_options):
         return tuple(tables.map_table(data, request, function, outputs))
-    if isinstance(data, Real | np.datetime64):  # the one input of a single row
-        return tuple(result[0] for result in map_rows([data], request, function, outputs))
-    if isinstance(data, da.Array):
+    if isinstance(data, da.Array) and request.offset is None:
         return _map_dask(data, request, function, outputs)
     if is_xarray(data) and not data.dims and request.schema is not None:  # a single point
         dim = next((c.name for c in request.schema.inputs if c.name in data.coords), "point")
@@ -69,7 +72,7 @@ def _fill(
     """Put the results of the blocks into arrays that begin at the row `start`."""
     for block in blocks:
         rows = slice(block.start - start, block.start - start + len(block.X))
-        for out, values in zip(into, function(block.X), strict=True):
+        for out, values in zip(into, function(*block.arguments), strict=True):
             out[rows] = values
 
 
@@ -153,7 +156,7 @@ def _map_dask(
     X: da.Array, request: Request, function: RowFunction, outputs: Sequence[Output]
 ) -> tuple[da.Array, ...]:
     """Chunk by chunk, so that the rows keep their chunks, even those of unknown size."""
-    request = Request(schema=request.schema, need_target=False)
+    request = Request(schema=request.schema, need_target=False, missing=request.missing)
     if np.isnan(X.shape[1:]).any():
         X = X.copy().compute_chunk_sizes()
     # The checks that need no rows, made now and not when the result is computed.
@@ -196,6 +199,8 @@ def _labelled(values: Any, output: Output, data: Any, source: ArraySource) -> An
     coords = data.coords.to_dataset()
     coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims]).coords
     extra = axis_names(output, [*source.dims, *map(str, coords)])
-    result = xarray.DataArray(values, dims=[*dims, *extra], coords=coords, name=output.name)
+    result = xarray.DataArray(
+        values, dims=[*dims, *extra], coords=coords, name=output.name, attrs=output.attributes
+    )
     labels = {name: list(labels) for name, (_, labels) in zip(extra, output.axes, strict=True)}
     return result.assign_coords(labels)

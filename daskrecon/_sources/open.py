@@ -26,6 +26,8 @@ from daskrecon._sources.arrays.datasets import (
     matrix_variable,
     xarray_variable,
 )
+from daskrecon._sources.arrays.netcdf import is_netcdf, netcdf_files, open_netcdf
+from daskrecon._sources.arrays.provenance import paths_behind, probes_behind
 from daskrecon._sources.arrays.readers import MemoryReader, load_all
 from daskrecon._sources.arrays.select import select
 from daskrecon._sources.arrays.source import ArraySource
@@ -49,9 +51,18 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
     """
     if _is_names(request.y):
         request = replace(request, y=None, target=request.y)
-    check_aligned(data, request.y, "y")
-    check_aligned(data, request.weights, "weights")
-    if tables.is_table(data):
+    if is_netcdf(data):
+        with (
+            open_netcdf(data, request.storage_options) as dataset,
+            open_source(dataset, request) as opened,
+        ):
+            files = netcdf_files(data, request.storage_options)
+            opened.paths, opened.label = [file.address for file in files], files[0].label
+            yield opened
+        return
+    for name in ("y", "weights", "offset"):
+        check_aligned(data, getattr(request, name), name)
+    if tables.is_table(data, request.storage_options):
         with tables.open_table(data, request) as source:
             yield source
         return
@@ -60,6 +71,10 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
             raise DataError(f"{arrays.label} has no rows")
         if request.client is not None:
             arrays.hold(request.client)
+            arrays.probes += probes_behind(
+                dict(enumerate([data, request.y, request.weights, request.offset]))
+            )
+        arrays.paths = [*arrays.paths, *paths_behind(data)]
         yield arrays
 
 
@@ -72,7 +87,7 @@ def catalog_of(data: Any, request: Request) -> Catalog:
     """What any data but a table has on offer."""
     client = request.client
     if isinstance(data, str | os.PathLike | zarr.Group | zarr.Array | ZarrStore | FSMap):
-        return zarr_catalog(*_node(data, request))
+        return zarr_catalog(*_node(data, request), _wanted(request))
     if is_xarray(data):
         return dataset_catalog(data, client) if is_dataset(data) else _data_array(data, request)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -83,6 +98,15 @@ def catalog_of(data: Any, request: Request) -> Catalog:
     if isinstance(data, list | tuple) and not data and request.schema is not None:
         data = np.empty((0, len(request.schema.feature_names)))
     return Catalog.of("X", plain_variable("X", data, client))
+
+
+def _wanted(request: Request) -> list[str]:
+    """Every name that the request mentions."""
+    given = [request.target, request.features, request.weights, request.offset_name]
+    if request.schema is not None:
+        given += [request.schema.target_keys, [column.name for column in request.schema.inputs]]
+    listed = [value if isinstance(value, list | tuple) else [value] for value in given]
+    return [name for values in listed for name in values if isinstance(name, str)]
 
 
 def _node(data: Any, request: Request) -> tuple[Store, Node]:
@@ -135,18 +159,22 @@ def _variable(name: str, data: Any, request: Request) -> Variable:
 
 def array_source(catalog: Catalog, request: Request) -> ArraySource:
     """The source for what `request` asks of a catalog. It holds nothing on a cluster."""
-    y = w = None
+    y = w = offset = None
     if request.need_target and request.y is not None:
         y = _variable("y", request.y, request)
         # A Series or a DataArray has the user's name; other arrays have names of other kinds.
-        if hasattr(request.y, "loc") and isinstance(name := getattr(request.y, "name", None), str):
+        series = hasattr(request.y, "loc") or hasattr(request.y, "to_frame")
+        if series and isinstance(name := getattr(request.y, "name", None), str) and name:
             y = replace(y, name=name)
     if request.weights is not None and not isinstance(request.weights, str):
         w = _variable("weights", request.weights, request)
-    selection = select(catalog, request, y, w)
+    if request.offset is not None and not isinstance(request.offset, str):
+        offset = _variable("offset", request.offset, request)
+    selection = select(catalog, request, y, w, offset)
     source = ArraySource(selection)
     if source.n_rows and request.read.absent_chunks == "check":
-        check_absent(source.fields, source.readers)
+        with_gaps = request.missing != "raise" or not request.need_target
+        check_absent(source.fields, source.readers, with_gaps)
     stores = {}
     for i, reader in enumerate(source.readers):
         if not isinstance(reader, ZarrReader):

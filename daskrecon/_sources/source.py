@@ -1,7 +1,7 @@
 """The one shape in which passes see data, whatever it was stored as."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +51,8 @@ class Source(ABC):
     schema: Schema
     #: What to call the data in messages. It never holds credentials.
     label: str
+    #: The paths and URLs that are read, as far as they are known.
+    paths: Sequence[str] = ()
 
     @abstractmethod
     def pieces(self, rows: int) -> list[Piece]:
@@ -63,6 +65,14 @@ class Source(ABC):
     def graph(self) -> Mapping[Any, Any]:
         """The Dask tasks that the pieces' `needs` refer to."""
         return {}
+
+    def where(self, row: int) -> str | None:
+        """How the user finds a row, if not by its number."""
+        return None
+
+    def kept(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+        """Some columns as they are stored, in consecutive runs of rows: Arrow or NumPy arrays."""
+        raise NotImplementedError
 
     def probe(self) -> Callable[[], None] | None:
         """A picklable check that raises on a worker that cannot see the data."""

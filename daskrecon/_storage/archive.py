@@ -14,49 +14,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from daskrecon._errors import DataError
-from daskrecon._storage.base import Stamp, Store, Wanted
+from daskrecon._storage.base import Place, RangeFile, Stamp, Store, Wanted
 
 _MARKS = ("zarr.json", ".zgroup", ".zarray")
 _HEADER = struct.Struct("<26xHH")
 
 
-class _File(io.RawIOBase):
-    """The one value of a store as a seekable file."""
-
-    def __init__(self, store: Store, size: int) -> None:
-        self._store, self._size, self._at = store, size, 0
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._at = max(offset + (0, self._at, self._size)[whence], 0)
-        return self._at
-
-    def read(self, size: int | None = -1) -> bytes:
-        stop = self._size if size is None or size < 0 else min(self._at + size, self._size)
-        data = _bytes(self._store, self._at, stop)
-        self._at += len(data)
-        return data
-
-
-def _bytes(store: Store, start: int, stop: int) -> bytes:
-    data = next(store.fetch([Wanted("", start, stop)])) if start < stop else b""
-    if data is None:
-        raise DataError(f"{store.label} does not exist")
-    return data
-
-
 class Archive(Store):
-    """`file` is a store whose only value, with the empty key, is the zip file.
+    """The contents of the zip file `file`.
 
     If everything in it lies in one folder, that folder is the store, unless it is taken `as_is`.
     """
 
-    def __init__(self, file: Store, *, as_is: bool = False) -> None:
+    def __init__(self, file: Place, *, as_is: bool = False) -> None:
         self._file, self.label, self._as_is = file, file.label, as_is
-        (stamp,) = file.stamps("", [""])
-        if stamp is None:
+        if (stamp := file.stamp()) is None:
             raise DataError(f"{self.label} does not exist")
         self._stamp = stamp
         self._opening = uuid.uuid4().hex
@@ -83,23 +55,26 @@ class Archive(Store):
                 return self._inflate(member)[item.start : item.stop]
             start = self._data_offset(member)
             low, high, _ = slice(item.start, item.stop).indices(member.file_size)
-            data = _bytes(self._file, start + low, start + high)
+            data = self._file.span(start + low, start + high)
             if item.start is None and zlib.crc32(data) != member.CRC:
                 raise zipfile.BadZipFile("its checksum is wrong")
             return data
         except (zipfile.BadZipFile, zlib.error, struct.error, RuntimeError, EOFError) as error:
             raise DataError(f"{item.key} in {self.label} cannot be read: {error}") from None
 
+    def _zip(self) -> zipfile.ZipFile:
+        return zipfile.ZipFile(io.BufferedReader(RangeFile(self._file, self._stamp.size)))
+
     def _data_offset(self, member: zipfile.ZipInfo) -> int:
         end = member.header_offset + _HEADER.size
-        return end + sum(_HEADER.unpack(_bytes(self._file, member.header_offset, end)))
+        return end + sum(_HEADER.unpack(self._file.span(member.header_offset, end)))
 
     def _inflate(self, member: zipfile.ZipInfo) -> bytes:
         if member.compress_type != zipfile.ZIP_DEFLATED or member.flag_bits & 1:
-            with zipfile.ZipFile(_File(self._file, self._stamp.size)) as archive:
+            with self._zip() as archive:
                 return archive.read(member.filename)
         start = self._data_offset(member)
-        data = zlib.decompress(_bytes(self._file, start, start + member.compress_size), -15)
+        data = zlib.decompress(self._file.span(start, start + member.compress_size), -15)
         if zlib.crc32(data) != member.CRC:
             raise zipfile.BadZipFile("its checksum is wrong")
         return data
@@ -117,7 +92,7 @@ class Archive(Store):
 @functools.lru_cache(maxsize=4)
 def _directory(archive: Archive) -> dict[str, zipfile.ZipInfo]:
     try:
-        with zipfile.ZipFile(_File(archive._file, archive._stamp.size)) as opened:
+        with archive._zip() as opened:
             members = {member.filename: member for member in opened.infolist()}
     except zipfile.BadZipFile as error:
         raise DataError(f"{archive.label} is not a whole zip file ({error})") from None

@@ -5,15 +5,17 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from stat import S_ISDIR
+from typing import IO, Self
 
-from daskrecon._storage.base import UNFINISHED, Stamp, Store, Wanted
+from daskrecon._storage.base import UNFINISHED, Place, Stamp, Wanted, doing, join
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 # `open` makes twice as many system calls, which shows with small chunks.
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 
 
-class Folder(Store):
+class Folder(Place):
     def __init__(self, path: str, label: str | None = None) -> None:
         # A worker has another working directory.
         self.root = os.path.realpath(os.path.expanduser(path))
@@ -28,7 +30,7 @@ class Folder(Store):
 
     def fetch(self, wanted: Sequence[Wanted]) -> Iterator[bytes | None]:
         for item in wanted:
-            yield self.patiently(f"read {item.key} of", partial(self._read, item))
+            yield self.retry(doing("read", item.key), partial(self._read, item))
 
     def _read(self, item: Wanted) -> bytes | None:
         try:
@@ -48,29 +50,46 @@ class Folder(Store):
             os.close(file)
 
     def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
-        return (self.patiently("list", partial(self._stamp, key)) for key in keys)
+        return (self.retry("list", partial(self._stamp, key)) for key in keys)
 
     def _stamp(self, key: str) -> Stamp | None:
         try:
             status = os.stat(self._path(key))
         except _ABSENT:
             return None
-        return Stamp(status.st_size, str(status.st_mtime_ns))
+        return None if S_ISDIR(status.st_mode) else Stamp(status.st_size, str(status.st_mtime_ns))
 
     def children(self, folder: str) -> list[str]:
         path = self._path(folder)
-        return self.patiently("list", lambda: os.listdir(path) if os.path.isdir(path) else [])
+        return self.retry("list", lambda: os.listdir(path) if os.path.isdir(path) else [])
 
-    def is_file(self) -> bool:
-        return os.path.lexists(self.root) and not os.path.isdir(self.root)
+    def files(self, folder: str = "") -> dict[str, Stamp]:
+        found, pending, seen = {}, [""], set()
+        while pending:
+            below = pending.pop()
+            if (real := os.path.realpath(self._path(join(folder, below)))) in seen:
+                continue  # a link has led back here
+            seen.add(real)
+            names = [join(below, name) for name in self.children(join(folder, below))]
+            stamps = self.stamps(folder, [join(folder, name) for name in names])
+            for name, stamp in zip(names, stamps, strict=True):
+                if stamp is None:
+                    pending.append(name)
+                else:
+                    found[name] = stamp
+        return found
 
-    def renamed(self, suffix: str) -> "Folder":
-        """The place beside this one whose name has the suffix added."""
-        return Folder(self.root + suffix)
+    def open(self) -> IO[bytes]:
+        return open(self.root, "rb") if self.stamp() else super().open()
+
+    def child(self, name: str) -> Self:
+        return type(self)(self._path(name), os.path.join(self.label, name))
+
+    def sibling(self, suffix: str) -> Self:
+        return type(self)(self.root + suffix)
 
     def put(self, key: str, data: bytes) -> None:
-        """Write a value of an unfinished store, which appears whole or not at all."""
-        self.patiently(f"write {key} of", partial(self._write, key, data))
+        self.retry(f"write {key} of", partial(self._write, key, data))
 
     def _write(self, key: str, data: bytes) -> None:
         if key.startswith(UNFINISHED):
@@ -88,7 +107,6 @@ class Folder(Store):
             raise
 
     def remove(self, key: str) -> None:
-        """Delete a value, or a folder and all in it."""
         path = self._path(key)
         if os.path.isdir(path) and not os.path.islink(path):
             shutil.rmtree(path)

@@ -15,24 +15,36 @@ from zarr.core.sync import sync
 from daskrecon._errors import DataError
 from daskrecon._storage import secrets
 from daskrecon._storage.archive import Archive
-from daskrecon._storage.base import Stamp, Store, Wanted
+from daskrecon._storage.base import Place, Stamp, Store, Wanted
 from daskrecon._storage.folder import Folder
 from daskrecon._storage.remote import Remote
+from daskrecon._storage.web import Web
+
+
+def is_url(path: str) -> bool:
+    return "://" in path
+
+
+def path_of(given: str | os.PathLike[str]) -> str:
+    """A local path, also for a file:// URL, or else a URL."""
+    path = os.fsdecode(given)
+    if not path.startswith(("file://", "local://")):
+        return path
+    local = path.partition("://")[2]
+    return local if os.path.exists(local) else unquote(local)
 
 
 def place(
     path: str | os.PathLike[str], options: Mapping[str, Any] | None, label: str | None = None
-) -> Folder | Remote:
+) -> Place:
     """The folder or the URL itself, whatever is there."""
     if "://" in str(path) and not isinstance(path, str):  # a universal path
         path, options = str(path), {**getattr(path, "storage_options", {}), **(options or {})}
-    text = os.fsdecode(path)
-    if not text:
+    if not (text := path_of(path)):
         raise DataError("the path is empty")
-    if text.startswith(("file://", "local://")):
-        local = text.partition("://")[2]
-        return Folder(local if os.path.exists(local) else unquote(local), label)
-    return Remote(text, options, label) if "://" in text else Folder(text, label)
+    if not is_url(text):
+        return Folder(text, label)
+    return (Web if text.startswith(("http://", "https://")) else Remote)(text, options, label)
 
 
 def locate(
@@ -78,7 +90,7 @@ class Opened(Store):
 
     def fetch(self, wanted: Sequence[Wanted]) -> Iterator[bytes | None]:
         for item in wanted:
-            yield self.patiently(f"read {item.key} of", partial(self._read, item))
+            yield self.retry(f"read {item.key} of", partial(self._read, item))
 
     def _read(self, item: Wanted) -> bytes | None:
         span = None
@@ -101,7 +113,7 @@ class Opened(Store):
         async def every() -> list[Stamp | None]:
             return [await stamp(key) for key in keys]
 
-        return self.patiently("list", lambda: sync(every()))
+        return self.retry("list", lambda: sync(every()))
 
     def children(self, folder: str) -> list[str]:
         async def listed() -> list[str]:
@@ -109,4 +121,4 @@ class Opened(Store):
 
         if not self._store.supports_listing:
             return []
-        return self.patiently("list", lambda: sync(listed()))
+        return self.retry("list", lambda: sync(listed()))

@@ -15,6 +15,8 @@ import zarr
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import ClusterError, DataError
 from daskrecon._outputs import write
+from daskrecon._outputs.batch import write_rows
+from daskrecon._outputs.stream import Results
 from daskrecon._schema.request import Request
 from daskrecon._storage.folder import Folder
 from tests.data.sources import OUTPUTS, read, sample, store, sum_and_ends, weather, weather_rows
@@ -33,7 +35,10 @@ def run(data, out, function=sum_and_ends, schema=BY_POSITION, client=None, **opt
     options = {"identity": "model", "overwrite": False, "cost": 1e7} | options
     with Runner(client) as runner:
         request = Request(schema=schema)
-        return write.write_rows(data, out, request, function, OUTPUTS, runner=runner, **options)
+        results = Results(function, OUTPUTS, options["identity"], options["cost"])
+        return write_rows(
+            data, out, request, results, overwrite=options["overwrite"], runner=runner
+        )
 
 
 def assert_written(out, X):

@@ -1,7 +1,7 @@
 """What a data set has on offer: arrays by name, each with the meaning of its values."""
 
 import math
-import re
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,10 +13,12 @@ import numpy as np
 
 from daskrecon._errors import DataError
 from daskrecon._schema import names
-from daskrecon._schema.columns import Kind
+from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.limits import MAX_INDICATORS, MAX_TEXT_CELLS
+from daskrecon._schema.options import ReadOptions
+from daskrecon._sources import tables
 from daskrecon._sources.arrays.dask_arrays import DaskReader
-from daskrecon._sources.arrays.encoding import Encoding, from_objects, is_missing, kind_of
+from daskrecon._sources.arrays.encoding import Encoding, from_objects, is_missing, kind_of, mask_of
 from daskrecon._sources.arrays.readers import MemoryReader, Reader, load_all
 from daskrecon._types import Array
 
@@ -37,6 +39,24 @@ class Variable:
     labels: tuple[str, ...] | None = None
     #: The attributes that explain the stored values, as zarr v3 would hold them.
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    #: Known once its values have been decoded: their calendar, and what they were.
+    calendar: str = ""
+    held_as: str = ""
+    #: The pandas Series behind it, if that knows more of its values than an array does.
+    series: Any = None
+
+    def column(self, name: str) -> Column:
+        calendar = units = ""
+        if self.kind == "time":
+            calendar = calendar_name(
+                self.calendar or str(self.attributes.get("calendar", "standard"))
+            )
+        elif self.kind == "number":
+            units = str(self.attributes.get("units", ""))
+        held_as = self.held_as
+        if self.kind != "category":
+            held_as = held_as or {"b": "bool", "f": "float"}.get(self.reader.dtype.kind, "int")
+        return Column(name, self.kind, tuple(sorted(self.levels)), units, calendar, held_as=held_as)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,6 +77,8 @@ class Catalog:
         self.coordinates: list[str] = []
         #: Why each of the columns that a conversion left out is not here.
         self.skipped: dict[str, str] = {}
+        #: What meant "missing" in the table that this was converted from.
+        self.na_values: tuple[str, ...] = ()
         self._openers = openers
         self._opened: dict[str, Variable] = {}
 
@@ -85,19 +107,17 @@ class Catalog:
         return catalog
 
 
-def natural_order(name: str) -> list[Any]:
-    """A sort key that puts x2 before x10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
-
-
 def plain_variable(name: str, data: Any, client: Any) -> Variable:
     """A NumPy or Dask array, or anything that can be made into one."""
     if hasattr(data, "to_dask_array"):
         data = data.to_dask_array()
     elif hasattr(data, "toarray"):
         raise DataError(f"{name} is a sparse matrix; pass {name}.toarray()")
-    elif hasattr(data, "iloc"):
-        data = _from_pandas(data)
+    elif hasattr(data, "iloc") or hasattr(data := _as_series(data), "iloc"):
+        array = _from_pandas(data)
+        special = data.ndim == 1 and not isinstance(data.dtype, np.dtype) and data.dtype.kind == "O"
+        series = data if special else None
+        return Variable(name, MemoryReader(array), kind=kind_of(array.dtype), series=series)
     elif hasattr(data, "chunks") and hasattr(data, "file"):  # HDF5: on disk, so read it in parts
         rows = max(_CHUNK_CELLS // max(math.prod(data.shape[1:]), 1), 1)
         data = da.from_array(data, chunks=(rows, *data.shape[1:]), name=False)
@@ -115,21 +135,35 @@ def plain_variable(name: str, data: Any, client: Any) -> Variable:
     return Variable(name, MemoryReader(array), kind=kind_of(array.dtype))
 
 
+def _as_series(data: Any) -> Any:
+    """A Series of any one-dimensional pandas object; anything else as it is."""
+    pandas = sys.modules.get("pandas")
+    kinds = pandas and (pandas.Index, pandas.api.extensions.ExtensionArray)
+    return pandas.Series(data) if pandas and kinds and isinstance(data, kinds) else data
+
+
 def _from_pandas(data: Any) -> Array:
     if getattr(getattr(data, "dtype", None), "tz", None) is not None:
         data = data.dt.tz_convert(None)
     return np.asarray(data.to_numpy())
 
 
-def usable(variable: Variable, where: str, declared: bool = False) -> Variable:
-    """The variable with its values as numbers or as the codes of a category."""
+def usable(
+    variable: Variable, where: str, read: ReadOptions, known: Column | None, declared: bool
+) -> Variable:
+    """The variable with its values as numbers or as the codes of a category.
+
+    `known` is the model's column. If `declared`, any number of different labels is in order.
+    """
     dtype = variable.reader.dtype
     what = f"{variable.name!r} in {where}"
-    if dtype.kind in "biufMm":
-        return variable
+    asked = any(names.matches(name, [variable.name]) for name in read.categorical)
+    asked = asked and variable.kind == "number" and known is None and len(variable.shape) == 1
+    if dtype.kind in "biufMm" and variable.series is None and not asked:
+        return _masked(variable, read)
     if dtype.kind == "c":
         raise DataError(f"{what} is complex; fit its real and imaginary parts as separate columns")
-    if dtype.kind not in "OSTU":
+    if dtype.kind not in "biufMmOSTU":
         raise DataError(f"{what} holds {dtype} values, not numbers")
     cells = math.prod(variable.shape)
     if cells > MAX_TEXT_CELLS and not isinstance(variable.reader, MemoryReader):
@@ -138,10 +172,36 @@ def usable(variable: Variable, where: str, declared: bool = False) -> Variable:
             "a chunked array; store it as numbers, or leave it out with features="
         )
     values = load_all(variable.reader)
-    if dtype.kind == "O" and (numbers := from_objects(values)) is not None:
-        return replace(variable, reader=MemoryReader(numbers[1]), kind=numbers[0])
+    if (
+        dtype.kind == "O"
+        and variable.series is None
+        and not asked
+        and (numbers := from_objects(values))
+    ):
+        kind, values, calendar, held_as = numbers
+        found = replace(
+            variable, reader=MemoryReader(values), kind=kind, calendar=calendar, held_as=held_as
+        )
+        return _masked(found, read)
+    if values.ndim == 1 and len(values) and tables.is_installed():
+        # What text means is decided in one place, whatever holds it.
+        given = values if variable.series is None else variable.series
+        column, found = tables.decode_column(given, variable.name, where, read, known, declared)
+        if column.levels:
+            found = np.nan_to_num(found, nan=-1).astype(np.int32)
+        # Who gave an array the type of text does not mean measurements by it.
+        if (
+            dtype.kind not in "SU"
+            or column.kind != "number"
+            or 2 * len(np.unique(found)) < len(found)
+            or known
+        ):
+            return replace(
+                variable, reader=MemoryReader(found), kind=column.kind, levels=column.levels,
+                encoding=Encoding(), held_as=column.held_as,
+            )  # fmt: skip
     texts = [_text(value) for value in values.ravel().tolist()]
-    levels = sorted(set(texts) - {""})
+    levels = sorted(set(texts) - {"", *read.na_values})
     if len(levels) > max(MAX_INDICATORS, len(texts) / 2) and not declared:
         raise DataError(
             f"{what} is text with {len(levels):,} different values in {len(texts):,} rows; leave "
@@ -150,6 +210,17 @@ def usable(variable: Variable, where: str, declared: bool = False) -> Variable:
     code = {level: i for i, level in enumerate(levels)}
     codes = np.array([code.get(text, -1) for text in texts], np.int32).reshape(values.shape)
     return replace(variable, reader=MemoryReader(codes), kind="category", levels=tuple(levels))
+
+
+def _masked(variable: Variable, read: ReadOptions) -> Variable:
+    """With the numbers that the user declared missing as NaN."""
+    if not read.na_values or variable.kind != "number" or variable.reader.dtype.kind == "b":
+        return variable
+    masks = list(variable.encoding.masks)
+    for text in read.na_values:
+        with suppress(ValueError):
+            masks.append(mask_of(float(text), variable.reader.dtype))
+    return replace(variable, encoding=replace(variable.encoding, masks=tuple(masks)))
 
 
 def _text(value: Any) -> str:

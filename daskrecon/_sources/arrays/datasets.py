@@ -54,10 +54,10 @@ def chunked(variable: Any) -> Any:
 def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
     """An `xarray.Variable`. Values that were opened without decoding are decoded here."""
     data = chunked(variable).data
-    if hasattr(data, "tz_convert"):
-        data = data.tz_convert(None)
     plain = plain_variable(name, getattr(data, "magnitude", data), client)
     kind, encoding = from_attributes(repr(name), plain.reader.dtype, variable.attrs)
+    if plain.series is not None:
+        kind, encoding = plain.kind, plain.encoding
     dims = tuple(map(str, variable.dims))
     return replace(plain, dims=dims, kind=kind, encoding=encoding, attributes=variable.attrs)
 

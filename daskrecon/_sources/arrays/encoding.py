@@ -12,7 +12,7 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
-from daskrecon._schema.columns import Kind
+from daskrecon._schema.columns import Kind, calendar_name
 from daskrecon._types import Array
 
 _DAY = 86_400
@@ -24,12 +24,20 @@ _SECONDS = {
     **dict.fromkeys(("minute", "min"), 60.0),
     **dict.fromkeys(("hour", "hr", "h"), 3600.0),
     **dict.fromkeys(("day", "d"), float(_DAY)),
+    "week": 7.0 * _DAY,
 }
 _SINCE = re.compile(
     r"(?P<unit>\w+) +since +(?P<year>-?\d+)(?:-(?P<month>\d+)(?:-(?P<day>\d+))?)?"
     r"(?:[ t]+(?P<hour>\d+)(?::(?P<minute>\d+)(?::(?P<second>\d+\.?\d*))?)?)?"
     r" *(?:z|utc|gmt|(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
 )
+_DAYS_IN = {
+    ("month", "360_day"): 30,
+    ("year", "360_day"): 360,
+    ("year", "noleap"): 365,
+    ("common_year", "noleap"): 365,
+    ("year", "all_leap"): 366,
+}
 _MONTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _NOT_A_TIME = np.iinfo(np.int64).min
 
@@ -105,7 +113,7 @@ def from_attributes(
         return kind_of(dtype), _PLAIN
     try:
         masks = [
-            _mask(value, dtype)
+            mask_of(value, dtype)
             for key in ("_FillValue", "missing_value")
             if attributes.get(key) is not None
             for value in np.ravel(attributes[key]).tolist()
@@ -125,7 +133,7 @@ def from_attributes(
     return kind, Encoding(kept, scale, offset, unit, origin, signedness)
 
 
-def _mask(value: Any, dtype: np.dtype[Any]) -> Any:
+def mask_of(value: Any, dtype: np.dtype[Any]) -> Any:
     if isinstance(value, str):
         try:
             value = float(value)
@@ -138,12 +146,12 @@ def _mask(value: Any, dtype: np.dtype[Any]) -> Any:
 def _time_axis(attributes: Mapping[str, Any]) -> tuple[Kind, float, float]:
     """The kind of the values, their unit in seconds, and their zero in seconds since 1970."""
     units = str(attributes.get("units", "")).strip().lower()
-    if str(attributes.get("dtype", "")).startswith("timedelta") and (unit := _unit(units)):
+    if str(attributes.get("dtype", "")).startswith("timedelta") and (unit := seconds_in(units)):
         return "duration", unit, 0.0
     match = _SINCE.fullmatch(units)
-    if match is None or not (unit := _unit(match["unit"])):
-        return "number", 1.0, 0.0
     calendar = str(attributes.get("calendar", "standard")).lower()
+    if match is None or not (unit := seconds_in(match["unit"], calendar)):
+        return "number", 1.0, 0.0
     date = int(match["year"]), int(match["month"] or 1), int(match["day"] or 1)
     zone = int(match["zone_hour"] or 0) * 3600 + int(match["zone_minute"] or 0) * 60
     clock = int(match["hour"] or 0) * 3600 + int(match["minute"] or 0) * 60
@@ -152,8 +160,11 @@ def _time_axis(attributes: Mapping[str, Any]) -> tuple[Kind, float, float]:
     return "time", unit, origin + float(match["second"] or 0)
 
 
-def _unit(word: str) -> float | None:
-    return _SECONDS.get(word) or _SECONDS.get(word.removesuffix("s"))
+def seconds_in(unit: str, calendar: str = "") -> float | None:
+    """A month or a year has a fixed length in some calendars only."""
+    word = unit.removesuffix("s")
+    fixed = _DAYS_IN.get((word, calendar_name(calendar)), 0) * float(_DAY)
+    return _SECONDS.get(unit) or _SECONDS.get(word) or fixed or None
 
 
 def _day_number(year: int, month: int, day: int, calendar: str) -> int:
@@ -172,8 +183,11 @@ def _day_number(year: int, month: int, day: int, calendar: str) -> int:
     return days + leaps // 4 - leaps // 100 + leaps // 400
 
 
-def from_objects(objects: Array) -> tuple[Kind, Array] | None:
-    """Python objects as float64, if they are all numbers, all times or all durations."""
+def from_objects(objects: Array) -> tuple[Kind, Array, str, str] | None:
+    """Python objects as float64, if they are all numbers, all times or all durations.
+
+    Last come the calendar of times, and whether numbers were "bool", "int" or "float".
+    """
     flat = objects.ravel().tolist()
     present = [v for v in flat if not is_missing(v)]
     kind: Kind = "number"
@@ -188,7 +202,10 @@ def from_objects(objects: Array) -> tuple[Kind, Array] | None:
         values = [np.nan if is_missing(v) else convert(v) for v in flat]
     except (TypeError, ValueError, AttributeError):
         return None
-    return kind, np.array(values, dtype=np.float64).reshape(objects.shape)
+    first = present[0] if present else 0.0
+    held_as = {"b": "bool", "i": "int", "u": "int"}.get(np.asarray(first).dtype.kind, "float")
+    array = np.array(values, dtype=np.float64).reshape(objects.shape)
+    return kind, array, getattr(first, "calendar", ""), held_as
 
 
 def is_missing(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """Reading a range of rows from several arrays as blocks. This is the part that runs in tasks."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from daskrecon._sources.arrays.readers import Part
 from daskrecon._sources.source import Block
 from daskrecon._types import Array
 
-Role = Literal["X", "y", "w"]
+Role = Literal["X", "y", "w", "offset"]
 
 _KEPT_BYTES = 64 << 20
 
@@ -39,6 +40,8 @@ class Field:
     indicators: tuple[float, ...] | None = None
     #: For a category, whether the stored values are codes, of which -1 is missing.
     coded: bool = True
+    #: For a category, whether a level that the model lacks becomes -1, and not an error.
+    lenient: bool = False
 
     def stored_key(self) -> StoredKey:
         return StoredKey(
@@ -66,12 +69,12 @@ class Field:
         order = np.argsort(stored)
         codes = order.take(stored[order].searchsorted(values), mode="clip")
         missing = (values < 0 if self.coded else np.isnan(values))[..., 0]
-        if (unseen := ~missing & (stored[codes] != values)[..., 0]).any():
+        if (unseen := ~missing & (stored[codes] != values)[..., 0]).any() and not self.lenient:
             raise DataError(
                 f"{self.name!r} has the level {values[unseen][0, 0]:g}, which the model has not "
                 "seen; fit again with rows that have it"
             )
-        return np.where(missing[..., None], np.nan, codes)
+        return np.where(missing[..., None], np.nan, np.where(unseen[..., None], -1, codes))
 
 
 def _consecutive(columns: tuple[int, ...]) -> bool:
@@ -111,7 +114,7 @@ class Reading:
         for span in grid.divide(self.shape, first, stop, self.block_rows):
             for start, cells in grid.boxes(self.shape, *span):
                 shape = grid.extent(cells)
-                found: dict[str, list[tuple[Field, Array]]] = {"X": [], "y": [], "w": []}
+                found: dict[str, list[tuple[Field, Array]]] = defaultdict(list)
                 for f, values in zip(self.fields, stored, strict=True):
                     inside = grid.view(values, grid.within(f.box(cells), f.box(slab)))
                     found[f.role].append((f, f.columns(inside, shape)))
@@ -120,6 +123,7 @@ class Reading:
                     _matrix(found["X"], shape),
                     _matrix(found["y"], shape) if found["y"] else None,
                     _matrix(found["w"], shape)[:, 0] if found["w"] else None,
+                    _matrix(found["offset"], shape)[:, 0] if found["offset"] else None,
                 )
 
 

@@ -10,7 +10,7 @@ from daskrecon._errors import DataError
 from daskrecon._schema import names
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.arrays.catalog import Catalog, Variable
-from daskrecon._sources.arrays.readers import MemoryReader
+from daskrecon._sources.arrays.readers import MemoryReader, load_all
 
 _INDEXED = re.compile(r"(?P<name>.+)\[(?:(?P<dim>.+)=)?(?P<index>\d+)\]")
 
@@ -70,8 +70,28 @@ def all_but(catalog: Catalog, taken: Collection[str], target: Variable | None) -
         grid = target.dims
         rest = [v for v in rest if set(v.dims or ()) <= set(grid)]
         axes = [v for dim in grid for v in rest if v.name == dim]
-        rest = axes + [v for v in rest if v.name not in grid]
+        rest = axes + [v for v in rest if v.name not in grid and not _follows(v, axes, catalog)]
     return [v for v in rest if len(rest) == 1 or not _numbers_the_rows(v, rest)]
+
+
+def _follows(variable: Variable, axes: Sequence[Variable], catalog: Catalog) -> bool:
+    """Whether it is a coordinate that repeats an axis, or adds a lead time to one."""
+    own = [axis for axis in axes if axis.name in (variable.dims or ())]
+    if variable.name not in catalog.coordinates or len(own) != len(variable.shape):
+        return False
+    if variable.kind == "time" and len(own) == 2:
+        return (
+            "time" in (kinds := {axis.kind for axis in own})
+            and len(kinds) == 2
+            and variable.name == "valid_time"
+        )
+    if len(own) != 1 or own[0].kind != variable.kind:
+        return False
+    ours, theirs = (load_all(v.reader) for v in (variable, own[0]))
+    if "O" in (ours.dtype.kind, theirs.dtype.kind) or ours.dtype.kind in "STU":
+        return np.array_equal(ours, theirs)
+    gaps = variable.encoding.decode(ours) - own[0].encoding.decode(theirs)
+    return len(gaps) > 1 and not np.ptp(gaps) and (variable.kind == "time" or not gaps[0])
 
 
 def _numbers_the_rows(variable: Variable, others: Sequence[Variable]) -> bool:

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, labels_remedy
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.limits import MAX_COLUMNS, MAX_LEVELS
 from daskrecon._schema.request import Request
 from daskrecon._sources.arrays import inputs
 from daskrecon._sources.arrays.catalog import Catalog, Variable, usable
+from daskrecon._sources.arrays.encoding import seconds_in
 from daskrecon._sources.arrays.fields import Field, Role
 from daskrecon._sources.arrays.inputs import Pick
 from daskrecon._sources.arrays.readers import MemoryReader, Reader
@@ -32,8 +33,14 @@ class Selection:
     readers: Sequence[Reader]
 
 
-def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable | None) -> Selection:
-    """Work out what to read. `y` and `w` are the arrays that were passed beside the data."""
+def select(
+    catalog: Catalog,
+    request: Request,
+    y: Variable | None,
+    w: Variable | None,
+    offset: Variable | None,
+) -> Selection:
+    """Work out what to read. The last three are arrays that were passed beside the data."""
     label = catalog.label
     target_keys = _target_keys(catalog, request) if request.need_target and y is None else ()
     targets = [y] if y is not None else [catalog[key] for key in target_keys]
@@ -42,9 +49,11 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
         weights_key = catalog.find(request.weights, "weights")
         w = catalog[weights_key]
 
-    taken = {*target_keys, *([] if weights_key is None else [weights_key])}
+    offset_key = request.offset_name and catalog.find(request.offset_name, "offset")
+    offset = catalog[offset_key] if offset_key else offset
+    taken = {*target_keys, *filter(None, [weights_key, offset_key])}
     if request.schema is None and not catalog.bare and request.features is None:
-        taken |= _also_in(catalog, [y, None if weights_key else w])
+        taken |= _also_in(catalog, [y, None if weights_key else w, None if offset_key else offset])
     picks, named = _inputs(catalog, request, taken, targets[0] if targets else None)
     if clash := [p.name for p in picks if any(p.variable is target for target in targets)]:
         raise DataError(f"{clash[0]!r} is both the target and a feature; take it out of features")
@@ -56,9 +65,14 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
     frame = _Frame(catalog, picks, targets)
     if named and (request.schema is None or not request.schema.named):
         picks = [column for pick in picks for column in frame.columns(pick)]
+    excluded: tuple[int, ...] = ()
+    if request.schema is None or not (named and request.schema.named):
+        excluded = request.excluded([pick.name for pick in picks], catalog.names, label)
+        if not (picks := [pick for j, pick in enumerate(picks) if j not in excluded]):
+            raise DataError(f"every input of {label} was left out")
     outputs = _outputs(frame, targets, request.schema)
 
-    builder = _Builder(frame, label)
+    builder = _Builder(frame, label, request)
     if request.schema is None:
         if twice := [name for name, n in Counter(p.name for p in picks).items() if n > 1]:
             raise DataError(f"the feature {twice[0]!r} is named more than once")
@@ -66,8 +80,11 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
         columns = builder.add("X", picks, None)
         listed = y is None and not isinstance(request.target, str | None)
         multi = bool(outputs) and (listed or outputs[0].axis is not None)
-        found = tuple(Column(pick.name) for pick in outputs)
-        schema = Schema(columns, found, named, multi, target_keys, weights_key)
+        na_values = tuple(map(str, (*catalog.na_values, *request.read.na_values)))
+        schema = Schema(
+            columns, (), named, multi, target_keys, weights_key, offset_key or None,
+            na_values=na_values, excluded=excluded,
+        )  # fmt: skip
     elif named and request.schema.named:
         schema = request.schema
         builder.add("X", picks, schema.inputs)
@@ -75,7 +92,12 @@ def select(catalog: Catalog, request: Request, y: Variable | None, w: Variable |
         schema = request.schema
         inputs.check_width(len(picks), schema, label, picks[0].variable.shape)
         builder.add("X", picks, None, numeric=True)
-    builder.add("y", outputs, None, numeric=True)
+    classes = schema.responses if schema.classes and outputs else None
+    responses = builder.add("y", outputs, classes, numeric=not (request.labels or classes))
+    if request.schema is None:
+        schema = replace(schema, responses=responses)
+    if offset is not None:
+        builder.add("offset", [Pick(frame.fit(offset), offset.name)], None, numeric=True)
     if w is not None:
         builder.add("w", [Pick(frame.fit(w), w.name)], None, numeric=True)
     return Selection(catalog, schema, frame.shape, frame.dims, builder.fields, builder.readers)
@@ -276,8 +298,8 @@ def _usual_order(catalog: Catalog, dims: tuple[str, ...]) -> tuple[str, ...]:
 class _Builder:
     """Collects one field for each array that is used."""
 
-    def __init__(self, frame: _Frame, label: str) -> None:
-        self._frame, self._label = frame, label
+    def __init__(self, frame: _Frame, label: str, request: Request) -> None:
+        self._frame, self._label, self._request = frame, label, request
         self.fields: list[Field] = []
         self.readers: list[Reader] = []
 
@@ -292,35 +314,38 @@ class _Builder:
         """Add the picks as consecutive columns, encoded as `expected` says or as they come."""
         ready: dict[int, Variable] = {}
         groups: dict[object, tuple[Field, Reader, list[int], list[int]]] = {}
-        columns, width = [], 0
+        columns = []
         for position, pick in enumerate(picks):
+            known = None if expected is None else expected[position]
             if id(pick.variable) not in ready:
-                ready[id(pick.variable)] = usable(
-                    pick.variable, self._label, numeric or bool(expected)
-                )
+                declared = numeric or bool(expected) or role == "y" or len(pick.variable.shape) > 1
+                given = self._label, self._request.read, known, declared
+                ready[id(pick.variable)] = _in_units_of(usable(pick.variable, *given), known)
             variable = ready[id(pick.variable)]
             if variable.kind == "category" and (numeric or pick.axis is not None):
                 raise DataError(
                     f"{variable.name!r} in {self._label} holds text such as "
                     f"{names.listing(variable.levels[-1:])}, where numbers are needed"
+                    + labels_remedy(len(variable.levels), role == "y")
                 )
-            column = self._column(pick, variable, None if expected is None else expected[position])
+            lenient = role == "X" and known is not None and self._request.takes_new_levels(known)
+            column = self._column(pick, variable, known, lenient)
             columns.append(column)
             key = position if pick.axis is None or column.levels else (id(variable), pick.axis)
             if key not in groups:
                 axes = self._frame.axes(variable, pick.axis)
-                field = Field(variable.name, role, axes, variable.encoding, ())
+                field = Field(variable.name, role, axes, variable.encoding, (), lenient=lenient)
                 groups[key] = (_with_levels(field, variable, column), variable.reader, [], [])
-            count = 1
-            groups[key][2].extend(range(width, width + count))
+            groups[key][2].append(position)
             groups[key][3].extend(() if pick.axis is None else (pick.index,))
-            width += count
         for field, reader, into, take in groups.values():
             self.fields.append(replace(field, into=tuple(into), take=tuple(take)))
             self.readers.append(reader)
         return tuple(columns)
 
-    def _column(self, pick: Pick, variable: Variable, expected: Column | None) -> Column:
+    def _column(
+        self, pick: Pick, variable: Variable, expected: Column | None, lenient: bool
+    ) -> Column:
         what = f"{pick.name!r} in {self._label}"
         if expected is None:
             if len(variable.levels) > MAX_LEVELS:
@@ -330,18 +355,27 @@ class _Builder:
                 )
             if variable.kind == "category" and not variable.levels:
                 raise DataError(f"{what} is empty; leave it out by naming the features")
-            return Column(pick.name, variable.kind, tuple(sorted(variable.levels)))
+            return variable.column(pick.name)
         if variable.kind not in (expected.kind, "number"):
             raise DataError(
                 f"{what} holds {_KINDS[variable.kind]}, but the model was fitted to "
                 f"{_KINDS[expected.kind]} there"
             )
-        if unseen := [level for level in variable.levels if level not in expected.levels]:
+        expected.check(variable.column(pick.name), self._label)
+        if not lenient and (unseen := sorted(set(variable.levels) - set(expected.levels))):
             raise DataError(
                 f"{what} has {names.listing(unseen)}, which the model has not seen; its levels "
                 f"are {names.listing(expected.levels)}"
             )
         return expected
+
+
+def _in_units_of(variable: Variable, known: Column | None) -> Variable:
+    """Numbers of hours and the like, where the model has a duration."""
+    unit = seconds_in(str(variable.attributes.get("units", "")).strip().lower())
+    if known is None or (known.kind, variable.kind) != ("duration", "number") or not unit:
+        return variable
+    return replace(variable, kind="duration", encoding=replace(variable.encoding, unit=unit))
 
 
 def _with_levels(field: Field, variable: Variable, column: Column) -> Field:

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -14,7 +14,9 @@ from daskrecon._digest import digest
 from daskrecon._errors import DataError, DataWarning
 from daskrecon._schema.limits import MAX_CHUNK_BYTES, MAX_COLUMNS, size_text
 from daskrecon._sources.arrays import grid
+from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.dask_arrays import DaskReader, HeldReader, Upstream
+from daskrecon._sources.arrays.encoding import Encoding
 from daskrecon._sources.arrays.fields import Field, Reading
 from daskrecon._sources.arrays.readers import MemoryReader, Reader
 from daskrecon._sources.arrays.select import Selection
@@ -33,6 +35,7 @@ _TOLERATED_REREADS = 8
 _FEW_TASKS, _ENOUGH_TASKS = 4, 32
 #: Decoding this much for each row costs little beside the arithmetic of a pass.
 _REREAD_BYTES = 32
+_KEPT_ROWS = 1 << 18
 
 
 class ArraySource(Source):
@@ -46,8 +49,6 @@ class ArraySource(Source):
         self.fields, self.readers = selection.fields, list(selection.readers)
         #: Checks that a worker can see the stores.
         self.probes: list[Callable[[], None]] = []
-        #: The paths and URLs that are read, as far as they are known.
-        self.paths: list[str] = []
         self._row_bytes = 8 * sum(len(f.into) for f in self.fields)
         self._stored_bytes = sum(
             reader.dtype.itemsize * max(len(f.take), 1)
@@ -119,6 +120,39 @@ class ArraySource(Source):
                 into = (k for j in f.into for k in range(places[j].start, places[j].stop))
                 fields[i] = replace(f, into=tuple(into))
         return digest([self.shape, self.schema.inputs, fields, contents])
+
+    def kept(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+        variables = [self.variable(name) for name in names]
+        for span in grid.divide(self.shape, 0, self.n_rows, _KEPT_ROWS) if self.n_rows else ():
+            for _, box in grid.boxes(self.shape, *span):
+                yield {variable.name: self._cells(variable, box) for variable in variables}
+
+    def variable(self, name: str) -> Variable:
+        """An array that has one value for each row, or for each step along some of the axes."""
+        found = self.catalog[self.catalog.find(name, "column")]
+        named = found.dims is not None and self.dims is not None
+        if not (
+            set(found.dims or ()) <= set(self.dims or ()) if named else found.shape == self.shape
+        ):
+            raise DataError(f"{name!r} has the shape {found.shape}, and not one value for each row")
+        return found
+
+    def _cells(self, variable: Variable, box: grid.Box) -> Array:
+        axes = list(range(len(box)))
+        if variable.dims is not None and self.dims is not None:
+            axes = [self.dims.index(dim) for dim in variable.dims]
+        values = variable.reader.load(tuple(box[axis] for axis in axes))
+        if variable.levels:
+            values = np.array([*variable.levels, None], object)[values]
+        elif variable.kind != "number" and values.dtype.kind in "iuf":
+            micro = np.round(1e6 * variable.encoding.decode(values))
+            if variable.column("").calendar in ("", "standard"):
+                values = micro.astype("M8[us]" if variable.kind == "time" else "m8[us]")
+        elif variable.encoding != Encoding() and values.dtype.kind in "iuf":
+            values = variable.encoding.decode(values)
+        absent = [axis for axis in range(len(box)) if axis not in axes]
+        values = np.expand_dims(values.transpose(np.argsort(axes)), absent)
+        return np.broadcast_to(values, grid.extent(box)).ravel()
 
     def probe(self) -> Callable[[], None] | None:
         return functools.partial(_call_all, self.probes) if self.probes else None

@@ -19,12 +19,17 @@ _SHOWN = 3
 _REMEDY = 'pass read=daskrecon.ReadOptions(absent_chunks="fill")'
 
 
-def check_absent(fields: Sequence[Field], readers: Sequence[Reader]) -> None:
-    """Raise for absent chunks of the target, or rows absent from every array; warn of others."""
+def check_absent(fields: Sequence[Field], readers: Sequence[Reader], with_gaps: bool) -> None:
+    """Raise for absent chunks of the target, or rows absent from every array; warn of others.
+
+    If the fit takes rows `with_gaps`, a grid may lack chunks of missing values, as over land.
+    """
     gaps = [
         (f, reader, _used(f, reader))
         for f, reader in zip(fields, readers, strict=True)
-        if isinstance(reader, ZarrReader) and _used(f, reader).any()
+        if isinstance(reader, ZarrReader)
+        and _used(f, reader).any()
+        and not (with_gaps and _masks(f, reader))
     ]
     for f, reader, absent in gaps:
         if f.role == "y":
@@ -50,6 +55,12 @@ def check_absent(fields: Sequence[Field], readers: Sequence[Reader]) -> None:
             DataWarning,
             stacklevel=2,
         )
+
+
+def _masks(f: Field, reader: ZarrReader) -> bool:
+    """Whether the array is a field, and its fill value a missing one."""
+    fill = f.encoding.decode(np.full(1, reader.format.fill, reader.dtype))
+    return sum(axis is not None for axis in f.axes) > 1 and bool(np.isnan(fill[0]))
 
 
 def _used(f: Field, reader: ZarrReader) -> Array:

@@ -1,6 +1,7 @@
 """The arrays of a zarr store as a catalog."""
 
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -8,12 +9,13 @@ from typing import Any
 
 from daskrecon._errors import DataError
 from daskrecon._schema import names
-from daskrecon._sources.arrays.catalog import Catalog, Variable, natural_order, with_labels
+from daskrecon._sources.arrays.catalog import Catalog, Variable, with_labels
 from daskrecon._sources.arrays.encoding import from_attributes
 from daskrecon._sources.stores.array import ZarrReader
 from daskrecon._sources.stores.metadata import Node, member_names, read_node
 from daskrecon._storage.base import UNFINISHED, Store, join
 from daskrecon._storage.folder import Folder
+from daskrecon._storage.patterns import natural_order
 from daskrecon._storage.remote import Remote
 
 #: The newest version that can be read of the stores that `convert` writes.
@@ -27,7 +29,10 @@ def open_node(store: Store, path: str = "") -> Node:
         return node
     there = sorted(store.children(path))
     if UNFINISHED in there:
-        raise DataError(f"{store.label} holds unfinished predictions; run predict_to again")
+        raise DataError(
+            f"{store.label} holds unfinished predictions, or a conversion that did not finish; "
+            "run the call that wrote it again"
+        )
     if there:
         raise DataError(f"{store.label} is not a zarr store; it holds {names.listing(there)}")
     if not isinstance(store, Folder):
@@ -64,22 +69,29 @@ def zarr_variable(name: str, store: Store, node: Node) -> Variable:
     return Variable(name, reader, dims, kind, encoding, attributes=attributes)
 
 
-def zarr_catalog(store: Store, node: Node) -> Catalog:
+def zarr_catalog(store: Store, node: Node, wanted: Sequence[str] = ()) -> Catalog:
+    """The names `wanted` are tried if the store cannot be listed."""
     if node.is_array:
         return Catalog.of(store.label, replace(zarr_variable("X", store, node), dims=None))
     ours = node.attributes.get("daskrecon")
     if isinstance(ours, dict) and ours.get("kind") == "table":
         return _table(store, node, ours)
-    members = _members(store, node)
+    members = _members(store, node, listed := member_names(store, node))
+    if not listed:  # a web server may neither list a group nor have consolidated metadata
+        members = _members(store, node, ["X", "y", *wanted])
+        named = (
+            name for one in members.values() for name in (*(_dims(one) or ()), *_coordinates(one))
+        )
+        members |= _members(store, node, [name for name in named if name and name not in members])
     arrays = {name: m for name, m in members.items() if m.is_array}
     if not arrays:
         groups = f"; name one of its groups, {names.listing(list(members))}" if members else ""
         raise DataError(f"{store.label} has no arrays{groups}")
     openers = {name: partial(zarr_variable, name, store, m) for name, m in arrays.items()}
     catalog = with_labels(Catalog(store.label, openers))
-    listed = " ".join(str(n.attributes.get("coordinates", "")) for n in (node, *arrays.values()))
+    listed = [name for one in (node, *arrays.values()) for name in _coordinates(one)]
     catalog.coordinates = [
-        name for name, m in arrays.items() if name in listed.split() or _dims(m) == [name]
+        name for name, m in arrays.items() if name in listed or _dims(m) == [name]
     ]
     return catalog
 
@@ -88,9 +100,12 @@ def _dims(node: Node) -> list[Any] | None:
     return node.document.get("dimension_names", node.attributes.get("_ARRAY_DIMENSIONS"))
 
 
-def _members(store: Store, group: Node) -> dict[str, Node]:
-    # A web server may neither list a group nor have consolidated metadata.
-    listed = sorted(member_names(store, group) or ("X", "y"), key=natural_order)
+def _coordinates(node: Node) -> list[str]:
+    return str(node.attributes.get("coordinates", "")).split()
+
+
+def _members(store: Store, group: Node, candidates: Sequence[str]) -> dict[str, Node]:
+    listed = sorted(set(candidates), key=natural_order)
 
     def read(name: str) -> Node | None:
         return read_node(store, join(group.path, name))
@@ -121,6 +136,8 @@ def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
                 str(c["name"]),
                 _KINDS[_KINDS.index(c["kind"])],
                 tuple(map(str, c.get("levels") or ())),
+                str(c.get("calendar", "")),
+                str(c.get("held_as", "")),
             )
             for c in about["columns"]
         }
@@ -130,17 +147,25 @@ def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(f"the list of columns in {store.label} is damaged ({error!r})") from None
     catalog = Catalog(store.label, openers)
-    catalog.skipped = skipped
+    catalog.skipped, catalog.na_values = skipped, tuple(map(str, about.get("na_values", ())))
     return catalog
 
 
 def _table_column(
-    store: Store, path: str, name: str, kind: Any, levels: tuple[str, ...]
+    store: Store,
+    path: str,
+    name: str,
+    kind: Any,
+    levels: tuple[str, ...],
+    calendar: str,
+    held_as: str,
 ) -> Variable:
     node = read_node(store, path)
     if node is None or not node.is_array:
         raise DataError(f"{store.label} has lost the array {path!r} of its column {name!r}")
-    return Variable(name, ZarrReader(store, node), kind=kind, levels=levels)
+    return Variable(
+        name, ZarrReader(store, node), kind=kind, levels=levels, calendar=calendar, held_as=held_as
+    )
 
 
 def probe(store: Store, key: str) -> None:

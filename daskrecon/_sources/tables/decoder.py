@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,8 @@ def plain(array: Any) -> Any:
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
+    if getattr(array.type, "extension_name", "") == "pandas.period":
+        array = pa.array(array.to_pandas().array.to_timestamp(), from_pandas=True)
     if pa.types.is_string_view(array.type) or pa.types.is_binary(array.type):
         with contextlib.suppress(pa.ArrowInvalid):  # some Parquet writers do not mark text
             return array.cast(pa.large_string())
@@ -80,10 +82,22 @@ class Decoder:
     sentinels: tuple[float, ...] = ()
     #: Whether the user said that it is a category.
     declared: bool = False
+    #: Whether a level that the model lacks becomes -1, and not an error.
+    lenient: bool = False
+    #: What a model remembers of it, beside the levels.
+    about: Column | None = None
 
     @property
     def column(self) -> Column:
-        return Column(self.name, self.kind, self.levels)
+        return replace(self.about or Column(self.name, self.kind), levels=self.levels)
+
+    def settings(self) -> dict[str, Any]:
+        """What a checkpoint knows it by. The names are stored, and never change."""
+        return {
+            "name": self.name, "kind": self.kind, "levels": self.levels, "boolean": self.boolean,
+            "decimal": self.decimal, "dayfirst": self.dayfirst, "missing": sorted(self.missing),
+            "sentinels": self.sentinels, "declared": self.declared,
+        }  # fmt: skip
 
     def decode(self, batch: Batch) -> Array:
         """The values, or for a category the places in `levels`; NaN where missing."""
@@ -94,7 +108,9 @@ class Decoder:
             return self._each(array, batch, self._level)
         values = self._parse(array, batch) if is_text(array) else self._stored(array, batch)
         if self.sentinels and self.kind == "number":
-            values = np.where(np.isin(values, self.sentinels), np.nan, values)
+            with np.errstate(over="ignore"):  # as single precision holds them, too
+                sentinels = np.r_[self.sentinels, np.array(self.sentinels, np.float32)]
+            values = np.where(np.isin(values, sentinels), np.nan, values)
         return values
 
     def _stored(self, array: Any, batch: Batch) -> Array:
@@ -166,7 +182,8 @@ class Decoder:
         exact, loose = self._places
         if text in exact or text.lower() in self.missing:
             return exact.get(text)
-        return loose.get(_loosely(text))
+        place = loose.get(_loosely(text))
+        return -1 if place is None and self.lenient else place
 
     @cached_property
     def _places(self) -> tuple[dict[str, int], dict[object, int | None]]:

@@ -2,11 +2,17 @@
 
 import os
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
-from urllib.parse import unquote, urlsplit
+from typing import Any
+from urllib.parse import urlsplit
+
+from daskrecon._storage.locate import is_url, path_of, place
 
 PARQUET = (".parquet", ".parq", ".pq")
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", ".psv")
+JSON = (".jsonl", ".ndjson")
+DELTA_LOG = "_delta_log"
 WORKBOOK = (".xlsx", ".xlsm", ".xls", ".ods")
 #: The suffix of each compression, and its name.
 COMPRESSED = {
@@ -27,29 +33,22 @@ _FRAMES = {
     ("dask", "Series"),
     ("pyarrow", "Table"),
     ("pyarrow", "RecordBatch"),
+    ("pyarrow", "Dataset"),
+    ("polars", "DataFrame"),
+    ("polars", "LazyFrame"),
+    ("polars", "Series"),
+    ("deltalake", "DeltaTable"),
 }
 
 
 def library(data: object) -> str | None:
-    """Which of "pandas", "dask" and "pyarrow" the table `data` comes from, if any."""
+    """The package that the table `data` comes from; "pyarrow" for any other that speaks Arrow."""
     for cls in type(data).__mro__:
         package = cls.__module__.partition(".")[0]
         if (package, cls.__name__) in _FRAMES:
             return package
-    return None
-
-
-def path_of(given: str | os.PathLike[str]) -> str:
-    """A local path, also for a file:// URL, or else a URL."""
-    path = os.fsdecode(given)
-    if not path.startswith("file://"):
-        return path
-    local = path.removeprefix("file://")
-    return local if os.path.exists(local) else unquote(local)
-
-
-def is_url(path: str) -> bool:
-    return "://" in path
+    speaks = hasattr(type(data), "__arrow_c_stream__") and hasattr(type(data), "columns")
+    return "pyarrow" if speaks else None
 
 
 def suffixes(path: str) -> tuple[str, str | None]:
@@ -62,8 +61,8 @@ def suffixes(path: str) -> tuple[str, str | None]:
     return name.suffix, None
 
 
-def is_table(data: object) -> bool:
-    """Whether `data` is a DataFrame, or names table files. A URL is judged by its name alone."""
+def is_table(data: object, options: Mapping[str, Any] | None = None) -> bool:
+    """Whether `data` is a DataFrame, or names table files."""
     if not isinstance(data, str | os.PathLike):
         return library(data) is not None
     path = path_of(data)
@@ -76,21 +75,28 @@ def is_table(data: object) -> bool:
             if compression == "zip":
                 return _zips_a_table(local)
             return suffix not in _ARRAY_FILES and local.name not in _ZARR_MARKS
-    return suffix in PARQUET + TEXT + WORKBOOK or ("*" in path and suffix != ".zarr")
+    if suffix in PARQUET + TEXT + WORKBOOK + JSON or ("*" in path and suffix != ".zarr"):
+        return True
+    if suffix == ".zarr" or not is_url(path) or path.startswith("http") or "::" in path:
+        return False
+    inside = place(data, options).children("")
+    if any(mark in inside for mark in _ZARR_MARKS):
+        return False
+    return DELTA_LOG in inside or any(suffixes(name)[0] in PARQUET for name in inside)
 
 
 def is_table_output(out: object) -> bool:
     """Whether `out` names a CSV, TSV or Parquet file."""
     if not isinstance(out, str | os.PathLike):
         return False
-    return suffixes(os.fsdecode(out))[0] in PARQUET + TEXT + WORKBOOK
+    return out == "-" or suffixes(os.fsdecode(out))[0] in PARQUET + TEXT + WORKBOOK
 
 
 def _holds_tables(folder: Path) -> bool:
     for _, _, names in os.walk(folder):
         if any(mark in names for mark in _ZARR_MARKS):
             return False
-        if any(suffixes(name)[0] in (*PARQUET, ".csv", ".tsv") for name in names):
+        if any(suffixes(name)[0] in (*PARQUET, *JSON, ".csv", ".tsv") for name in names):
             return True
     return False
 

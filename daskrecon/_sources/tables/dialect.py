@@ -64,6 +64,7 @@ def records(text: str, sep: str, line: int, label: str) -> Iterator[Record]:
             yield raw if raw.strip(" \n\x1a") else "\n"
 
     start = line
+    csv.field_size_limit(max(csv.field_size_limit(), len(text) + 1))
     reader = csv.reader(lines(), delimiter=sep, skipinitialspace=True)
     try:
         for cells in reader:

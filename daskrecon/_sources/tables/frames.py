@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from daskrecon._sources.arrays.encoding import from_objects, is_missing
 from daskrecon._sources.tables.decoder import Decoder
+from daskrecon._sources.tables.detect import library
 from daskrecon._sources.tables.rows import (
     Reader,
     Rows,
@@ -56,10 +58,21 @@ class Columns:
         table.named = list(frame.columns) != list(range(frame.shape[1]))
         dtypes = zip(self.places, frame.dtypes, strict=True)
         table.categories = frozenset(n for n, t in dtypes if isinstance(t, pd.CategoricalDtype))
+        table.calendars = {n: c for n in table.names if (c := _calendar(self.series(frame, n)))}
+
+
+def _calendar(values: Any) -> str:
+    """That of cftime dates; "" for other values."""
+    if values.dtype != object:
+        return ""
+    first = next((value for value in values.array[:1000] if not is_missing(value)), None)
+    return str(getattr(first, "calendar", ""))
 
 
 def _to_arrow(values: Any) -> Any:
     dtype = values.dtype
+    if _calendar(values) and (dates := from_objects(values.to_numpy())):
+        return pa.array(np.round(1e6 * dates[1]).astype("M8[us]"), from_pandas=True)
     if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind not in "biufM":
         return _to_arrow(values.astype(object))
     if isinstance(dtype, pd.SparseDtype):
@@ -134,4 +147,12 @@ def from_arrow(table: Any) -> FrameTable:
     def dtype(stored: Any) -> Any:
         return None if pa.types.is_dictionary(stored) else pd.ArrowDtype(stored)
 
-    return FrameTable(table.to_pandas(types_mapper=dtype), "the Arrow table")
+    label = "the Arrow table"
+    if library(table) == "polars":
+        table, label = (
+            (table.to_frame() if hasattr(table, "name") else table).to_arrow(),
+            "the DataFrame",
+        )
+    elif not isinstance(table, pa.Table | pa.RecordBatch):
+        table = pa.table(table)
+    return FrameTable(table.to_pandas(types_mapper=dtype), label)

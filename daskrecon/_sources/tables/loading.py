@@ -10,9 +10,11 @@ import pyarrow as pa
 from daskrecon._errors import DataError
 from daskrecon._schema.names import find
 from daskrecon._schema.request import Request
-from daskrecon._sources.tables.detect import library
-from daskrecon._sources.tables.files import File, find_files, one_file
+from daskrecon._sources.tables import streams
+from daskrecon._sources.tables.detect import DELTA_LOG, TEXT, library, suffixes
+from daskrecon._sources.tables.files import File, find_files
 from daskrecon._sources.tables.table import Batch, Table
+from daskrecon._storage.locate import place
 
 
 def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
@@ -22,13 +24,20 @@ def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
         from daskrecon._sources.tables.partitions import DaskTable
 
         return DaskTable(data, request.client)
+    if type(data).__name__ == "LazyFrame":
+        return streams.of_lazy_frame(data)
+    if source == "deltalake":
+        return streams.of_delta(data)
+    if source == "pyarrow" and hasattr(data, "scanner"):
+        return streams.of_dataset(data, "the Arrow dataset")
     if source is not None:
         from daskrecon._sources.tables.frames import FrameTable, from_arrow
 
         return FrameTable(data) if source == "pandas" else from_arrow(data)
-
-    files = find_files(data, request.storage_options)
-    label = one_file(data, None).label
+    whole = place(data, request.storage_options)
+    if suffixes(whole.address)[0] not in TEXT and DELTA_LOG in whole.children(""):
+        return streams.of_delta(None, whole, request.storage_options)
+    files, label = find_files(data, request.storage_options), whole.label
     if files[0].format() == "parquet":
         from daskrecon._sources.tables.parquet import ParquetTable
 
@@ -45,7 +54,9 @@ def _written(file: File, request: Request, wanted: Sequence[str]) -> Table:
 
     # Predictions must stay beside their rows, so there an empty row within the data counts.
     keep_empty = request.schema is not None and not request.need_target
-    if file.format() == "workbook":
+    if (form := file.format()) == "json":
+        return streams.of_json_lines(file)
+    if form == "workbook":
         return Sheet(file, request.read, keep_empty, wanted)
     return TextTable(file, request.read, keep_empty, wanted)
 

@@ -18,15 +18,16 @@ from daskrecon._sources.tables.opening import open_table
 from daskrecon._sources.tables.table import in_order
 from daskrecon._types import Array
 
-Function = Callable[[Array], Sequence[Array]]
+Function = Callable[..., Sequence[Array]]
 
 PIECE_ROWS = 1 << 15
+_OFFSET = "daskrecon offset"
 
 
 def apply(function: Function, read: Callable[..., Any], *needs: Any) -> list[Array]:
     """The function's results for one piece."""
     with one_thread():
-        results = [function(block.X) for block in read(*needs)]
+        results = [function(*block.arguments) for block in read(*needs)]
     return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
 
@@ -35,7 +36,14 @@ def map_table(
 ) -> tuple[Any, ...]:
     request = replace(request, client=None, need_target=False, weights=None)
     if library(data) == "dask":
+        if request.offset is not None and not isinstance(request.offset, str):
+            data, request = (
+                data.assign(**{_OFFSET: request.offset}),
+                replace(request, offset=_OFFSET),
+            )
         return _lazily(data, request, function, outputs)
+    if type(data).__name__ == "LazyFrame":
+        return tuple(_lazy_polars(data, request, function, outputs, i) for i in range(len(outputs)))
     with open_table(data, request) as source:
         results = [np.empty((source.n_rows, *output.shape)) for output in outputs]
         pieces = source.pieces(PIECE_ROWS)
@@ -44,7 +52,34 @@ def map_table(
                 result[piece.start : piece.stop] = some
     if library(data) == "pandas":
         return tuple(_label(r, o, data.index) for r, o in zip(results, outputs, strict=True))
+    if library(data) == "polars":
+        return tuple(map(_as_polars, results, outputs))
     return tuple(results)
+
+
+def _as_polars(values: Array, output: Output) -> Any:
+    import polars
+
+    if not output.axes:
+        return polars.Series(output.name, values)
+    names = ["_".join(labels) for labels in itertools.product(*(own for _, own in output.axes))]
+    return polars.DataFrame(values.reshape(len(values), len(names)), names, orient="row")
+
+
+def _lazy_polars(
+    frame: Any, request: Request, function: Function, outputs: Sequence[Output], which: int
+) -> Any:
+    def part(rows: Any) -> Any:
+        found = map_table(rows, request, function, outputs)[which]
+        return found if outputs[which].axes else found.to_frame()
+
+    named = request.offset is None or isinstance(request.offset, str)
+    if not named:
+        return part(frame.collect()).lazy()
+    # The empty frame shows at once whether a column is absent.
+    schema = part(frame.head(0).collect()).schema
+    fixed = dict.fromkeys(("predicate_pushdown", "projection_pushdown", "slice_pushdown"), False)
+    return frame.map_batches(part, schema=schema, streamable=True, **fixed)
 
 
 def _results(pieces: Sequence[Piece], function: Function) -> Iterable[list[Array]]:

@@ -1,16 +1,13 @@
 """Parquet files, whose row groups the workers read for themselves."""
 
 import itertools
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask
 import pyarrow as pa
 import pyarrow.parquet as pq
-from dask.utils import parse_timedelta
 
 from daskrecon._schema.names import find
 from daskrecon._sources.tables.decoder import Decoder
@@ -137,27 +134,8 @@ def _read_spans(
     decoders: Sequence[Decoder], spans: Sequence[tuple[_Part, range, int, int]]
 ) -> Iterator[Array]:
     for part, groups, start, stop in spans:
-        for batch in _patiently(part, [decoder.name for decoder in decoders], groups, start, stop):
+        for batch in part.read([decoder.name for decoder in decoders], groups, start, stop):
             yield decode(decoders, batch)
-
-
-def _patiently(
-    part: _Part, names: Sequence[str], groups: range, start: int, stop: int
-) -> Iterator[Batch]:
-    """Go on from the last row read, a bounded number of times, when a remote store fails."""
-    for tries in itertools.count():
-        try:
-            for batch in part.read(names, groups, start, stop):
-                start += len(batch)
-                yield batch
-            return
-        except OSError as error:
-            if isinstance(error, PermissionError) or tries >= int(
-                dask.config.get("daskrecon.retries", 5)
-            ):
-                raise
-        delay = parse_timedelta(dask.config.get("daskrecon.retry-delay", "200ms"))
-        time.sleep(min(delay * 2**tries, 30))
 
 
 def _probe(file: File) -> None:

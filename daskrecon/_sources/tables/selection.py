@@ -80,8 +80,26 @@ class Selection:
         return [self._find(given, "weights column")] if isinstance(given, str) else []
 
     @cached_property
+    def offset(self) -> list[str]:
+        return [self._find(name, "offset")] if (name := self.request.offset_name) else []
+
+    @cached_property
+    def excluded(self) -> tuple[int, ...]:
+        return self.request.excluded(self._candidates, self.table.names, self.table.label)
+
+    @cached_property
     def inputs(self) -> list[str]:
-        taken = [*self.targets, *self.weights]
+        found = [name for j, name in enumerate(self._candidates) if j not in self.excluded]
+        if not found:
+            raise DataError(
+                f"{self.table.label} has no column to use as a feature; it has "
+                f"{listing(self.table.names)}"
+            )
+        return found
+
+    @cached_property
+    def _candidates(self) -> list[str]:
+        taken = [*self.targets, *self.weights, *self.offset]
         if self.request.features is not None and self.request.schema is None:
             inputs = [self._find(name, "feature") for name in as_names(self.request.features)]
             _refuse_repeats(inputs, "feature")
@@ -91,11 +109,6 @@ class Selection:
             inputs = self._model_inputs(self.request.schema, taken)
         else:
             inputs = self._others([*taken, *self.repeated])
-        if not inputs:
-            raise DataError(
-                f"{self.table.label} has no column to use as a feature; it has "
-                f"{listing(self.table.names)}"
-            )
         return inputs
 
     def _others(self, taken: Sequence[str]) -> list[str]:
@@ -120,11 +133,12 @@ class Selection:
         if all(name in table.names for name in wanted):
             return wanted
         others = self._others(taken)
-        if len(others) != len(wanted):  # a table to predict may still have its target
+        widths = len(wanted), len(wanted) + len(schema.excluded)
+        if len(others) not in widths:  # a table to predict may still have its target
             keys = (*schema.target_keys, *schema.targets, *filter(None, [schema.weights_key]))
             spare = {name for key in keys for name in matches(key, others)}
             others = [name for name in others if name not in spare]
-        if len(others) != len(wanted):
+        if len(others) not in widths:
             unnamed = table.label if schema.named else "the model"
             raise DataError(
                 f"the model has {len(wanted)} inputs and {table.label} has {len(others)} "

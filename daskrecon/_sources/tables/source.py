@@ -2,31 +2,52 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from daskrecon._digest import digest
 from daskrecon._schema.columns import Column, Schema
+from daskrecon._schema.names import find
 from daskrecon._sources.source import Block, Piece, Source
 from daskrecon._sources.tables.rows import Rows, block_rows
+from daskrecon._sources.tables.table import Table
 from daskrecon._types import Array
 
 
 class TableSource(Source):
-    """The columns of all `parts`, side by side, are the inputs, the targets and the weights.
+    """The columns of all `parts`, side by side, are the inputs and then the others.
 
-    `y` and `w` are the places of the last two. The first part has the inputs, at its start.
+    `y`, `w` and `offset` are the places of those. The first part has the inputs, at its start.
     """
 
     def __init__(
-        self, parts: Sequence[Rows], y: Sequence[int], w: int | None, schema: Schema, label: str
+        self,
+        table: Table,
+        parts: Sequence[Rows],
+        schema: Schema,
+        y: Sequence[int],
+        w: int | None,
+        offset: int | None,
     ) -> None:
-        self._parts, self._y, self._w = parts, list(y), w
-        self.n_rows, self.schema, self.label = parts[0].n_rows, schema, label
-        #: The paths and URLs that are read.
-        self.paths: list[str] = []
+        self._table, self._parts, self._y, self._w, self._offset = table, parts, list(y), w, offset
+        self.n_rows, self.schema, self.label = parts[0].n_rows, schema, table.label
+
+    def where(self, row: int) -> str | None:
+        if not self._table.written:
+            return None
+        for read in self._table.batches([self._parts[0].decoders[0].name]):
+            if row < len(batch := read()):
+                return f"{batch.unit} {batch.numbers[row]}" + f" of {batch.label}" * (
+                    batch.label != self.label
+                )
+            row -= len(batch)
+        return None
+
+    def kept(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+        found = [find(name, self._table.names, "column", self.label) for name in names]
+        return (dict(read().columns) for read in self._table.batches(found))
 
     def pieces(self, rows: int) -> list[Piece]:
         return [self.piece(*span) for span in itertools.pairwise(self._parts[0].cuts(rows))]
@@ -35,12 +56,12 @@ class TableSource(Source):
         """The piece for any range of rows."""
         found = [part.between(start, stop) for part in self._parts]
         readers = [(read, len(needs)) for read, needs in found]
-        read = _Reading(start, readers, self.schema.inputs, self._y, self._w)
+        read = _Reading(start, readers, self.schema.inputs, self._y, self._w, self._offset)
         return Piece(start, stop, read, tuple(key for _, needs in found for key in needs))
 
     def fingerprint(self) -> str:
         decoders = [d for part in self._parts for d in part.decoders]
-        ways = [asdict(d) | {"missing": sorted(d.missing)} for d in decoders]
+        ways = [decoder.settings() for decoder in decoders]
         return digest([self._y, self._w, ways, [part.fingerprint() for part in self._parts]])
 
     def graph(self) -> Mapping[Any, Any]:
@@ -58,6 +79,7 @@ class _Reading:
     inputs: Sequence[Column]
     y: Sequence[int]
     w: int | None
+    offset: int | None
 
     def __call__(self, *needs: Any) -> Iterator[Block]:
         given = iter(needs)
@@ -75,5 +97,5 @@ class _Reading:
     def _block(self, start: int, values: Array, rest: Array) -> Block:
         d = len(self.inputs)
         y = np.ascontiguousarray(rest[:, np.subtract(self.y, d)]) if self.y else None
-        w = None if self.w is None else rest[:, self.w - d].copy()
-        return Block(start, values[:, :d], y, w)
+        w, offset = (None if j is None else rest[:, j - d].copy() for j in (self.w, self.offset))
+        return Block(start, values[:, :d], y, w, offset)

@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskrecon._errors import DataError
-from daskrecon._schema.columns import Column, Kind
+from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.names import matches
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables import spelling
@@ -40,6 +40,7 @@ class _Findings:
     text: bool = False
     boolean: bool = False
     unreadable: str | None = None
+    held_as: str = ""
     #: Values that fit only one decimal mark, or only one order of day and month.
     votes: Counter[Any] = field(default_factory=Counter)
     #: A value that fits both, and where it is.
@@ -55,6 +56,12 @@ class _Findings:
             if stored_kind(array) is None:
                 self.unreadable = f"holds values of type {array.type}, which cannot be used"
             self.seen, self.kind = True, self.kind or stored_kind(array)
+            tests = {
+                "bool": pa.types.is_boolean,
+                "int": pa.types.is_integer,
+                "float": pa.types.is_floating,
+            }
+            self.held_as = next((name for name, test in tests.items() if test(array.type)), "")
             return
         if not self.seen:
             self._classify(array, missing)
@@ -151,10 +158,19 @@ class Survey:
                 levels=self._known[name].levels if name in self._known else (),
                 missing=(spelling.MISSING_LABELS if usual else frozenset([""])) | self._extra,
                 declared=name in self._asked or name in self._table.categories,
+                about=Column(name, kind, held_as=found.held_as),
             )
         way = self._way(found)
         if way is None and found.doubt and not self._harmless(found):
             raise DataError(_ambiguity(kind, *found.doubt))
+        about = Column(name, kind, held_as=found.held_as or ("bool" if found.boolean else "int"))
+        if kind == "time":
+            calendar = calendar_name(self._table.calendars.get(name, "standard"))
+            about = replace(about, calendar=calendar, dayfirst=way)
+        elif found.text:
+            about = replace(about, decimal=way)
+        if name in self._known:
+            self._known[name].check(about, self._table.label)
         sentinels = (spelling.number(text, ".") for text in self._extra)
         return Decoder(
             name,
@@ -164,6 +180,7 @@ class Survey:
             dayfirst=kind == "time" and bool(way),
             missing=spelling.MISSING_VALUES | self._extra,
             sentinels=tuple(sorted(value for value in sentinels if value is not None)),
+            about=about,
         )
 
     def _given_kind(self, name: str) -> Kind | None:
@@ -189,7 +206,10 @@ class Survey:
             return found.votes.most_common(1)[0][0]
         others = (other for other in self._findings.values() if other.kind == found.kind)
         ways = {other.votes.most_common(1)[0][0] for other in others if other.votes}
-        return ways.pop() if len(ways) == 1 else None
+        if len(ways) == 1:
+            return ways.pop()
+        known = self._known.get(found.name)
+        return known and (known.dayfirst if found.kind == "time" else known.decimal)
 
     def _harmless(self, found: _Findings) -> bool:
         """Whether the column can be read in the default way with no evidence for it."""
@@ -203,7 +223,12 @@ class Survey:
             return found.kind == "category" or (name in self._known and not self._table.written)
         if not found.text or found.boolean or found.kind not in ("number", "time"):
             return True
-        if self._way(found) is not None:
+        if self._way(found) is not None and (
+            found.votes
+            or found.name not in self._known
+            or self._options.dayfirst is not None
+            or found.kind != "time"
+        ):
             return True
         # Rows that all say 01/01/2024 leave no doubt, but the ones after them will.
         return self._harmless(found) and not (found.kind == "time" and found.reversible)

@@ -1,17 +1,16 @@
 """A table as named columns of Arrow arrays, before anything is known of what they mean."""
 
-import inspect
-import warnings
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 from dask.system import CPU_COUNT
 
-from daskrecon._errors import DataWarning
+from daskrecon._errors import warn
 from daskrecon._sources.tables.spelling import tidy
 
 T = TypeVar("T")
@@ -51,6 +50,8 @@ class Table(ABC):
     written: bool = False
     #: Whether 1.234 may well be a thousand and more: the fields are separated by semicolons.
     continental: bool = False
+    #: The calendar of each column whose dates are not ordinary ones.
+    calendars: Mapping[str, str] = MappingProxyType({})
     #: Roughly what share of the table the latest `batches` has handed out.
     done: float = 0.0
 
@@ -95,11 +96,3 @@ def distinct_names(names: Iterable[object], label: str) -> list[str]:
             taken.add(name := free)
         result[name] = None
     return list(result)
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that asked for the table."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(("daskrecon.", "contextlib")):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, DataWarning, stacklevel=level)

@@ -5,7 +5,10 @@ import numpy as np
 import pandas as pd
 from dask.task_spec import Task, TaskRef
 
+from daskrecon._engine.runner import Runner
 from daskrecon._maths.transform import Transform
+from daskrecon._outputs.batch import write_rows
+from daskrecon._outputs.stream import Results
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
 from daskrecon._sources.tables import open_table
@@ -76,3 +79,10 @@ def assert_sample(found, frame):
     np.testing.assert_array_equal(found.y, frame[["y"]])
     assert [c.kind for c in found.schema.inputs] == ["time", "category", *["number"] * 3]
     assert found.schema.inputs[1].levels == SITES
+
+
+def write_table(data, out, function, outputs, request=None, overwrite=False, client=None):
+    """Write a function of the rows of any data, and count them."""
+    request, results = request or Request(), Results(function, outputs)
+    with Runner(client, False) as runner:
+        return write_rows(data, out, request, results, overwrite=overwrite, runner=runner)

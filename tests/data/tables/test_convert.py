@@ -8,12 +8,12 @@ import xarray
 import zarr
 from numpy.testing import assert_array_equal
 
+from daskrecon import convert
 from daskrecon._errors import DataError, DataWarning
 from daskrecon._outputs import converting
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
 from daskrecon._sources.open import open_source
-from daskrecon._sources.tables import convert
 from tests.data.tables.reading import Whole, assert_sample, read, sample
 
 pytestmark = pytest.mark.filterwarnings("error::daskrecon._errors.DataWarning")

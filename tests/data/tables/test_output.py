@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from daskrecon._errors import DataError
-from daskrecon._maths.transform import Indicators
-from daskrecon._outputs import table_file as writing
+from daskrecon._maths.transform import Transform
+from daskrecon._outputs import stream as writing
 from daskrecon._schema.request import Output, Request
-from daskrecon._sources.tables import is_table_output, map_table, open_table, write_table
-from tests.data.tables.reading import encoded, read, sample
+from daskrecon._sources.tables import is_table_output, map_table
+from tests.data.tables.reading import encoded, read, sample, write_table
 
 FRAME = sample().set_axis(pd.Index(range(100, 160), name="id"))
 X = encoded(FRAME)
@@ -29,7 +29,7 @@ def asked():
 
 
 def function(X):
-    X = Indicators((0, 3, 0, 0, 0))(X)
+    X = Transform.of_features((0, 3, 0, 0, 0))(X)
     return X[:, -1] / 3, X[:, -2:], X[:, 1:].reshape(-1, 3, 2)
 
 
@@ -72,11 +72,11 @@ def test_a_file_gives_arrays(asked, saved, monkeypatch):
 def test_written_rows_read_back_exactly(name, asked, tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "PIECE_ROWS", 7)
     monkeypatch.setattr(writing, "_WINDOW_BYTES", 3000)
-    out, counts = tmp_path / name, []
+    out = tmp_path / name
     assert is_table_output(out)
-    with open_table(dd.from_pandas(FRAME, npartitions=9), asked) as source:
-        assert write_table(source, out, function, OUTPUTS[:3], on_rows=counts.append) == 60
-    assert sum(counts) == 60
+    assert (
+        write_table(dd.from_pandas(FRAME, npartitions=9), out, function, OUTPUTS[:3], asked) == 60
+    )
     if name.endswith("parquet"):
         found = pd.read_parquet(out)
     else:
@@ -87,8 +87,8 @@ def test_written_rows_read_back_exactly(name, asked, tmp_path, monkeypatch):
 
 
 def test_a_missing_prediction_is_still_a_line(asked, tmp_path, client):
-    with open_table(dd.from_pandas(FRAME, npartitions=3), asked) as source:
-        write_table(source, tmp_path / "o.csv", lambda X: [X[:, -1]], OUTPUTS[:1], client=client)
+    data = dd.from_pandas(FRAME, npartitions=3)
+    write_table(data, tmp_path / "o.csv", lambda X: [X[:, -1]], OUTPUTS[:1], asked, client=client)
     assert_array_equal(pd.read_csv(tmp_path / "o.csv")["prediction"], FRAME["temp"])
 
 
@@ -99,30 +99,29 @@ def test_nothing_is_replaced_by_accident_or_half_written(asked, saved, tmp_path)
     def broken(X):
         raise RuntimeError("stopped")
 
-    with open_table(data, asked) as source:
-        with pytest.raises(FileExistsError, match="overwrite"):
-            write_table(source, out, first, OUTPUTS[:1])
-        for path, given in ((data, data), (tmp_path / "link.csv", data), (data, data.parent)):
-            with pytest.raises(ValueError, match="would change the input"):
-                write_table(source, path, first, OUTPUTS[:1], overwrite=True, inputs=[given])
+    with pytest.raises(FileExistsError, match="overwrite"):
+        write_table(data, out, first, OUTPUTS[:1], asked)
+    for path, given in (
+        (data, data),
+        (tmp_path / "link.csv", data),
+        (data, data.parent),
+        (data, data.parent / "*.csv"),
+    ):
         with pytest.raises(ValueError, match="would change the input"):
-            write_table(
-                source, data, first, OUTPUTS[:1], overwrite=True, inputs=[data.parent / "*.csv"]
-            )
-        with pytest.raises(ValueError, match=r"\.csv, \.tsv or \.parquet"):
-            write_table(source, tmp_path / "o.xlsx", first, OUTPUTS[:1])
-        with pytest.raises(RuntimeError, match="stopped"):
-            write_table(source, out, broken, OUTPUTS[:1], overwrite=True)
-        assert out.read_text() == "old"
-        assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "link.csv", "o.csv"]
-        write_table(source, out, first, OUTPUTS[:1], overwrite=True)
+            write_table(given, path, first, OUTPUTS[:1], asked, overwrite=True)
+    with pytest.raises(ValueError, match=r"\.csv, \.tsv or \.parquet"):
+        write_table(data, tmp_path / "o.xlsx", first, OUTPUTS[:1], asked)
+    with pytest.raises(RuntimeError, match="stopped"):
+        write_table(data, out, broken, OUTPUTS[:1], asked, overwrite=True)
+    assert out.read_text() == "old"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "link.csv", "o.csv"]
+    write_table(data, out, first, OUTPUTS[:1], asked, overwrite=True)
     assert len(pd.read_csv(out)) == 60
 
 
 def test_a_url_is_written(asked, tmp_path):
     url = f"memory://{tmp_path.name}/o.parquet"
-    with open_table(FRAME, asked) as source:
-        write_table(source, url, first, OUTPUTS[:1])
-        with pytest.raises(FileExistsError):
-            write_table(source, url, first, OUTPUTS[:1])
+    write_table(FRAME, url, first, OUTPUTS[:1], asked)
+    with pytest.raises(FileExistsError):
+        write_table(FRAME, url, first, OUTPUTS[:1], asked)
     assert_array_equal(pd.read_parquet(url)["prediction"], X[:, -1] / 3)

@@ -2,11 +2,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from daskrecon import convert
 from daskrecon._errors import DataError
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.open import open_source
-from daskrecon._sources.tables import convert, write_table
-from tests.data.tables.reading import Whole, assert_sample, read, sample
+from tests.data.tables.reading import Whole, assert_sample, read, sample, write_table
 
 FRAME = sample()
 
@@ -27,7 +27,8 @@ def test_tables_are_read_converted_and_written_on_s3(s3):
     convert(f"{s3.url}/t.csv", f"{s3.url}/t.zarr", overwrite=True, **given)
     with open_source(f"{s3.url}/t.zarr", Request(**given)) as source:
         assert_sample(Whole(source, 100), FRAME)
-        write_table(source, f"{s3.url}/o.csv", lambda X: [X[:, -1]], [Output("p")], **given)
+    asked = Request(schema=source.schema, **given)
+    write_table(f"{s3.url}/t.zarr", f"{s3.url}/o.csv", lambda X: [X[:, -1]], [Output("p")], asked)
     assert_array_equal(pd.read_csv(f"{s3.url}/o.csv", **given)["p"], FRAME["temp"])
     s3.fs.invalidate_cache()
     assert not [name for name in s3.fs.find(s3.url) if ".tmp" in name or "y0" in name]

@@ -1,0 +1,83 @@
+"""One point at a time, as an optimiser or a simulator asks."""
+
+import datetime
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from daskrecon._schema import names
+from daskrecon._schema.columns import Schema
+from daskrecon._sources.tables.detect import library
+from daskrecon._types import Array
+
+_FEW = 256
+_SCALARS = (Real, str, bytes, np.generic, datetime.date, datetime.timedelta, type(None))
+
+
+def _is_scalar(value: object) -> bool:
+    return isinstance(value, _SCALARS) or hasattr(value, "calendar") or np.ndim(value) == 0  # type: ignore[arg-type]
+
+
+def one_row(data: Any, schema: Schema | None) -> Any:
+    """If `data` is a single row, data of that one row; else None."""
+    if schema is None:
+        return None
+    if isinstance(data, Real | np.datetime64):
+        return [data]
+    d = len(schema.feature_names)
+    if library(data) == "pandas" and data.ndim == 1 and data.index.dtype.kind == "O":
+        labels = [str(label) for label in data.index]
+        if all(names.matches(column.name, labels) for column in schema.inputs) or (
+            d > 1 and not schema.named
+        ):
+            data = dict(zip(labels, data, strict=True))
+    elif library(data) == "pandas" and data.ndim == 1 and d > 1:
+        data = data.to_numpy()
+    if isinstance(data, Mapping) and type(data).__module__.partition(".")[0] in (
+        "builtins",
+        "collections",
+    ):
+        single = bool(data) and all(map(_is_scalar, data.values()))
+        return {name: [value] for name, value in data.items()} if single else None
+    if not isinstance(data, list | tuple | np.ndarray) or getattr(data, "ndim", 1) != 1:
+        return None
+    widths = {d, len(schema.inputs) + len(schema.excluded)} - {1}
+    if len(data) not in widths or getattr(getattr(data, "dtype", None), "names", None):
+        return None
+    if not all(map(_is_scalar, data)):
+        return None
+    if (
+        schema.named
+        and len(data) == len(schema.inputs)
+        and not all(isinstance(v, Real) for v in data)
+    ):
+        return {column.name: [value] for column, value in zip(schema.inputs, data, strict=True)}
+    return [data] if len(schema.inputs) > 1 else None
+
+
+def plain_rows(data: Any, schema: Schema) -> tuple[Array, bool] | None:
+    """A few rows of plain numbers as a block, and whether they were one point.
+
+    It is a short cut past the readers, for what needs none of their work; None for anything else.
+    """
+    d = len(schema.inputs)
+    if schema.na_values or schema.offset_key or not schema.numeric:
+        return None
+    if type(data) is dict:
+        data = [data.get(column.name) for column in schema.inputs]
+        single = all(isinstance(value, float | int) for value in data)
+        return (np.array([data], float), True) if single and schema.named else None
+    if type(data) in (list, tuple) and 0 < len(data) <= max(d, _FEW):
+        try:
+            data = np.array(data)
+        except ValueError:
+            return None
+    if type(data) is not np.ndarray or data.dtype.kind not in "fi":
+        return None
+    if data.shape == (d,) and d > 1:
+        return data.astype(float)[None], True
+    if data.shape[1:] in ((d,), (d,) * (d > 1)) and data.ndim and 0 < len(data) <= _FEW:
+        return data.astype(float).reshape(-1, d), False
+    return None

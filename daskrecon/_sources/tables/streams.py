@@ -1,0 +1,113 @@
+"""Tables that come as a stream of Arrow batches: lazy frames, Delta Lake and JSON Lines."""
+
+import io
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json
+
+from daskrecon._errors import DataError, require
+from daskrecon._sources.tables.files import File
+from daskrecon._sources.tables.rows import block_rows
+from daskrecon._sources.tables.table import Batch, Table, distinct_names
+from daskrecon._storage.base import Place
+
+_JSON_BYTES = 4 << 20
+
+
+class StreamedTable(Table):
+    """`read` gives the batches of the columns with some of the stored names."""
+
+    def __init__(
+        self, label: str, schema: Any, read: Callable[[list[str]], Iterable[Any]], unit: str = "row"
+    ) -> None:
+        self.label, self._read, self._unit = label, read, unit
+        self.names = distinct_names(schema.names, label)
+        self._stored = dict(zip(self.names, schema.names, strict=True))
+        types = zip(self.names, schema.types, strict=True)
+        self.categories = frozenset(name for name, kind in types if pa.types.is_dictionary(kind))
+
+    def batches(
+        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
+    ) -> Iterator[Callable[[], Batch]]:
+        row = int(self._unit != "row")
+        for batch in self._read([*dict.fromkeys(self._stored[name] for name in names)]):
+            columns = {name: batch.column(self._stored[name]) for name in names}
+            if len(batch):
+                yield partial(Batch, columns, range(row, row + len(batch)), self.label, self._unit)
+            row += len(batch)
+
+
+def of_lazy_frame(frame: Any) -> Table:
+    def read(names: list[str]) -> Iterator[Any]:
+        for part in frame.select(names).collect_batches(chunk_size=block_rows(len(names))):
+            yield part.to_arrow()
+
+    return StreamedTable("the LazyFrame", frame.head(0).collect().to_arrow().schema, read)
+
+
+def of_dataset(dataset: Any, label: str) -> Table:
+    def read(names: list[str]) -> Any:
+        return dataset.to_batches(columns=names, batch_readahead=1, fragment_readahead=1)
+
+    return StreamedTable(label, dataset.schema, read)
+
+
+def of_delta(
+    table: Any, folder: Place | None = None, options: Mapping[str, Any] | None = None
+) -> Table:
+    """The live rows of a `DeltaTable`, or with None of the one in a folder."""
+    label = "the DeltaTable" if folder is None else folder.label
+    try:
+        deltalake = require("deltalake", "delta", f"the Delta Lake table {label}")
+    except ImportError as error:
+        raise DataError(str(error)) from None
+    try:
+        if folder is not None:
+            texts = {key: str(value) for key, value in (options or {}).items()}
+            table = deltalake.DeltaTable(folder.address, storage_options=texts or None)
+        return of_dataset(table.to_pyarrow_dataset(), label)
+    except (deltalake.exceptions.DeltaError, OSError, ValueError) as error:
+        cause = str(error) if folder is None else folder.redact(str(error))
+        raise DataError(f"cannot read the Delta Lake table {label}: {cause}") from None
+
+
+def of_json_lines(file: File) -> Table:
+    """The columns are the keys in the first few megabytes. A record may lack some."""
+
+    def parts() -> Iterator[Any]:
+        with file.stream() as (stream, _):
+            held = stream.read(_JSON_BYTES).removeprefix(b"\xef\xbb\xbf")
+            while held:
+                more = stream.read(_JSON_BYTES)
+                cut = held.rfind(b"\n") + 1 if more else len(held)
+                if held[:cut].strip():
+                    yield _parsed(held[:cut], file.label)
+                held = held[cut:] + more
+
+    def read(names: list[str]) -> Iterator[Any]:
+        for part in parts():
+            found = (part[n] if n in part.schema.names else pa.nulls(len(part)) for n in names)
+            yield pa.table(list(found), names)
+
+    first = next(parts())
+    if len(first) == 1 and all(pa.types.is_nested(kind) for kind in first.schema.types):
+        raise _not_lines(file.label, "it is one object")
+    return StreamedTable(file.label, first.schema, read, "record")
+
+
+def _parsed(data: bytes, label: str) -> Any:
+    try:
+        options = pyarrow.json.ReadOptions(block_size=len(data) + 1)
+        return pyarrow.json.read_json(io.BytesIO(data), options)
+    except pa.ArrowInvalid as error:
+        raise _not_lines(label, str(error)) from None
+
+
+def _not_lines(label: str, why: str) -> DataError:
+    return DataError(
+        f"{label} is JSON, but not JSON Lines with one flat record on each line and one type for "
+        f"each key ({why}); read it with pandas.read_json, and pass the frame"
+    )
