@@ -8,11 +8,12 @@ from daskrecon._api.model import Model, load
 from daskrecon._api.patches import Patches
 from daskrecon._design import replication_design
 from daskrecon._errors import ClusterError, DataError, DataWarning
+from daskrecon._fitting.families.choice import Quantile
 from daskrecon._fitting.options import Budget
-from daskrecon._fitting.score import Score
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.criterion import knot_criterion
 from daskrecon._maths.kernels import Gaussian, Matern
+from daskrecon._predictors.assessment import Score
 from daskrecon._predictors.state import Step
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.roles import Periodic
@@ -31,6 +32,7 @@ __all__ = [
     "Model",
     "Patches",
     "Periodic",
+    "Quantile",
     "ReadOptions",
     "Score",
     "SmoothCurve",

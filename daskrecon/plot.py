@@ -13,7 +13,7 @@ from typing import Any, Unpack
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._errors import require
-from daskrecon._fitting.score import Score
+from daskrecon._predictors.assessment import Score
 from daskrecon._sources.arrays.provenance import paths_behind
 from daskrecon._storage.files import atomic_write
 from daskrecon._storage.publish import local_file

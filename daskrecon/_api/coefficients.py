@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon._predictors.state import State
+from daskrecon._predictors.state import State, per_target
 
 
 class Coefficient(NamedTuple):
@@ -32,6 +32,6 @@ def coefficients_of(state: State) -> dict[str, Coefficient] | None:
     mix = np.vstack([-np.ones(len(columns)), np.eye(len(columns))]) / steps
     slopes, variances = state.posterior.contrasts(list(points[:, None]), mix)
     return {
-        name: Coefficient(state.per_target(slope), state.per_target(np.sqrt(variance)))
+        name: Coefficient(*(per_target(v, state.has_axis) for v in (slope, np.sqrt(variance))))
         for name, slope, variance in zip(names, slopes, variances, strict=True)
     }

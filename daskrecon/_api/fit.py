@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from daskrecon._api.model import Model
 from daskrecon._engine.runner import Runner
+from daskrecon._fitting.families.choice import OF_LABELS, Quantile
 from daskrecon._fitting.job import open_job
 from daskrecon._fitting.options import Budget, Options
 from daskrecon._fitting.steps import fit_state
@@ -36,6 +37,9 @@ def fit(
     interpolator: str | Basis = "gp",
     missing: Literal["raise", "drop", "impute"] = "raise",
     inputs: Mapping[Any, str | Periodic] | None = None,
+    family: str | Quantile = "gaussian",
+    offset: Any = None,
+    holdout: float | None = None,
     budget: Budget | None = None,
     seed: int = 0,
     client: Any = None,
@@ -84,6 +88,13 @@ def fit(
     inputs : dict, optional
         By name or position: `Periodic(period)`, "longitude", "latitude", "linear" (in the trend
         only), "raw" (never warped) or "ignore". Other inputs are treated automatically.
+    family : str or Quantile
+        "gaussian", "heteroscedastic", "student", "binomial", "multinomial", "poisson",
+        "negative_binomial", "gamma", or `Quantile(q)`.
+    offset : str or (n,) array, optional
+        Added on the link's scale, as the log of an exposure is. `predict` reads a named one again.
+    holdout : float, optional
+        A share of the rows to leave out of the fit. `Model.validation` is their score.
     budget : Budget, optional
         Limits on the work.
     seed : int
@@ -113,12 +124,14 @@ def fit(
     options = Options.checked(
         m=m, knots=knots, kernel=kernel, trend=trend, penalty=penalty, tune=tune,
         interpolator=interpolator, missing=missing, budget=budget, seed=seed, inputs=inputs,
+        family=family, holdout=holdout,
     )  # fmt: skip
     runner = Runner(client, progress)
     request = Request(
         y=y, target=target, features=features, weights=weights, read=read or ReadOptions(),
         storage_options=storage_options, client=runner.client,
         exclude=[key for key, role in options.inputs.items() if role == "ignore"],
+        offset=offset, labels=family in OF_LABELS,
     )  # fmt: skip
     with open_job(data, request, runner, missing) as job:
-        return Model(fit_state(job, options, request.read, checkpoint))
+        return Model(fit_state(job, options, request, checkpoint))

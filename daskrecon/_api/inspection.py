@@ -10,7 +10,8 @@ from typing import Any
 from daskrecon._api.model import Model
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
-from daskrecon._fitting.score import Score, score
+from daskrecon._fitting.score import score
+from daskrecon._predictors.assessment import Score
 from daskrecon._predictors.functions import Interval, Values
 from daskrecon._schema.columns import Column
 from daskrecon._types import Array

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, NoReturn
@@ -14,14 +15,16 @@ from daskrecon._api.coefficients import Coefficient, coefficients_of
 from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
+from daskrecon._engine.rows import less_offset
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import option
 from daskrecon._fitting import grow, update
+from daskrecon._fitting.families.choice import Quantile, as_option
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.local import extend  # noqa: F401 (it registers patches with both)
 from daskrecon._fitting.options import MISSING, choice
 from daskrecon._fitting.resume import resume
-from daskrecon._fitting.score import Score, score
+from daskrecon._fitting.score import score
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.blas import threads_for
 from daskrecon._maths.kernels import Kernel, with_transform
@@ -29,12 +32,14 @@ from daskrecon._maths.trend import TrendOption, public_name
 from daskrecon._outputs.batch import write_rows
 from daskrecon._outputs.stream import Results
 from daskrecon._predictors import file, functions
+from daskrecon._predictors.assessment import Score
 from daskrecon._predictors.basis_form import Functions
 from daskrecon._predictors.domain import Watched
-from daskrecon._predictors.state import State, Step
+from daskrecon._predictors.state import State, Step, per_target
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Output, Request
+from daskrecon._sources.labels import as_labels
 from daskrecon._sources.mapping import map_rows
 from daskrecon._sources.single import plain_rows
 from daskrecon._types import Array
@@ -73,15 +78,14 @@ class Model:
     def gamma(self) -> Array:
         """The fitted function at the knots, (m,)."""
         state = self._state
-        return state.per_target(functions.Values.of(state).predictions(self.knots))
+        return per_target(functions.Values.of(state).predictions(self.knots), state.has_axis)
 
     @cached_property
     def gamma_std(self) -> Array:
         """The standard errors of `gamma`, (m,)."""
         state = self._state
-        return state.per_target(
-            state.family.std(state.posterior(state.domain.points(self.knots)[0]))
-        )
+        latent = state.posterior(state.domain.points(self.knots)[0])
+        return per_target(state.family.std(latent), state.has_axis)
 
     @property
     def knot_variance(self) -> Array | None:
@@ -132,15 +136,43 @@ class Model:
     def noise_std(self) -> Any:
         """The noise, with what the knots fail to capture: sqrt(RSS / (n - edf)).
 
-        It is raised if held-out rows showed that moved knots had fitted some of the noise.
+        It is raised if held-out rows showed that moved knots had fitted some of the noise. For
+        "student" it is the scale, and the other families have None.
         """
+        if self.family not in ("gaussian", "student"):
+            return None
         return self._state.per_target(np.sqrt(self._state.family.dispersion))
 
     @property
     def importance(self) -> Array:
         """Each input's share of the variation in f (total Sobol effects that sum to 1); (d,)."""
-        total = self._state.sensitivity.sum(axis=0)
-        return self._state.per_target(self._state.sensitivity / np.where(total > 0, total, 1))
+        effects = self._state.sensitivity
+        if self._state.family.axis is not None:
+            effects = effects.sum(axis=1, keepdims=True)
+        total = effects.sum(axis=0)
+        return self._state.per_target(effects / np.where(total > 0, total, 1))
+
+    @property
+    def family(self) -> str | Quantile:
+        """As `fit` was given it."""
+        return as_option(self._state.family)
+
+    @property
+    def classes(self) -> Array | None:
+        """The labels, sorted, as they were given; None unless the family is of classes."""
+        if (classes := self._state.schema.classes) is None:
+            return None
+        return np.array(classes, object if isinstance(classes[0], str) else None)
+
+    @property
+    def converged(self) -> bool:
+        return self._state.converged
+
+    @property
+    def validation(self) -> Score | None:
+        """The score of the rows that `holdout` left out; None without one, or after a refit."""
+        found = self._state.assessment
+        return None if found is None else found.validation
 
     @property
     def n_rows(self) -> int:
@@ -181,6 +213,7 @@ class Model:
         data: Any,
         return_std: bool = False,
         *,
+        offset: Any = None,
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> Any:
@@ -190,32 +223,59 @@ class Model:
         their labels. A row with a missing input gives NaN. It costs O(m d) a row, or O(m²) with
         the std.
         """
-        results = self._map(data, *self._prediction(return_std), storage_options, read)
+        results = self._map(data, *self._prediction(return_std), offset, storage_options, read)
         return results if return_std else results[0]
+
+    def predict_class(
+        self,
+        data: Any,
+        *,
+        offset: Any = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> Any:
+        """The likeliest label of each row, in the form that `predict` gives; None for a gap."""
+        if (classes := self.classes) is None:
+            raise ValueError(
+                "predict_class needs the family binomial or multinomial, and this model's is "
+                f"{self._state.family.name}"
+            )
+        function = replace(functions.Classes.of(self._state), multi=False)
+        (codes,) = self._map(data, function, [Output("class")], offset, storage_options, read)
+        return as_labels(codes, classes)
 
     def predict_interval(
         self,
         data: Any,
         level: float = 0.95,
         *,
+        offset: Any = None,
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> tuple[Any, Any]:
-        """(lower, upper) that hold a new observation with probability `level`."""
+        """(lower, upper) that hold a new observation with probability `level`.
+
+        For classes and quantiles they hold the true probability or quantile.
+        """
         function = functions.Interval.of(self._state, level=_level(level, "level"))
         outputs = self._outputs("lower", "upper")
-        lower, upper = self._map(data, function, outputs, storage_options, read)
+        lower, upper = self._map(data, function, outputs, offset, storage_options, read)
         return lower, upper
 
     def gradient(
-        self, data: Any, *, storage_options: _Storage = None, read: ReadOptions | None = None
+        self,
+        data: Any,
+        *,
+        offset: Any = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
     ) -> Any:
         """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
         function = functions.Gradient.of(self._state)
         # A basis that has no gradient says so now, and not when a lazy result is computed.
         function.mean.gradient(self._state.predictor.global_knots[:1])
         output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
-        return self._map(data, function, [output], storage_options, read)[0]
+        return self._map(data, function, [output], offset, storage_options, read)[0]
 
     def predict_to(
         self,
@@ -226,6 +286,7 @@ class Model:
         *,
         interval: float | None = None,
         keep: str | Sequence[str] = (),
+        offset: Any = None,
         client: Any = None,
         progress: ProgressOption = None,
         storage_options: _Storage = None,
@@ -244,7 +305,9 @@ class Model:
             function = functions.WithInterval.of(self._state, level=level, with_std=return_std)
             outputs += self._outputs("lower", "upper")
         with Runner(client, progress) as runner:
-            request = self._request(runner.client, storage_options=storage_options, read=read)
+            request = self._request(
+                runner.client, offset=offset, storage_options=storage_options, read=read
+            )
             stored = self._state.stored()
             identity = digest([stored.header, stored.arrays, *[interval] * (interval is not None)])
             results = Results(function, outputs, identity, function.cost, function.domain, kept)
@@ -257,15 +320,18 @@ class Model:
         *,
         target: str | Sequence[str] | None = None,
         weights: Any = None,
+        offset: Any = None,
         missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> Score:
-        """RMSE, MAE and R² in one streamed pass. It is unweighted unless `weights` is given."""
+        """The errors, in one streamed pass. They are unweighted unless `weights` is given."""
         asked = {"y": y, "target": target, "weights": weights, "storage_options": storage_options}
-        with self._open(data, missing, Runner(client, progress), read=read, **asked) as job:
+        with self._open(
+            data, missing, Runner(client, progress), read=read, offset=offset, **asked
+        ) as job:
             return score(self._state, job)
 
     def add_knots(
@@ -277,6 +343,7 @@ class Model:
         *,
         target: str | Sequence[str] | None = None,
         weights: Any = None,
+        offset: Any = None,
         missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
@@ -292,15 +359,18 @@ class Model:
         knots are local ones, chosen from a sample by their residuals, in three passes in all.
         """
         state, count = self._state, whole_number("count", count, least=0)
+        self._needs_least_squares("add_knots")
         choice("rule", rule, ("gain", "residual"))
         if state.predictor.interpolator != "gp":
             raise ValueError('add_knots is for interpolator="gp"; fit again with a larger m')
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
-        with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
+        with self._open(
+            data, missing, runner, weights=self._weighed(weights), offset=offset, **asked
+        ) as job:
             call = {"model": state.predictor.identity, "count": count, "rule": rule}
             resume(job, checkpoint, call)
-            rows = job.transformed(state.transform)
+            rows = self._as_fitted(job)
             with threads_for(0 if self.patches else state.predictor.n_knots + count):
                 return Model(grow.add_knots(state.predictor, state, rows, count, rule))
 
@@ -311,6 +381,7 @@ class Model:
         *,
         target: str | Sequence[str] | None = None,
         weights: Any = None,
+        offset: Any = None,
         missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
@@ -323,10 +394,13 @@ class Model:
         local knots of their own, as densely as the old. Warns with `DataWarning` if the new rows
         lie well outside the old ones' range.
         """
+        self._needs_least_squares("update")
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
-        with self._open(data, missing, runner, weights=self._weighed(weights), **asked) as job:
-            return Model(update.update(self._state, job.transformed(self._state.transform)))
+        with self._open(
+            data, missing, runner, weights=self._weighed(weights), offset=offset, **asked
+        ) as job:
+            return Model(update.update(self._state, self._as_fitted(job)))
 
     def save(self, path: _Path) -> None:
         """Write the model to one file, atomically. It holds no code and no credentials."""
@@ -341,33 +415,57 @@ class Model:
 
     @property
     def _target_axis(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
-        return (("target", self.target_names),) * self._state.schema.multi
+        state = self._state
+        if (axis := state.family.axis) is not None:
+            labels = state.schema.classes or state.family.parameters["levels"].tolist()
+            return ((axis, tuple(labels)),)  # type: ignore[arg-type]
+        return (("target", self.target_names),) * state.schema.multi
 
     def _map(
         self,
         data: Any,
         function: functions.RowFunction,
         outputs: list[Output],
+        offset: Any,
         storage_options: _Storage,
         read: ReadOptions | None,
     ) -> tuple[Any, ...]:
-        if read is None and (few := plain_rows(data, self._state.schema)) is not None:
+        if (
+            read is None
+            and offset is None
+            and (few := plain_rows(data, self._state.schema)) is not None
+        ):
             X, single = few
             function.domain.warn(function.domain.strays(X))
             return tuple(result[0] for result in function(X)) if single else function(X)
-        request = self._request(storage_options=storage_options, read=read)
+        request = self._request(offset=offset, storage_options=storage_options, read=read)
+        if isinstance(offset, Real):  # the same for every row
+            schema = replace(self._state.schema, offset_key=None)
+            request = replace(request, offset=None, schema=schema)
+            function = replace(function, offset=float(offset))
         results = map_rows(data, request, watched := Watched(function, function.domain), outputs)
         watched.done()
         return results
 
     def _outputs(self, *names: str) -> list[Output]:
-        units = set(self._state.schema.target_units)
+        units = {""} if self._state.schema.classes else set(self._state.schema.target_units)
         return [Output(name, self._target_axis, min(units) * (len(units) == 1)) for name in names]
 
     def _prediction(self, with_std: bool) -> tuple[functions.RowFunction, list[Output]]:
         if not with_std:
             return functions.Values.of(self._state), self._outputs("prediction")
         return functions.ValuesAndStd.of(self._state), self._outputs("prediction", "std")
+
+    def _needs_least_squares(self, method: str) -> None:
+        if self.family != "gaussian":
+            raise ValueError(
+                f"{method} is for the gaussian family only: the stored sums of a "
+                f"{self._state.family.name} model hold weights that change with the fit, so every "
+                "row must be read again; fit again, starting from knots=model.knots"
+            )
+
+    def _as_fitted(self, job: Job) -> Job:
+        return job.seeing(transform=self._state.transform, response=less_offset)
 
     def _weighed(self, weights: Any) -> Any:
         """A model that was fitted with a named column of weights goes on using it."""

@@ -1,10 +1,11 @@
 """A model in a few lines of text."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from daskrecon._api.verdict import verdict
 from daskrecon._errors import Message
 from daskrecon._predictors.state import State
 
@@ -45,13 +46,18 @@ def summarise(model: "Model", state: State) -> Summary:
         form += ", no trend" if trend == "none" else f", {trend} trend"
     lines = [
         f"daskrecon model: {model.n_rows:,} rows, {_count(d, 'input')}, {_count(m, 'knot')}",
-        form,
+        *verdict(state),
+        "",
+        form + family_words(state),
         "",
     ]
-    columns = (model.noise_std, model.gcv, model.edf, model.penalty)
+    columns: tuple[Any, ...] = (model.noise_std, model.gcv, model.edf, model.penalty)
+    heading: tuple[str, ...] = ("target", "noise std", "GCV", "edf", "penalty λ")
+    if model.family != "gaussian":
+        columns, heading = columns[1:], ("target", "expected deviance", *heading[3:])
     figures = zip(model.target_names, *map(np.atleast_1d, columns), strict=True)
     lines += _table(
-        ("target", "noise std", "GCV", "edf", "penalty λ"),
+        heading,
         [(name, *(f"{value:.4g}" for value in values)) for name, *values in figures],
     )
     lines += ["", *_inputs(model, state)]
@@ -61,9 +67,20 @@ def summarise(model: "Model", state: State) -> Summary:
             for name, both in model.coefficients.items()
         ]
         lines += ["", *_table(("linear input", "estimate", "std error"), slopes)]
-    return Summary(
-        "\n".join(lines), *(part for note in notes(state) for part in ("\nnote: ", note))
-    )
+    lines += ["note: " + note for note in notes(state)]
+    return Summary(*[part for line in lines for part in ("\n", line)][1:])
+
+
+def family_words(state: State) -> str:
+    family = state.family
+    if family.name == "gaussian":
+        return ""
+    details = [repr(label) for label in (state.schema.classes or ())[:_INPUTS_SHOWN]]
+    for key, words in (("levels", "at"), ("freedom", "degrees of freedom"), ("shape", "shape")):
+        if key in family.parameters and (key != "shape" or family.name == "negative_binomial"):
+            values = " and ".join(f"{value:.4g}" for value in np.ravel(family.parameters[key]))
+            details.append(f"{words} {values}")
+    return f"; {family.name} family" + f" ({', '.join(details)})" * bool(details)
 
 
 def _count(number: int, noun: str) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._cli.messages import as_flags, printable
-from daskrecon._fitting.score import Score
 from daskrecon._maths.kernels import on_points
+from daskrecon._predictors.assessment import Score
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import schema_key
 from daskrecon._errors import DataError, MissingValueError, missing_remedy
 from daskrecon._maths.transform import Transform
+from daskrecon._maths.transform.levels import scrambled
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
@@ -30,12 +31,14 @@ class Rows:
     start: int = 0
     #: Where these rows are in the block, if some were left out.
     positions: Array | None = None
+    offset: Array | None = None
 
     def __len__(self) -> int:
         return len(self.X)
 
     def __getitem__(self, which: slice | Array) -> "Rows":
-        return Rows(self.X[which], self.y[which], None if self.w is None else self.w[which])
+        w, offset = (None if v is None else v[which] for v in (self.w, self.offset))
+        return Rows(self.X[which], self.y[which], w, offset=offset)
 
     def numbers(self) -> Array:
         """The global index of each row."""
@@ -45,9 +48,30 @@ class Rows:
         return Block(0, self.X, self.y, self.w)
 
     def stored_key(self) -> StoredKey:
+        more = {} if self.offset is None else {"offset": self.offset}
         return StoredKey(
-            "Rows", X=self.X, y=self.y, w=self.w, start=self.start, positions=self.positions
+            "Rows", X=self.X, y=self.y, w=self.w, start=self.start, positions=self.positions, **more
         )
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """Rows that are set aside by their numbers alone, so that chunking cannot change them."""
+
+    share: float
+    seed: int
+    #: Whether a pass sees these rows, in place of the others.
+    wanted: bool = False
+
+    def keeps(self, numbers: Array) -> Array:
+        return (scrambled(numbers, self.seed) < self.share) == self.wanted
+
+
+def less_offset(rows: Rows) -> Rows:
+    """The response of least squares."""
+    return (
+        rows if rows.offset is None else replace(rows, y=rows.y - rows.offset[:, None], offset=None)
+    )
 
 
 @dataclass(frozen=True)
@@ -61,6 +85,9 @@ class Screen:
     label: str
     #: What passes see in place of the inputs. The range is still that of the inputs.
     transform: Transform = field(default_factory=Transform)
+    #: What passes see in place of the targets, the weights and the offset.
+    response: Callable[[Rows], Rows] | None = None
+    holdout: Holdout | None = None
 
     def __call__(self, block: Block) -> tuple[Rows, Partial]:
         """The usable rows, and their count and range."""
@@ -70,19 +97,24 @@ class Screen:
         keep, dropped = None, 0
         if w is not None and len(w) and not (w.min() > 0 and w.max() < _LARGEST):
             keep = self._weighted(block, w)
-        if len(X) and not np.abs(np.r_[low, high, y.min(), y.max()]).max() < _LARGEST:
-            usable = self._finite(replace(block, X=X), y, keep)
+        if self.holdout is not None:
+            ours = self.holdout.keeps(block.start + np.arange(len(X)))
+            keep = ours if keep is None else keep & ours
+        rest = y if block.offset is None else np.column_stack([y, block.offset])
+        if len(X) and not np.abs(np.r_[low, high, rest.min(), rest.max()]).max() < _LARGEST:
+            usable = self._finite(replace(block, X=X), rest, keep)
             dropped = int(np.count_nonzero(~usable if keep is None else keep & ~usable))
             keep = usable if keep is None else keep & usable
-        rows = Rows(block.X, y, w, block.start)
+        rows = Rows(block.X, y, w, block.start, offset=block.offset)
         if keep is not None:
-            some = rows[keep]
-            rows = Rows(some.X, some.y, some.w, block.start, np.flatnonzero(keep))
+            rows = replace(rows[keep], start=block.start, positions=np.flatnonzero(keep))
             X = X[keep]
             low, high = _range(np.where(np.isfinite(X), X, np.nan), np.fmin, np.fmax)
         counts = {"kept": np.asarray(len(rows)), "dropped": np.asarray(dropped)}
         if self.transform.maps:
             rows = replace(rows, X=self.transform(rows.X, rows.numbers()))
+        if self.response is not None:
+            rows = self.response(rows)
         return rows, {**counts, "low": low, "high": high}
 
     def _weighted(self, block: Block, w: Array) -> Array:
@@ -106,7 +138,9 @@ class Screen:
 
     def _complaint(self, row: int, column: int, value: float) -> MissingValueError:
         names = [column.name for column in self.schema.inputs]
-        if column >= len(names):
+        if column >= len(names) + len(self.schema.targets):
+            where = "the offset"
+        elif column >= len(names):
             where = f"the target {self.schema.targets[column - len(names)]!r}"
         else:
             where = f"column {column} ({names[column]!r})"
@@ -121,7 +155,13 @@ class Screen:
 
     def stored_key(self) -> StoredKey:
         form = self.transform.stored()
-        points = {"transform": [form.header, form.arrays]} if form.header or form.arrays else {}
+        points: dict[str, Any] = (
+            {"transform": [form.header, form.arrays]} if form.header or form.arrays else {}
+        )
+        if self.response not in (None, less_offset):
+            points["response"] = self.response
+        if self.holdout is not None:
+            points["holdout"] = [self.holdout.share, self.holdout.seed, self.holdout.wanted]
         if self.missing == "impute":
             points["impute"] = []
         if any(column.levels for column in self.schema.inputs):

@@ -33,7 +33,7 @@ _KEEPING_UP = 0.5
 #: The default limits on the local knots, and on their number times the columns.
 _LOCAL_KNOTS, _LOCAL_VALUES = 2_000_000, 24_000_000
 #: Patches need this many knots to be better than a global basis of as many.
-_FEWEST_LOCAL = 200
+FEWEST_LOCAL = 200
 #: In log error.
 _CLEARLY = 0.2
 
@@ -57,7 +57,7 @@ def most_knots(n: int, options: Options) -> int:
     return min(options.budget.max_knots or usual, 2000 if options.interpolator == "gp" else 10**9)
 
 
-def _next_size(m: int, limit: int) -> int:
+def next_size(m: int, limit: int) -> int:
     """Twice m, or the limit if that would leave only a short step to it."""
     return 2 * m if 3 * m <= limit else limit
 
@@ -77,7 +77,9 @@ def choose_size(tuner: Tuner, first: Tuned, exact: Chosen | None) -> Chosen:
             pass
         # A basis that is level with it has had the luck of fewer held-out rows.
         return exact if _error_of(exact) < growth.error + _CLEARLY else growth.chosen()
-    if (room := _local_room(tuner, growth.tuned)) < _FEWEST_LOCAL or not options.descends:
+    if (
+        room := local_room(job, tuner.sample, options, growth.tuned.m)
+    ) < FEWEST_LOCAL or not options.descends:
         while growth.double(_PATIENCE):
             pass
         return growth.chosen()
@@ -87,9 +89,9 @@ def choose_size(tuner: Tuner, first: Tuned, exact: Chosen | None) -> Chosen:
     while growth.gain >= _KEEPING_UP * (growth.error - best.error) and growth.double(1):
         pass
     if best.proposal.basis is not growth.basis and best.error < best.before:
-        if (left := _local_room(tuner, growth.tuned)) != room:
+        if (left := local_room(job, tuner.sample, options, growth.tuned.m)) != room:
             level = replace(level, count=left)
-        if level.count >= _FEWEST_LOCAL:
+        if level.count >= FEWEST_LOCAL:
             best = min(best, _Offer.over(growth, level), key=lambda offer: offer.error)
     chosen, wanted = growth.chosen(), growth.error + math.log1p(-growth.worthwhile)
     if best.error < growth.error:
@@ -125,16 +127,16 @@ class _Offer:
         return cls(growth.chosen(), proposal, level.count, growth.error, error)
 
 
-def _local_room(tuner: Tuner, tuned: Tuned) -> int:
+def local_room(job: Job, sample: Sample, options: Options, m: int) -> int:
     """The most local knots that the budget and the memory allow."""
-    sample, asked = tuner.sample, tuner.options.budget.max_knots
+    asked = options.budget.max_knots
     inputs, targets = sample.rows.X.shape[1], sample.rows.y.shape[1]
-    room = asked - tuned.m if asked else min(_LOCAL_KNOTS, _LOCAL_VALUES // (inputs + 4 * targets))
+    room = asked - m if asked else min(_LOCAL_KNOTS, _LOCAL_VALUES // (inputs + 4 * targets))
     if (count := min(room, sample.total)) > len(sample.rows):
         if not asked:  # the driver's alone, so that the model does not depend on the workers
             room = min(room, limits.most_local_knots(inputs, targets, None)[0] // 2)
-        limits.check_patches(min(room, count), inputs, targets, tuner.job.runner.client)
-    return room if sample.total >= _FEWEST_LOCAL else 0
+        limits.check_patches(min(room, count), inputs, targets, job.runner.client)
+    return room if sample.total >= FEWEST_LOCAL else 0
 
 
 def _mean_log(errors: Array) -> float:
@@ -182,7 +184,7 @@ class _Growth:
         idle = len(self._failed) >= max(patience - self._overfitted, 1)
         if idle or self._exhausted or last.m >= self._limit:
             return False
-        size = _next_size(last.m, self._limit)
+        size = next_size(last.m, self._limit)
         limits.check_knots(min(size, self._sample.total), self._job.runner.client)
         self.tried = tuned = self._tuner.chosen_knots(last, size)
         # Most rows would be redundant as knots of this kernel.
@@ -256,4 +258,4 @@ def grow_univariate(
         if idle >= _PATIENCE or size < m or m >= limit:
             stopped_by = "max_knots" if size >= limit and not idle else "gcv"
             return fits[best], tuple(history[: best + 1]), stopped_by
-        knots, m = None, _next_size(m, limit)
+        knots, m = None, next_size(m, limit)

@@ -6,9 +6,10 @@ import numpy as np
 
 from daskrecon._errors import option, warn
 from daskrecon._fitting.sample import Sample
+from daskrecon._maths.families import Likelihood
 from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.local.knots import Nearest
-from daskrecon._predictors.base import Predictor
+from daskrecon._predictors.state import State
 from daskrecon._schema.columns import Schema
 from daskrecon._types import Array
 
@@ -89,13 +90,13 @@ def identifiers(sample: Sample, schema: Schema) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def unexplained(predictor: Predictor, sample: Sample) -> Array:
+def unexplained(state: State, sample: Sample) -> Array:
     """The share (t,) of the residuals' variance that neighbouring rows have in common.
 
     Noise is independent, so this part is signal that the knots missed. It is 0 if it could be
     chance, or is too little of the target's variance to matter.
     """
-    rows = sample.rows[:_NEIGHBOUR_ROWS]
+    rows, predictor, family = sample.rows[:_NEIGHBOUR_ROWS], state.predictor, state.family
     if len(rows) < 20 or predictor.local_level is not None:
         return np.zeros(rows.y.shape[1])
     metric = np.diag(sample.spread.inverse)
@@ -107,10 +108,13 @@ def unexplained(predictor: Predictor, sample: Sample) -> Array:
     some = np.arange(min(len(rows), 1500))
     pairs = Nearest(rows.X, metric).several(rows.X[some], 2)
     other = np.where(pairs[:, 0] == some, pairs[:, 1], pairs[:, 0])
-    r = rows.y - predictor.mean.values(rows.X)
+    eta = family.shifted(predictor.mean.values(rows.X), rows.offset)
+    r, least = rows.y - eta[:, : rows.y.shape[1]], 1e-3 * rows.y.var(axis=0)
+    if isinstance(family, Likelihood):
+        score, least = family.derivatives(eta, rows.y)[0], np.zeros(1)
+        r = score / (score.std(axis=0) + 1e-300)
     products = r[some] * r[other] * (rows.X[some] != rows.X[other]).any(axis=1)[:, None]
     common = products.mean(axis=0)
-    real = (common > 4 * products.std(axis=0) / np.sqrt(len(some))) & (
-        common > 1e-3 * rows.y.var(axis=0)
-    )
-    return real * np.minimum(common / (np.square(r).mean(axis=0) + 1e-300), 1)
+    real = (common > 4 * products.std(axis=0) / np.sqrt(len(some))) & (common > least)
+    shares = real * np.minimum(common / (np.square(r).mean(axis=0) + 1e-300), 1)
+    return shares.reshape(rows.y.shape[1], -1).mean(axis=1)

@@ -39,6 +39,8 @@ _STRUCTURES = (
 #: The likelihood is that of groups of up to this many knots, and of no more groups than this.
 _GROUP, _GROUPS = 800, 2
 _EVALUATIONS = 100
+#: The variance of f is raised by this many times the parameters over the rows.
+_DOUBT = 8.0
 
 
 def few_rows(sample: Sample, options: Options) -> Knots | None:
@@ -76,7 +78,11 @@ def fit_exact(job: Job, sample: Sample, knots: Knots, options: Options) -> tuple
     shape = Shape(kernel.rates, kernel.nu)
     found = estimate(job, GPFeatures.build(knots.points[:1], shape, "constant"), sample.rows, None)
     basis = found.predictor("gp", kernel_of(shape))
-    return fit_patches(job.runner, basis, knots, prior, options.seed, None), found
+    process = fit_patches(job.runner, basis, knots, prior, options.seed, None)[0]
+    # The kernel has been fitted to the very rows whose left-out errors gave its scale.
+    doubt = 1 + _DOUBT * (len(centre) + 2) / len(knots)
+    calibration = replace(process.calibration, scale=doubt * process.calibration.scale)
+    return replace(process, calibration=calibration), found
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from daskrecon._maths.families import Statistics
 from daskrecon._maths.transform import Transform
 from daskrecon._predictors.base import Mean
 from daskrecon._schema.columns import Schema
@@ -31,10 +30,12 @@ def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> A
     return np.vstack(effects)
 
 
-def reach(effects: Array, statistics: Statistics, transform: Transform, schema: Schema) -> Array:
-    """How far beyond its range to follow each input: not at all if its effect is only noise."""
+def reach(effects: Array, chance: Array, transform: Transform, schema: Schema) -> Array:
+    """How far beyond its range to follow each input: not at all if its effect is only noise.
+
+    `chance` is the variance of the estimate of each column of η.
+    """
     effects = np.array([effects[own].sum(axis=0) for own in schema.feature_slices])
-    chance = np.nan_to_num(statistics.gcv, posinf=0) * statistics.edf / statistics.rows
     found = _REACH * np.square(effects / (effects + chance + 1e-300)).max(axis=1)
     found[list(transform.linear)] = np.inf
     return found

@@ -8,8 +8,7 @@ from typing import Any
 from daskrecon._engine.base import Result
 from daskrecon._engine.rows import RowPass, Screen, Tally
 from daskrecon._engine.runner import Runner
-from daskrecon._errors import DataError, MissingValueError
-from daskrecon._maths.transform import Transform
+from daskrecon._errors import DataError, MissingValueError, option
 from daskrecon._schema.request import Request
 from daskrecon._sources.open import open_source
 from daskrecon._sources.source import Source
@@ -22,10 +21,10 @@ class Job:
     #: None for rows that are known to be usable.
     screen: Screen | None
 
-    def transformed(self, transform: Transform) -> "Job":
-        """The same rows, whose passes see the points of `transform` in place of the inputs."""
+    def seeing(self, **changes: Any) -> "Job":
+        """The same rows through a screen with another `transform`, `response` or `holdout`."""
         assert self.screen is not None
-        return replace(self, screen=replace(self.screen, transform=transform))
+        return replace(self, screen=replace(self.screen, **changes))
 
     def run(self, op: RowPass[Result], label: str | None = None) -> Result:
         try:
@@ -36,6 +35,11 @@ class Job:
             raise error.at(f"{place} ({error.where})") from None
         if self.screen is not None and not (tally := Tally.of(total)).kept:
             dropped = tally.dropped
+            if self.screen.holdout is not None and not dropped:
+                raise DataError(
+                    f"{self.source.label} has too few rows ({self.source.n_rows:,}) for "
+                    + option("holdout", self.screen.holdout.share)
+                )
             raise DataError(
                 f"{self.source.label} has no rows to use: of {self.source.n_rows:,}, {dropped:,} "
                 f"have a missing value and {self.source.n_rows - dropped:,} have weight 0"

@@ -8,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from daskrecon._arguments import whole_number
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
+from daskrecon._fitting.families.choice import NAMES, Quantile
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import NAMED, Gaussian, Kernel, Matern
 from daskrecon._maths.trend import TrendOption
@@ -69,6 +70,8 @@ class Options:
     budget: Budget
     seed: int
     inputs: Roles
+    family: str | Quantile
+    holdout: float | None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -84,6 +87,14 @@ class Options:
         if not isinstance(given["interpolator"], Basis):
             other = "a basis (callable, with the attribute knots), "
             choice("interpolator", given["interpolator"], ("gp", "polynomial", "spline"), other)
+        if not isinstance(given["family"], Quantile):
+            choice("family", given["family"], NAMES, "a Quantile, ")
+        if (share := given["holdout"]) is not None and not (
+            isinstance(share, Real) and 0 < float(share) < 1
+        ):
+            raise ValueError(
+                option("holdout") + f" must be a share between 0 and 1, such as 0.2, not {share!r}"
+            )
         choice("tune", given["tune"], ("all", "kernel", "gcv", "none"))
         choice("missing", given["missing"], MISSING)
         if not isinstance(budget, Budget | None):
@@ -136,6 +147,8 @@ class Options:
     @property
     def settled(self) -> bool:
         """Whether the features are given in full, so that no sample has a say in them."""
+        if self.family != "gaussian" or self.holdout:
+            return False
         if isinstance(self.interpolator, Basis):
             return True
         given = not isinstance(self.kernel, str) and self.trend != "auto"

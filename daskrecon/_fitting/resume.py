@@ -35,6 +35,8 @@ def fit_call(job: Job, options: Options, read: ReadOptions) -> dict[str, object]
         "budget": _settings(options.budget),
         "seed": options.seed,
         "inputs": [[key, role] for key, role in options.inputs.items()] or None,
+        "family": None if options.family == "gaussian" else options.family,
+        "holdout": options.holdout,
         "columns": schema_key(job.source.schema),
         "read": _settings(read),
     }

@@ -1,9 +1,10 @@
 """The rows that the driver holds, to choose knots and kernel on."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
 from daskrecon._fitting.job import Job
 from daskrecon._maths.coordinates import Spread
 from daskrecon._maths.transform import Transform
+from daskrecon._schema.limits import MAX_CLASSES
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
@@ -40,6 +42,8 @@ class Sample:
     inputs: Array
     #: The least and the greatest value of each target, and then how many rows have each; (2, 2, t).
     extremes: Array
+    #: The different values of a target of labels, in all rows.
+    labels: Array | None = None
     #: The columns of the points that the kernel is not to see.
     linear: tuple[int, ...] = ()
 
@@ -47,6 +51,9 @@ class Sample:
         """With the points of these rows, which must not have been transformed yet."""
         rows = replace(self.rows, X=transform(self.rows.X, self.numbers))
         return replace(self, rows=rows, linear=tuple(transform.linear_columns))
+
+    def responding(self, response: Callable[[Rows], Rows] | None) -> "Sample":
+        return self if response is None else replace(self, rows=response(self.rows))
 
     @cached_property
     def spread(self) -> Spread:
@@ -66,27 +73,32 @@ def sample_size(m: int, columns: int) -> int:
     return max(min(wanted, _BYTES // (8 * columns)), 20 * m)
 
 
-def scan(job: Job, size: int, seed: int) -> Sample:
-    """Check every row, and draw about `size` of them from the whole data set."""
+def scan(job: Job, size: int, seed: int, check: Any = None, labels: bool = False) -> Sample:
+    """Check every row, and draw about `size` of them from the whole data set.
+
+    `check` is a response that changes nothing, and may raise.
+    """
     assert job.screen is not None
     n = job.source.n_rows
-    screen = replace(job.screen, transform=Transform())
-    sample = job.run(_Scan(screen, stratified(n, size, seed), seed), "scan")
+    screen = replace(job.screen, transform=Transform(), response=check)
+    sample = job.run(_Scan(screen, stratified(n, size, seed), seed, labels), "scan")
     if len(sample.rows) < min(size, sample.total) * 0.75:  # many rows were dropped
         wanted = stratified(n, min(math.ceil(size * n / sample.total), 1 << 24), seed)
         if len(wanted) > size:
-            sample = job.run(_Scan(screen, wanted, seed), "scan")
-    return sample.transformed(job.screen.transform)
+            sample = job.run(_Scan(screen, wanted, seed, labels), "scan")
+    return sample.transformed(job.screen.transform).responding(job.screen.response)
 
 
 def glimpse(job: Job, size: int, seed: int) -> Sample:
     """Some rows from a few places, for uses where a poor sample costs time but not accuracy."""
     assert job.screen is not None
     if job.source.n_rows > _SHORT:
-        op = _Glimpse(replace(job.screen, transform=Transform()), -(-size // _GLIMPSES), seed)
+        op = _Glimpse(
+            replace(job.screen, transform=Transform(), response=None), -(-size // _GLIMPSES), seed
+        )
         sample = job.runner.run(op, Excerpt(job.source, _GLIMPSES))
         if len(sample.rows) >= size // 4:
-            return sample.transformed(job.screen.transform)
+            return sample.transformed(job.screen.transform).responding(job.screen.response)
     return scan(job, size, seed)
 
 
@@ -116,7 +128,10 @@ class _Gather(RowPass[Sample]):
 
     def finish(self, total: Partial) -> Sample:
         order = np.random.default_rng([self.seed, 2]).permutation(len(total["X"]))
-        rows, tally = Rows(total["X"], total["y"], total.get("w"))[order], Tally.of(total)
+        rows, tally = (
+            Rows(total["X"], total["y"], total.get("w"), offset=total.get("offset"))[order],
+            Tally.of(total),
+        )
         return Sample(
             rows,
             total["numbers"][order],
@@ -126,12 +141,13 @@ class _Gather(RowPass[Sample]):
             tally.high,
             self.screen.schema.by_input(rows.X),
             _extremes(*total.get("extremes", _extremes(rows.y)[None]).transpose(1, 0, 2, 3)),
+            np.unique(total["labels"]) if "labels" in total else None,
         )
 
     def _take(self, rows: Rows, positions: Array) -> Partial:
         some = rows[positions]
         numbers = positions if rows.positions is None else rows.positions[positions]
-        weights = {} if some.w is None else {"w": some.w}
+        weights = {k: v for k, v in (("w", some.w), ("offset", some.offset)) if v is not None}
         found = {"X": some.X, "y": some.y, "numbers": rows.start + numbers, **weights}
         return {**found, "extremes": _extremes(rows.y)[None]}
 
@@ -161,8 +177,13 @@ class _Scan(_Gather):
     screen: Screen
     wanted: Array
     seed: int
+    labels: bool = False
 
     def rows(self, rows: Rows) -> Partial:
+        labels = {"labels": np.unique(rows.y)[: MAX_CLASSES + 1]} if self.labels else {}
+        return self._wanted(rows) | labels
+
+    def _wanted(self, rows: Rows) -> Partial:
         if rows.positions is None:
             first, last = np.searchsorted(self.wanted, [rows.start, rows.start + len(rows)])
             return self._take(rows, self.wanted[first:last] - rows.start)

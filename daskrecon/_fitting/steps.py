@@ -2,16 +2,20 @@
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from daskrecon._engine.rows import Tally
-from daskrecon._errors import DataError, option
+from daskrecon._engine.rows import Holdout, Tally, less_offset
+from daskrecon._errors import DataError, option, warn
 from daskrecon._fitting import limits
+from daskrecon._fitting.assess import assess
 from daskrecon._fitting.auto import FIRST_KNOTS, Chosen, choose_size, grow_univariate, most_knots
 from daskrecon._fitting.checks import identifiers, leaks, unexplained, wild_targets
 from daskrecon._fitting.exact import few_rows, fit_exact
+from daskrecon._fitting.families.choice import OF_LABELS, likelihood_of, with_classes
+from daskrecon._fitting.families.responses import Checked, Surrogate
+from daskrecon._fitting.families.steps import FamilyFit
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import reach, sensitivity
 from daskrecon._fitting.inputs import Inputs
@@ -26,13 +30,14 @@ from daskrecon._fitting.tuning.tuner import Tuner
 from daskrecon._fitting.univariate import check_one_input, replicates, univariate_features
 from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.blas import threads_for
-from daskrecon._maths.families import Normal
+from daskrecon._maths.families import Likelihood, Normal
 from daskrecon._maths.kernels import on_points, shape_of, transform_of
 from daskrecon._maths.transform import Transform
 from daskrecon._maths.trend import linear_in
 from daskrecon._predictors.base import Predictor
+from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.state import State, Step
-from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.request import Request
 from daskrecon._types import Array
 
 #: The most knots of a global basis under patches that the user asked for.
@@ -45,33 +50,96 @@ _PLAINLY = 0.3
 
 
 def fit_state(
-    job: Job, options: Options, read: ReadOptions, checkpoint: str | os.PathLike[str] | None
+    job: Job, options: Options, request: Request, checkpoint: str | os.PathLike[str] | None
 ) -> State:
+    family = likelihood_of(options.family, job.source.schema, request.offset is not None)
     inputs = Inputs.of(job, options, options.learns_inputs)
     first = _first_size(job, options, inputs.dimension)
-    resume(job, checkpoint, fit_call(job, options, read))
+    resume(job, checkpoint, fit_call(job, options, request.read))
     if job.runner.checkpoint is not None and job.runner.checkpoint.predates("inputs"):
         inputs = Inputs.of(job, options, learns=False)  # so that its stored results still hold
         first = _first_size(job, options, inputs.dimension)
+    if options.holdout is not None:
+        job = job.seeing(holdout=Holdout(float(options.holdout), options.seed))
     with threads_for(first):
-        sample = _sample(job, options, first, inputs.dimension)
-        checks = (wild_targets, leaks, identifiers)
-        notes = tuple(note for check in checks for note in check(sample, inputs.schema))
-        transform, chosen = inputs.transform(job, sample)
-        job, sample = job.transformed(transform), sample.transformed(transform)
-        steps = _fit_gp if options.interpolator == "gp" else _fit_basis
-        state = steps(job, _for_points(options, transform), sample, first)
-        left = unexplained(state.predictor, sample)
+        given, schema = _sample(job, options, first, inputs.dimension, family), inputs.schema
+        checks = (
+            (leaks, identifiers)
+            if options.family in (*OF_LABELS, "student")
+            else (wild_targets, leaks, identifiers)
+        )
+        notes = tuple(note for check in checks for note in check(given, schema))
+        response: Any = None if request.offset is None else less_offset
+        if family is not None:
+            if given.labels is not None:
+                family, schema = with_classes(family, schema, given.labels)
+            rows = given.rows
+            family = family.begun(
+                rows.y,
+                np.ones(len(rows)) if rows.w is None else rows.w / rows.w.mean(),
+                rows.offset,
+            )
+            family = family.changed(rows=given.total)
+            response = Surrogate(family)
+        transform, chosen = inputs.transform(
+            job.seeing(response=response), given.responding(response)
+        )
+        points, sample = job.seeing(transform=transform), given.transformed(transform)
+        translated = _for_points(options, transform)
+        if family is None:
+            steps = _fit_gp if options.interpolator == "gp" else _fit_basis
+            state = steps(
+                points.seeing(response=response), translated, sample.responding(response), first
+            )
+        else:
+            state = _fit_family(FamilyFit(points, sample, translated, family), first)
+        state = replace(state, schema=schema, notes=(*state.notes, *chosen, *notes))
+        state = _reviewed(state, options, sample, inputs.learns)
+        final = None if family is None else cast(Likelihood, state.family)
+        return replace(state, assessment=assess(state, job, given, final))
+
+
+def _reviewed(state: State, options: Options, sample: Sample, holds_back: bool) -> State:
+    """With what the residuals say, and how far beyond the rows each input is followed."""
+    left, notes = unexplained(state, sample), state.notes
     if options.m is None and options.knots is None and left.max() > _PLAINLY:
         notes += (
             f"{state.predictor.n_knots} knots are too few: {left.max():.0%} of the residual "
             "variance is signal that more knots would fit; use " + option("m", "auto"),
         )
-    state = replace(state, notes=(*state.notes, *chosen, *notes), unexplained=left)
-    if not inputs.learns:
+    if not state.converged:
+        notes += (
+            "the fit did not converge; a larger " + option("penalty") + " or fewer knots may help",
+        )
+        warn(notes[-1])
+    state = replace(state, notes=notes, unexplained=left)
+    if not holds_back:
         return state
+    figures = state.predictor.statistics
+    chance = np.nan_to_num(figures.gcv, posinf=0) * figures.edf / figures.rows
+    if options.family != "gaussian":
+        chance = state.posterior(sample.rows.X[:200]).variance.mean(axis=0)
+    return replace(state, reach=reach(state.sensitivity, chance, state.transform, state.schema))
+
+
+def _fit_family(steps: FamilyFit, m: int) -> State:
+    job, sample, options = steps.job, steps.sample, steps.options
+    if options.interpolator == "gp":
+        knots, options = _first_knots(job, sample, options, m)
+        fitted = replace(steps, options=options).of_knots(knots, _asked(options, m))
+    else:
+        response = Surrogate(steps.family)
+        plain = _fit_basis(job.seeing(response=response), options, sample.responding(response), m)
+        basis = cast(GlobalBasis, plain.predictor)
+        fitted = steps.of_features(basis.features, basis.interpolator, None)[0]
+    tally = Tally(sample.total, sample.dropped, sample.low, sample.high)
     return replace(
-        state, reach=reach(state.sensitivity, state.predictor.statistics, transform, state.schema)
+        _state(job, options, sample, fitted.predictor, tally),
+        family=fitted.family,
+        history=fitted.history,
+        stopped_by=fitted.stopped_by,
+        notes=fitted.notes,
+        converged=fitted.converged,
     )
 
 
@@ -129,7 +197,7 @@ def _first_size(job: Job, options: Options, d: int) -> int:
     return m
 
 
-def _sample(job: Job, options: Options, m: int, d: int) -> Sample:
+def _sample(job: Job, options: Options, m: int, d: int, family: Likelihood | None) -> Sample:
     if options.settled:
         return glimpse(job, pilot_size(m), options.seed)
     n, schema, asked = job.source.n_rows, job.source.schema, options.budget.sample_rows
@@ -138,12 +206,12 @@ def _sample(job: Job, options: Options, m: int, d: int) -> Sample:
     size = max(sample_size(k, columns) for k in (m, most))
     if isinstance(asked, int) and asked < n:
         limits.check_sample(size := max(asked, 2 * most), columns)
-    return scan(job, size, options.seed)
+    labels = options.family in OF_LABELS
+    return scan(job, size, options.seed, None if labels else family and Checked(family), labels)
 
 
 def _fit_gp(job: Job, options: Options, sample: Sample, m: int) -> State:
-    asked = len(options.knots) if options.knots is not None else options.m
-    asked = asked if isinstance(asked, int) else m
+    asked = _asked(options, m)
     chosen = _chosen(job, options, sample, m, asked)
     predictor, notes, tuned = chosen.predictor, chosen.notes, chosen.tuned
     state = _state(job, options, sample, predictor, chosen.found.tally)
@@ -165,6 +233,20 @@ def _chosen(job: Job, options: Options, sample: Sample, m: int, asked: int) -> C
         exact = Chosen(process, None, found, history, "rows" if auto else None)
         if not auto or len(rows) < _FEWEST_TO_COMPARE:
             return exact
+    knots, options = _first_knots(job, sample, options, m)
+    tuner = Tuner(job, sample, options)
+    tuned = tuner.first(knots)
+    return (
+        choose_size(tuner, tuned, exact) if auto and asked == m else _of_size(tuner, tuned, asked)
+    )
+
+
+def _asked(options: Options, m: int) -> int:
+    asked = len(options.knots) if options.knots is not None else options.m
+    return asked if isinstance(asked, int) else m
+
+
+def _first_knots(job: Job, sample: Sample, options: Options, m: int) -> tuple[Array, Options]:
     if options.m == "all":
         knots = sample.rows.X[np.argsort(sample.numbers)]
     elif options.knots is None:
@@ -175,11 +257,7 @@ def _chosen(job: Job, options: Options, sample: Sample, m: int, asked: int) -> C
         knots = _spanning(knots, sample, options.seed)
         if not sample.spread.deviation.any():  # there is no smooth part
             options = replace(options, tune="none")
-    tuner = Tuner(job, sample, options)
-    tuned = tuner.first(knots)
-    return (
-        choose_size(tuner, tuned, exact) if auto and asked == m else _of_size(tuner, tuned, asked)
-    )
+    return knots, options
 
 
 def _of_size(tuner: Tuner, tuned: Tuned, m: int) -> Chosen:

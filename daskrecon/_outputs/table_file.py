@@ -97,7 +97,7 @@ def _inert(column: Any) -> Any:
 def column_names(outputs: Sequence[Output]) -> list[str]:
     """Each starts with its output's name, so a spreadsheet takes none for a formula."""
     return [
-        "_".join([output.name, *labels])
+        "_".join([output.name, *map(str, labels)])
         for output in outputs
         for labels in itertools.product(*(labels for _, labels in output.axes))
     ]

@@ -4,8 +4,8 @@ These objects travel to the workers, so each holds only what it needs.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from daskrecon._predictors.state import State
 from daskrecon._types import Array
 
 
+class _At(NamedTuple):
+    X: Array
+    U: Array
+    #: How far the points were held back, if any was.
+    held: Array | None
+    offset: Array | None
+
+
 @dataclass(frozen=True)
 class RowFunction(ABC):
     """Gives NaN for a row with a missing input, and drops the target axis of a single target."""
@@ -23,16 +31,18 @@ class RowFunction(ABC):
     domain: Domain
     family: Family
     multi: bool
+    #: For rows that come with none.
+    offset: float | None = field(default=None, kw_only=True)
 
-    def __call__(self, X: Array) -> tuple[Array, ...]:
-        U, held = self.domain.points(X)
-        with np.errstate(over="ignore", invalid="ignore"):
-            complete = np.isfinite(U.sum())
-        if complete:
-            results = self._evaluate(X, U, held)
+    def __call__(self, X: Array, offset: Array | None = None) -> tuple[Array, ...]:
+        if offset is None and self.offset is not None:
+            offset = np.full(len(X), self.offset)
+        at = _At(X, *self.domain.points(X), offset)
+        if np.isfinite(at.U).all() and (offset is None or np.isfinite(offset).all()):
+            results = self._evaluate(at)
         else:
-            usable = np.isfinite(U).all(axis=1)
-            found = self._evaluate(X[usable], U[usable], None if held is None else held[usable])
+            usable = np.isfinite(at.U).all(axis=1) & np.isfinite(0 if offset is None else offset)
+            found = self._evaluate(_At(*(None if v is None else v[usable] for v in at)))  # type: ignore[arg-type]
             results = tuple(np.full((len(X), *part.shape[1:]), np.nan) for part in found)
             for result, part in zip(results, found, strict=True):
                 result[usable] = part
@@ -43,7 +53,7 @@ class RowFunction(ABC):
     def cost(self) -> float: ...
 
     @abstractmethod
-    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]: ...
+    def _evaluate(self, at: _At) -> tuple[Array, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -52,24 +62,29 @@ class Values(RowFunction):
 
     @classmethod
     def of(cls, state: State) -> Self:
-        return cls(state.domain, state.family, state.schema.multi, state.predictor.mean)
+        return cls(state.domain, state.family, state.has_axis, state.predictor.mean)
 
     @property
     def cost(self) -> float:
         return self.mean.cost
 
-    def predictions(self, X: Array) -> Array:
-        """For complete rows, and always with the target axis: (k, t)."""
-        return self.family.mean(self.mean.values(self.domain.points(X)[0]))
+    def eta(self, X: Array) -> Array:
+        """For complete rows, without an offset."""
+        return self.mean.values(self.domain.points(X)[0])
 
-    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
-        return (self.family.mean(self.mean.values(U)),)
+    def predictions(self, X: Array, offset: Array | None = None) -> Array:
+        """For complete rows, and always with a last axis."""
+        return self.family.mean(self.family.shifted(self.eta(X), offset))
+
+    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+        return (self.family.mean(self.family.shifted(self.mean.values(at.U), at.offset)),)
 
 
 class Gradient(Values):
-    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
-        slope = self.family.gradient(self.mean.values(U), self.mean.gradient(U))
-        return (self.domain.pull_back(X, U, slope),)
+    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+        eta = self.family.shifted(self.mean.values(at.U), at.offset)
+        slope = self.family.gradient(eta, self.mean.gradient(at.U))
+        return (self.domain.pull_back(at.X, at.U, slope),)
 
 
 @dataclass(frozen=True)
@@ -78,18 +93,20 @@ class ValuesAndStd(RowFunction):
 
     @classmethod
     def of(cls, state: State, **more: Any) -> Self:
-        return cls(state.domain, state.family, state.schema.multi, state.posterior, **more)
+        return cls(state.domain, state.family, state.has_axis, state.posterior, **more)
 
     @property
     def cost(self) -> float:
         return self.posterior.cost
 
-    def _latent(self, X: Array, U: Array, held: Array | None) -> Latent:
-        found, doubt = self.posterior(U), self.domain.doubt(X, held)
-        return Latent(found.mean, found.variance + doubt, found.excess + doubt)
+    def _latent(self, at: _At) -> Latent:
+        found, doubt = self.posterior(at.U), self.domain.doubt(at.X, at.held)
+        return Latent(
+            self.family.shifted(found.mean, at.offset), found.variance + doubt, found.excess + doubt
+        )
 
-    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
-        latent = self._latent(X, U, held)
+    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+        latent = self._latent(at)
         return self.family.mean(latent.mean), self.family.std(latent)
 
 
@@ -97,8 +114,8 @@ class ValuesAndStd(RowFunction):
 class Interval(ValuesAndStd):
     level: float
 
-    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
-        return self.family.interval(self._latent(X, U, held), self.level)
+    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+        return self.family.interval(self._latent(at), self.level)
 
 
 @dataclass(frozen=True)
@@ -107,7 +124,15 @@ class WithInterval(Interval):
 
     with_std: bool
 
-    def _evaluate(self, X: Array, U: Array, held: Array | None) -> tuple[Array, ...]:
-        latent, family = self._latent(X, U, held), self.family
+    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+        latent, family = self._latent(at), self.family
         std = (family.std(latent),) if self.with_std else ()
         return family.mean(latent.mean), *std, *family.interval(latent, self.level)
+
+
+class Classes(Values):
+    """The position of the likeliest class."""
+
+    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+        (p,) = super()._evaluate(at)
+        return (1.0 * (p.argmax(axis=1, keepdims=True) if p.shape[1] > 1 else p > 0.5),)

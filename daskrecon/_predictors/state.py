@@ -10,10 +10,12 @@ import numpy as np
 from daskrecon._maths.families import Family, Statistics, restore_family
 from daskrecon._maths.solve import Solution
 from daskrecon._maths.transform import Transform
+from daskrecon._predictors.assessment import Assessment
 from daskrecon._predictors.base import Posterior, Predictor
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.basis_form import Functions
 from daskrecon._predictors.domain import Domain
+from daskrecon._predictors.generalised import Generalised, Stacked
 from daskrecon._predictors.patches import Patched
 from daskrecon._schema.columns import Schema
 from daskrecon._stored import Stored
@@ -22,6 +24,8 @@ from daskrecon._types import Array
 _PREDICTORS: dict[str, Callable[[Stored, Functions], Predictor]] = {
     "basis": GlobalBasis.restore,
     "patches": Patched.restore,
+    "generalised": Generalised.restore,
+    "stacked": Stacked.restore,
 }
 
 
@@ -72,6 +76,14 @@ class State:
     reach: Array | None = None
     #: The share of each target's residual variance that more knots could explain, if it is known.
     unexplained: Array | None = None
+    converged: bool = True
+    #: How it compares with simpler models. It lapses when the model takes in other rows.
+    assessment: Assessment | None = None
+
+    @property
+    def has_axis(self) -> bool:
+        """Whether predictions have a last axis: of targets, classes or quantiles."""
+        return self.schema.multi or self.family.axis is not None
 
     @cached_property
     def domain(self) -> Domain:
@@ -92,7 +104,9 @@ class State:
     def refitted(self, predictor: Predictor, share: float = 1.0, **changes: Any) -> Self:
         """With a new predictor, in whose fit the earlier rows have this share of the weight."""
         family = self.family.refitted(predictor.statistics, share)
-        return replace(self, predictor=predictor, family=family, **changes)
+        return replace(
+            self, predictor=predictor, family=family, assessment=None, unexplained=None, **changes
+        )
 
     def per_target(self, values: Array) -> Any:
         return per_target(values, self.schema.multi)
@@ -118,7 +132,9 @@ class State:
         optional = {"state/reach": self.reach, "state/unexplained": self.unexplained}
         arrays |= {name: array for name, array in optional.items() if array is not None}
         parts = self.transform.stored() | self.predictor.stored() | self.family.stored()
-        return Stored(header, arrays) | parts
+        assessed = Stored() if self.assessment is None else self.assessment.stored()
+        failed = Stored({} if self.converged else {"converged": False})
+        return Stored(header, arrays) | parts | assessed | failed
 
     @classmethod
     def restore(cls, stored: Stored, functions: Functions) -> Self:
@@ -151,6 +167,8 @@ class State:
             stopped_by=header["stopped_by"],
             reach=stored.get("state/reach"),
             unexplained=stored.get("state/unexplained"),
+            converged=header.get("converged", True),
+            assessment=Assessment.restore(stored),
         )
 
 

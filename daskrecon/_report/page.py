@@ -15,7 +15,7 @@ from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
-from daskrecon._fitting.score import Score
+from daskrecon._predictors.assessment import Score
 from daskrecon._report import draw, gather, markup
 from daskrecon._report.effects import effect
 from daskrecon._report.gather import Counted

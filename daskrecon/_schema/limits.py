@@ -8,6 +8,8 @@ MAX_LEVELS = 100_000
 MAX_INDICATORS = 100
 #: A category with more levels than this has shrunken effects by default, and may meet new levels.
 FEW_LEVELS = 12
+#: Classes of a target. Each has its own Gram matrix.
+MAX_CLASSES = 100
 #: The decoded chunks that one task has to hold in order to read one row.
 MAX_CHUNK_BYTES = 1 << 30
 #: Chunks of one zarr array, each of which is looked up when it is opened.

@@ -84,7 +84,7 @@ class Output:
 
     name: str
     #: The name and the labels of each axis after the first, such as ("target", ("u", "v")).
-    axes: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    axes: tuple[tuple[str, tuple[Any, ...]], ...] = ()
     #: CF units, if they are known.
     units: str = ""
 

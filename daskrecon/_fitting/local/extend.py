@@ -45,7 +45,7 @@ def _with_rows(old: Patched, state: State, job: Job) -> tuple[Predictor, Sample,
     )
     prior = replace(old.prior, noise=ratio * old.prior.noise)
     knots = Knots.joined([earlier, new]).distinct()
-    return fit_patches(job.runner, basis, knots, prior, state.seed, rows), sample, tally
+    return fit_patches(job.runner, basis, knots, prior, state.seed, rows)[0], sample, tally
 
 
 @add_knots.register
@@ -68,6 +68,6 @@ def _add_knots(old: Patched, state: State, job: Job, count: int, rule: str) -> S
         old.prior.metric,
         moved=False,
     )
-    grown = fit_patches(job.runner, basis, knots, old.prior, state.seed, None)
+    grown = fit_patches(job.runner, basis, knots, old.prior, state.seed, None)[0]
     history = [*state.history, Step._of(grown.n_knots, grown.statistics, rule)]
     return grown_state(state, grown, history, count, sample, same_rows=False)

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from daskrecon._engine.rows import Rows
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.local.calibrate import calibration, figures, with_measured_scatter
 from daskrecon._fitting.local.gather import as_knots, coarsened, gather
 from daskrecon._fitting.local.learn import first_metric, learn
-from daskrecon._fitting.local.solve import partitioned, solve
+from daskrecon._fitting.local.solve import Solution, partitioned, solve
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, distinct, scan
 from daskrecon._maths.kernels import shape_of
@@ -67,7 +68,9 @@ class Proposal:
         return found
 
     def solved(self, runner: Runner, seed: int) -> Patched:
-        return fit_patches(runner, self.basis, self.knots, self.prior, seed, self.rows, self.judged)
+        return fit_patches(
+            runner, self.basis, self.knots, self.prior, seed, self.rows, self.judged
+        )[0]
 
 
 def fit_patches(
@@ -78,7 +81,7 @@ def fit_patches(
     seed: int,
     rows: Knots | None,
     judged: int = 0,
-) -> Patched:
+) -> tuple[Patched, Solution]:
     base, partition = prior.base(basis.mean.values(knots.points)), partitioned(knots, prior, seed)
     solution = solve(runner, knots, base, prior, partition, "patches: solve")
     if rows is not None:
@@ -93,7 +96,26 @@ def fit_patches(
         alpha=solution.alpha,
         calibration=calibration(knots, prior, solution, judged),
         figures=figures(knots, solution, judged),
+    ), solution
+
+
+def left_out_values(
+    proposal: Proposal, runner: Runner, seed: int, rows: Rows
+) -> tuple[Patched, Array]:
+    """The patches, and their values at some fitted rows as if each had been left out."""
+    patched, solution = fit_patches(
+        runner, proposal.basis, proposal.knots, proposal.prior, seed, proposal.rows
     )
+    own, knots = as_knots(rows, proposal.basis), patched.local
+    near = Nearest(knots.points, proposal.prior.metric)(own.points)
+    fitted = (knots.targets - solution.rest * solution.left_out)[near]
+    if len(away := np.flatnonzero((own.points != knots.points[near]).any(axis=1))):
+        fitted[away] += patched.mean.values(own.points[away]) - patched.mean.values(
+            knots.points[near[away]]
+        )
+    share = (own.weights / np.maximum(knots.weights[near], 1e-300)).clip(max=1)
+    kept = 1 - share + share * solution.rest[near]
+    return patched, own.targets - (own.targets - fitted) / np.maximum(kept, 1e-14)
 
 
 def enough_rows(job: Job, sample: Sample, count: int, seed: int) -> Sample:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 from daskrecon._stored import Stored
-from daskrecon._types import Array
+from daskrecon._types import Array, Partial
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,29 @@ class Family(Protocol):
     @property
     def dispersion(self) -> Array:
         """The variance (t,) of a working response of average weight; NaN if it is unknown."""
+
+    @property
+    def axis(self) -> str | None:
+        """What the last axis of a prediction runs over, if the family gives it one."""
+
+    @property
+    def parameters(self) -> Partial: ...
+
+    @property
+    def measure(self) -> str:
+        """The figure of a score by which its models are compared."""
+
+    def check(self, y: Array, numbers: Array) -> None:
+        """Raise for a target that it cannot have. `numbers` name the rows."""
+
+    def figures(self, eta: Array, y: Array) -> Partial:
+        """Each row's share (k,) in its own figures of a score."""
+
+    def observed(self, y: Array) -> Array | None:
+        """What `mean` is to be compared with, if an error in its units means anything."""
+
+    def shifted(self, eta: Array, offset: Array | None) -> Array:
+        """η with the offset (k,)."""
 
     def mean(self, eta: Array) -> Array:
         """The prediction on the response's scale."""

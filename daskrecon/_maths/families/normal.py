@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from daskrecon._maths.families.base import Latent, Statistics
 from daskrecon._stored import Stored
-from daskrecon._types import Array
+from daskrecon._types import Array, Partial
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,23 @@ class Normal:
     #: The variance, for each target, that tuned knots hide from the residuals.
     optimism: Array
 
-    name = "gaussian"
+    name, measure, axis = "gaussian", "rmse", None
+
+    @property
+    def parameters(self) -> Partial:
+        return {}
+
+    def check(self, y: Array, numbers: Array) -> None:
+        pass
+
+    def figures(self, eta: Array, y: Array) -> Partial:
+        return {}
+
+    def observed(self, y: Array) -> Array:
+        return y
+
+    def shifted(self, eta: Array, offset: Array | None) -> Array:
+        return eta if offset is None else eta + offset[:, None]
 
     @property
     def dispersion(self) -> Array:

@@ -179,10 +179,10 @@ def usable(
         and (numbers := from_objects(values))
     ):
         kind, values, calendar, held_as = numbers
-        found = replace(
+        decoded = replace(
             variable, reader=MemoryReader(values), kind=kind, calendar=calendar, held_as=held_as
         )
-        return _masked(found, read)
+        return _masked(decoded, read)
     if values.ndim == 1 and len(values) and tables.is_installed():
         # What text means is decided in one place, whatever holds it.
         given = values if variable.series is None else variable.series

@@ -62,7 +62,9 @@ def _as_polars(values: Array, output: Output) -> Any:
 
     if not output.axes:
         return polars.Series(output.name, values)
-    names = ["_".join(labels) for labels in itertools.product(*(own for _, own in output.axes))]
+    names = [
+        "_".join(map(str, labels)) for labels in itertools.product(*(own for _, own in output.axes))
+    ]
     return polars.DataFrame(values.reshape(len(values), len(names)), names, orient="row")
 
 

@@ -1,0 +1,1 @@
+"""Fitting the families other than the Gaussian. `steps.py` has the steps in order."""

@@ -1,0 +1,100 @@
+"""The option `family`, and the family that it means for some data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from daskrecon._digest import StoredKey
+from daskrecon._errors import DataError, option
+from daskrecon._maths.families import LIKELIHOODS, Family, Likelihood
+from daskrecon._schema.columns import Column, Label, Schema
+from daskrecon._schema.limits import MAX_CLASSES
+from daskrecon._schema.names import listing
+from daskrecon._types import Array
+
+NAMES = ("gaussian", *(name for name in LIKELIHOODS if name != "quantile"))
+OF_LABELS = ("binomial", "multinomial")
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The family for `fit` that predicts quantiles of the target. Several never cross.
+
+    Parameters
+    ----------
+    q : float or sequence of float
+        Between 0 and 1. With a sequence, predictions have a column for each level.
+    """
+
+    q: Any
+
+    def __post_init__(self) -> None:
+        try:
+            q = np.asarray(self.q, dtype=float)
+        except (TypeError, ValueError):
+            q = np.zeros(0)
+        if q.ndim > 1 or not q.size or not np.all((q > 0) & (q < 1)) or len(np.unique(q)) < q.size:
+            raise ValueError(
+                f"quantiles must be different numbers between 0 and 1, such as 0.9, not {self.q!r}"
+            )
+        object.__setattr__(self, "q", tuple(q.tolist()) if q.ndim else float(q))
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Quantile", q=self.q)
+
+
+def as_option(family: Family) -> str | Quantile:
+    return Quantile(family.parameters["levels"]) if family.name == "quantile" else family.name
+
+
+def likelihood_of(family: str | Quantile, schema: Schema, has_offset: bool) -> Likelihood | None:
+    """None for the Gaussian family."""
+    if family == "gaussian":
+        return None
+    if len(schema.targets) != 1:
+        raise DataError(
+            f"only the gaussian family takes several targets; fit {listing(schema.targets)} "
+            "one by one"
+        )
+    if family == "multinomial" and has_offset:
+        raise ValueError("an offset would shift every class alike, so multinomial takes none")
+    if isinstance(family, Quantile):
+        return LIKELIHOODS["quantile"]({"levels": np.asarray(family.q)})
+    return LIKELIHOODS[family]()
+
+
+def with_classes(family: Likelihood, schema: Schema, values: Array) -> tuple[Likelihood, Schema]:
+    """From the different `values` that stand for the labels in the blocks."""
+    (column,) = schema.responses
+    if len(values) > MAX_CLASSES:
+        raise DataError(
+            f"the target {column.name!r} has more than {MAX_CLASSES} different values, which "
+            "is the "
+            "limit for classes; if it is a measurement, use " + option("family", "gaussian")
+        )
+    labels: Sequence[Any] = _labels(column, values)
+    order = sorted(range(len(labels)), key=labels.__getitem__)
+    classes = tuple(labels[i] for i in order)
+    if len(classes) < 2:
+        raise DataError(
+            f"the target {column.name!r} has only one class, {classes[0]!r}; it needs two"
+        )
+    if family.name == "binomial" and len(classes) > 2:
+        raise DataError(
+            f"the target {column.name!r} has {len(classes)} classes ({listing(classes)}), and "  # type: ignore[arg-type]
+            "binomial takes two; use " + option("family", "multinomial")
+        )
+    return family.changed(values=values[order]), replace(schema, classes=classes)
+
+
+def _labels(column: Column, values: Array) -> list[Label]:
+    if column.levels:
+        texts = [column.levels[int(code)] for code in values]
+        read: Any = {"bool": lambda text: text.lower() == "true", "int": int, "float": float}
+        return list(map(read.get(column.held_as, str), texts))
+    whole = column.held_as == "int" and (values == np.round(values)).all()
+    return list(
+        values.astype(bool if column.held_as == "bool" else int if whole else float).tolist()
+    )

@@ -1,0 +1,59 @@
+"""What passes see in place of a family's targets, so that least squares can work on them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskrecon._digest import StoredKey
+from daskrecon._engine.rows import Rows
+from daskrecon._maths.families import Likelihood
+from daskrecon._predictors.basis import BasisMean
+from daskrecon._types import Array
+
+
+def _with(rows: Rows, y: Array, weights: Array | None) -> Rows:
+    w = rows.w if weights is None else weights if rows.w is None else weights * rows.w
+    return replace(rows, y=y, w=w, offset=None)
+
+
+@dataclass(frozen=True)
+class Checked:
+    family: Likelihood
+
+    def __call__(self, rows: Rows) -> Rows:
+        self.family.check(rows.y, rows.numbers())
+        return rows
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Checked", family=self.family)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    family: Likelihood
+    local: bool = False
+
+    def __call__(self, rows: Rows) -> Rows:
+        targets = self.family.local_targets if self.local else self.family.surrogate
+        return _with(rows, *targets(rows.y, rows.offset))
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Surrogate", family=self.family, local=self.local)
+
+
+@dataclass(frozen=True)
+class Working:
+    """The working response: its weighted squared error is the family's loss near a fit."""
+
+    family: Likelihood
+    mean: BasisMean
+
+    def __call__(self, rows: Rows) -> Rows:
+        eta = self.mean.values(rows.X)
+        change, weights = self.family.working(self.family.shifted(eta, rows.offset), rows.y)
+        return _with(rows, eta + change, None if weights is None else np.maximum(weights, 1e-100))
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey(
+            "Working", family=self.family, features=self.mean.features, weights=self.mean.weights
+        )

@@ -1,0 +1,252 @@
+"""Newton's method for a family's penalised loss, with λ from the Laplace approximation.
+
+It minimises Σ w·loss(F'c) + (n/2) Σ_j λ_j |c_j|² over the penalised coefficients, where w averages
+1. That is n/2 times the mean deviance plus λ|c|², as for least squares.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from daskrecon._maths.factor import balance
+from daskrecon._maths.families import Likelihood
+from daskrecon._maths.features import ridge
+from daskrecon._maths.local.patch import Factor
+from daskrecon._types import Array
+
+_HALVINGS = 25
+#: Rounds of λ and the family's parameters end when none changes by more than this factor's log.
+_SETTLED, _MOST_ROUNDS = 0.1, 14
+#: The prior's standard deviation of η may be this many times that of one row's working response.
+_WIDEST_PRIOR = 1e7
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Σ w·loss about some coefficients (p, t)."""
+
+    loss: float
+    score: Array  #: minus its gradient, (p, t)
+    grams: Array  #: the diagonal blocks of its Hessian, (t, p, p)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows in memory with their features."""
+
+    F: Array  #: (n, p)
+    y: Array
+    w: Array
+    offset: Array | None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def eta(self, family: Likelihood, coefficients: Array) -> Array:
+        return family.shifted(self.F @ coefficients, self.offset)
+
+    def loss(self, family: Likelihood, coefficients: Array) -> float:
+        return float((self.w @ family.loss(self.eta(family, coefficients), self.y)).sum())
+
+    def expansion(self, family: Likelihood, coefficients: Array) -> Expansion:
+        eta = self.eta(family, coefficients)
+        score, curvature = family.derivatives(eta, self.y)
+        grams = []
+        for weights in (self.w[:, None] * curvature).T:
+            # Most rows have no say in the curvature for one class among many.
+            rows = weights > 1e-4 * weights.mean() if family.coupled else slice(None)
+            scaled = self.F[rows] * np.sqrt(weights[rows, None])
+            grams.append(scaled.T @ scaled)
+        loss = float((self.w @ family.loss(eta, self.y)).sum())
+        return Expansion(loss, self.F.T @ (self.w[:, None] * score), np.array(grams))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Coefficients, with the expansion of the loss of `rows` rows about them."""
+
+    family: Likelihood
+    coefficients: Array
+    penalty: Array  #: λ, (t,)
+    free: int
+    rows: int
+    expansion: Expansion
+    converged: bool = False
+
+    @cached_property
+    def precision(self) -> Array:
+        """Of the prior, (p, t)."""
+        penalised = ridge(self.free, len(self.coefficients), 1.0)[:, None]
+        return self.rows * self.penalty * penalised + self.family.anchoring * (1 - penalised)
+
+    @cached_property
+    def inverses(self) -> Array:
+        found = []
+        for gram, precision in zip(self.expansion.grams, self.precision.T, strict=True):
+            unit, scale = balance(gram + np.diag(precision))
+            np.fill_diagonal(unit, 1)
+            inverse = Factor.of(
+                np.ascontiguousarray(unit).copy, np.full(len(unit), 1e-14)
+            ).inverse()
+            found.append(inverse / np.outer(scale, scale))
+        return np.array(found)
+
+    @property
+    def edf(self) -> Array:
+        return np.einsum("tij,tij->t", self.inverses, self.expansion.grams)
+
+    def objective(self, loss: float, coefficients: Array) -> float:
+        return loss + float((self.precision * np.square(coefficients)).sum()) / 2
+
+    def direction(self, sample: Design) -> tuple[Array, float]:
+        """Newton's step, and the gain in log likelihood that it promises.
+
+        Coupled columns take their Hessian from the sample, by conjugate gradients.
+        """
+        pull, shape = (
+            self.expansion.score - self.precision * self.coefficients,
+            self.coefficients.shape,
+        )
+
+        def solve(right: Array) -> Array:
+            return np.einsum("tij,jt->it", self.inverses, right.reshape(shape)).ravel()
+
+        step = solve(pull)
+        if self.family.coupled:
+            mean = self.family.mean(sample.eta(self.family, self.coefficients))
+            w = sample.w[:, None] * self.rows / len(sample)
+
+            def times(flat: Array) -> Array:
+                change = flat.reshape(shape)
+                bent = w * self.family.curvature_times(mean, sample.F @ change)
+                return (sample.F.T @ bent + self.precision * change).ravel()
+
+            def centred(right: Array) -> Array:
+                """A shift of every column alike changes nothing, so no step has any."""
+                right = right.reshape(shape)
+                found = solve(right - right.mean(axis=1, keepdims=True)).reshape(shape)
+                return (found - found.mean(axis=1, keepdims=True)).ravel()
+
+            system, guess = (
+                LinearOperator((pull.size,) * 2, f, dtype=float) for f in (times, centred)
+            )
+            pull = pull - pull.mean(axis=1, keepdims=True)
+            step = cg(system, pull.ravel(), rtol=0.05, maxiter=40, M=guess)[0]
+        step = step.reshape(shape)
+        return step, float(((step * pull).sum(axis=0) / self.family.dispersion).sum()) / 2
+
+    def with_likeliest_penalty(self) -> "Iterate":
+        """By MacKay's fixed point, on the quadratic expansion."""
+        c, free, dispersion = self.coefficients, self.free, self.family.dispersion
+        if len(c) == free:
+            return self
+        spectra, scales = [], []
+        for gram, score, own in zip(self.expansion.grams, self.expansion.score.T, c.T, strict=True):
+            right, lift = (
+                score + gram @ own,
+                gram[free:, :free] @ np.linalg.pinv(gram[:free, :free]),
+            )
+            values, vectors = np.linalg.eigh(gram[free:, free:] - lift @ gram[:free, free:])
+            useful = values > 1e-14 * values[-1]
+            spectra.append(
+                [
+                    values * useful,
+                    np.square(vectors.T @ (right[free:] - lift @ right[:free])) * useful,
+                ]
+            )
+            scales.append(np.trace(gram) / self.rows + 1e-300)
+        values, squares = np.transpose(spectra, (1, 2, 0))
+        start = precision = self.rows * self.penalty
+        for _ in range(30):
+            used = (values / (values + precision)).sum(axis=0)
+            size = (squares / np.square(values + precision)).sum(axis=0) / dispersion
+            if self.family.coupled:
+                used, size = used.sum(), size.sum()
+            # The expansion holds only so far.
+            precision = ((used + 1e-9) / (size + 1e-300) + 0 * start).clip(start / 30, start * 1e3)
+        least = np.mean(scales) if self.family.coupled else np.array(scales)
+        precision = precision.clip(least / _WIDEST_PRIOR**2, least * self.rows * 1e4)
+        return replace(self, penalty=precision / self.rows)
+
+
+def descend(
+    start: Iterate,
+    sample: Design,
+    expand: Callable[[Likelihood, Array], Expansion],
+    loss: Callable[[Likelihood, Array], float] | None,
+    tolerance: float,
+    steps: int,
+) -> Iterate:
+    """Until a step promises less log likelihood than `tolerance`. That last step is taken on trust.
+
+    Steps are halved until they gain. `loss` tries one more cheaply than `expand`, if it can.
+    """
+    now, family = start, start.family
+    for _ in range(steps):
+        step, gain = now.direction(sample)
+        if not gain >= tolerance:
+            last = now.coefficients + np.nan_to_num(step)
+            return replace(now, coefficients=last, converged=bool(np.isfinite(gain)))
+        before = now.objective(now.expansion.loss, now.coefficients)
+        for _ in range(_HALVINGS):
+            tried = now.coefficients + step
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = expand(family, tried) if loss is None else None
+                value = found.loss if found else loss(family, tried)  # type: ignore[misc]
+            if now.objective(value, tried) < before:
+                break
+            step = step / 2
+        else:  # nothing is left but rounding, or the direction is of no use
+            return replace(now, converged=gain < max(0.5, 1e-9 * abs(before)))
+        now = replace(now, coefficients=tried, expansion=found or expand(family, tried))
+    return replace(now, converged=False)
+
+
+def solve(
+    family: Likelihood,
+    design: Design,
+    free: int,
+    eta: Array,
+    penalty: float | None,
+    tolerance: float,
+) -> Iterate:
+    """Fit rows in memory from a first η, with the family's parameters and, if it is None, λ."""
+    n, p = design.F.shape
+    gram = design.F.T @ design.F
+    unit, scale = balance(gram + np.diag(ridge(free, p, 1e-11 * n)))
+    start = (
+        np.linalg.solve(unit + 1e-13 * np.eye(p), design.F.T @ eta / scale[:, None])
+        / scale[:, None]
+    )
+    start = start - start.mean(axis=1, keepdims=True) if family.coupled else start
+    family = family.adapted(design.eta(family, start), design.y, design.w, min(p, n / 4))
+    expansion = design.expansion(family, start)
+    if penalty is None:
+        # No smaller than what the start's own size asks for, nor firmer than one row.
+        sizes = np.square(start[free:]).sum(axis=0) / (family.dispersion * p)
+        precision = np.minimum(1 / (sizes + 1e-300), np.einsum("tii->t", expansion.grams) / n)
+        precision = np.full(len(sizes), precision.min()) if family.coupled else precision
+    penalties = np.full(family.width, penalty) if penalty is not None else precision / n + 1e-300
+    now = Iterate(family, start, penalties, free, n, expansion)
+    for _ in range(_MOST_ROUNDS):
+        now = descend(now, design, design.expansion, design.loss, 1.0, 4 if family.coupled else 8)
+        before, c = now, now.coefficients
+        family = now.family.adapted(design.eta(now.family, c), design.y, design.w, now.edf.mean())
+        now = replace(now, family=family, expansion=design.expansion(family, c))
+        now = now.with_likeliest_penalty() if penalty is None else now
+        changes = [
+            np.log((now.penalty + 1e-300) / (before.penalty + 1e-300)) * (now.edf > free + 0.2)
+        ]
+        changes += [
+            np.log(np.abs(value / before.family.parameters[name]))
+            * _SETTLED
+            / min(tolerance * 100, 0.05)
+            for name, value in family.parameters.items()
+            if not np.array_equal(value, before.family.parameters[name])
+        ]
+        if max(np.abs(change).max() for change in changes) < _SETTLED and before.converged:
+            break
+    return descend(now, design, design.expansion, design.loss, tolerance, 60)

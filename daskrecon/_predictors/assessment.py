@@ -1,0 +1,74 @@
+"""How good a model is: its score on some rows, and what simpler models make of the same rows."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from daskrecon._stored import Stored
+from daskrecon._types import Array, prefixed, under
+
+FIGURES = ("rmse", "mae", "r2", "deviance", "log_loss", "accuracy", "pinball")
+#: The level of the intervals whose coverage is measured.
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Score:
+    """The result of `Model.score`. With several targets the first three are arrays.
+
+    Attributes
+    ----------
+    rmse, mae : float
+        Root mean squared error and mean absolute error, in the target's units.
+    r2 : float
+        1 - RSS / TSS. For a constant target it is 1 if the predictions equal it, and else 0.
+    n_rows, n_dropped : int
+        Rows that were scored, and rows left out for missing values.
+    deviance, log_loss, accuracy, pinball : float or None
+        Means over the rows, where the family has them. For several classes and for quantiles the
+        first three figures are None.
+    """
+
+    rmse: Any
+    mae: Any
+    r2: Any
+    n_rows: int
+    n_dropped: int = 0
+    deviance: float | None = None
+    log_loss: float | None = None
+    accuracy: float | None = None
+    pinball: float | None = None
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Measured on the held-out rows if there is a `validation`, and else on some fitted rows."""
+
+    validation: Score | None
+    #: The family's measure for the model, a constant and a linear fit; (3, targets).
+    errors: Array
+    #: The share of the rows in their intervals, (targets,); NaN where that means nothing.
+    coverage: Array
+    #: "grid" or "time" if neighbouring rows are alike for that reason; else "".
+    order: str
+
+    def stored(self) -> Stored:
+        arrays = {"errors": self.errors, "coverage": self.coverage}
+        if self.validation is not None:
+            found = {
+                name: getattr(self.validation, name) for name in (*FIGURES, "n_rows", "n_dropped")
+            }
+            arrays |= prefixed(
+                "validation", {k: np.asarray(v) for k, v in found.items() if v is not None}
+            )
+        return Stored({"order": self.order}, prefixed("assessment", arrays))
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self | None:
+        if not (arrays := under("assessment", stored.arrays)):
+            return None
+        own, score = Stored(arrays=under("validation", arrays)), None
+        if own.arrays:
+            score = Score(**{name: own.get(name) for name in (*FIGURES, "n_rows", "n_dropped")})
+        return cls(score, arrays["errors"], arrays["coverage"], stored.header["order"])
