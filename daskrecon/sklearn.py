@@ -1,5 +1,6 @@
-"""A scikit-learn estimator around `daskrecon.fit`. It needs the "sklearn" extra."""
+"""scikit-learn estimators around `daskrecon.fit`. They need the "sklearn" extra."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Integral
 from typing import Any, Literal, Self
@@ -20,34 +21,15 @@ from daskrecon._sources.tables.detect import library
 
 require("sklearn", "sklearn", "daskrecon.sklearn")
 
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 
-__all__ = ["ReconstructionRegressor"]
+__all__ = ["ReconstructionClassifier", "ReconstructionRegressor"]
 
 
-class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Gaussian process reconstruction regression, as a scikit-learn estimator.
-
-    Inputs need no scaling. The work runs on the current `distributed.Client`, or else on threads.
-
-    Parameters
-    ----------
-    m, knots, kernel, trend, penalty, tune, interpolator, budget
-        As for `daskrecon.fit`.
-    missing : {"raise", "drop"}
-        With "drop", `fit` leaves out rows with NaN or infinity, and `predict` gives NaN for them.
-    random_state : int, RandomState or None
-        An integer is the `seed` of `daskrecon.fit`. Otherwise a seed is drawn at each fit.
-
-    Attributes
-    ----------
-    model_ : daskrecon.Model
-        The fitted model, with its intervals, gradients, `summary` and `save`.
-    n_features_in_ : int
-    feature_names_in_ : (n_features_in_,) array of str
-        Present if X was a DataFrame whose column names are all strings.
-    """
+class _Estimator(BaseEstimator):
+    """What both estimators share."""
 
     def __init__(
         self,
@@ -59,7 +41,8 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         penalty: float | Literal["gcv"] = "gcv",
         tune: Literal["all", "kernel", "gcv", "none"] = "all",
         interpolator: str | Basis = "gp",
-        missing: Literal["raise", "drop"] = "raise",
+        missing: Literal["raise", "drop", "impute"] = "raise",
+        inputs: Mapping[Any, Any] | None = None,
         budget: Budget | None = None,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -71,6 +54,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.tune = tune
         self.interpolator = interpolator
         self.missing = missing
+        self.inputs = inputs
         self.budget = budget
         self.random_state = random_state
 
@@ -94,9 +78,11 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         X = self._inputs(X, reset=True)
         names = getattr(self, "feature_names_in_", None)
+        target, family = self._target(y)
         self.model_ = fit(
             X,
-            self._target(y),
+            target,
+            family=family,
             features=None if names is None else list(names),
             weights=_weights(sample_weight, X),
             seed=self._seed(),
@@ -104,19 +90,12 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """f at each row as a NumPy array, or with `return_std` the pair (f, its std)."""
-        validation.check_is_fitted(self, "model_")
-        results = self.model_.predict(self._inputs(X, reset=False), return_std)
-        arrays = tuple(map(np.array, dask.compute(*results if return_std else [results])))
-        return arrays if return_std else arrays[0]
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
     def _inputs(self, X: Any, reset: bool) -> Any:
@@ -128,7 +107,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             columns = np.empty((1, X.shape[1])) if library(X) is None else columns
             validation.validate_data(self, columns, reset=reset, skip_check_array=True)
             return X
-        finite = self.missing != "drop"
+        finite = self.missing == "raise"
         return validation.validate_data(self, X, reset=reset, ensure_all_finite=finite)
 
     def _needs_encoding(self, X: Any, reset: bool) -> bool:
@@ -139,19 +118,9 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return any(column.kind != "number" for column in Inspection(self.model_).columns)
         return any(dtype.kind not in "biufc" for dtype in X.dtypes)
 
-    def _target(self, y: Any) -> Any:
-        if _is_chunked(y):
-            return y
-        values = validation.check_array(
-            y,
-            dtype=np.float64,
-            ensure_2d=False,
-            ensure_all_finite=self.missing != "drop",
-            input_name="y",
-            estimator=self,
-        )
-        # A Series or a DataFrame gives the model its target names.
-        return y.astype(np.float64) if library(y) == "pandas" else values
+    def _target(self, y: Any) -> tuple[Any, str]:
+        """The target for `fit`, and its family."""
+        raise NotImplementedError
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
@@ -159,8 +128,82 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return int(validation.check_random_state(self.random_state).randint(2**31 - 1))
 
 
+class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
+    """Gaussian process reconstruction regression, as a scikit-learn estimator.
+
+    Inputs need no scaling. The work runs on the current `distributed.Client`, or else on threads.
+
+    Parameters
+    ----------
+    m, knots, kernel, trend, penalty, tune, interpolator, inputs, budget
+        As for `daskrecon.fit`.
+    missing : {"raise", "drop", "impute"}
+        With "drop", `fit` leaves out rows with NaN or infinity, and `predict` gives NaN for them.
+    random_state : int, RandomState or None
+        An integer is the `seed` of `daskrecon.fit`. Otherwise a seed is drawn at each fit.
+
+    Attributes
+    ----------
+    model_ : daskrecon.Model
+        The fitted model, with its intervals, gradients, `summary` and `save`.
+    n_features_in_ : int
+    feature_names_in_ : (n_features_in_,) array of str
+        Present if X was a DataFrame whose column names are all strings.
+    """
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """f at each row as a NumPy array, or with `return_std` the pair (f, its std)."""
+        validation.check_is_fitted(self, "model_")
+        results = self.model_.predict(self._inputs(X, reset=False), return_std)
+        arrays = tuple(map(np.array, dask.compute(*results if return_std else [results])))
+        return arrays if return_std else arrays[0]
+
+    def _target(self, y: Any) -> tuple[Any, str]:
+        if _is_chunked(y):
+            return y, "gaussian"
+        values = validation.check_array(
+            y,
+            dtype=np.float64,
+            ensure_2d=False,
+            ensure_all_finite=self.missing == "raise",
+            input_name="y",
+            estimator=self,
+        )
+        # A Series or a DataFrame gives the model its target names.
+        return y.astype(np.float64) if library(y) == "pandas" else values, "gaussian"
+
+
+class ReconstructionClassifier(ClassifierMixin, _Estimator):
+    """The binomial or the multinomial family, as a scikit-learn estimator.
+
+    It has the parameters and the attributes of `ReconstructionRegressor`, and `classes_`.
+    """
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each of `classes_`, (n, classes)."""
+        validation.check_is_fitted(self, "model_")
+        found = np.array(dask.compute(self.model_.predict(self._inputs(X, reset=False)))[0])
+        found = np.column_stack([1 - found, found]) if found.ndim == 1 else found
+        result = np.zeros((len(found), len(self.classes_)))
+        result[:, self.model_.classes] = found  # a class whose rows all have weight 0 is not in it
+        return result
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest label of each row."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def _target(self, y: Any) -> tuple[Any, str]:
+        y = validation.column_or_1d(dask.compute(y)[0], warn=True)
+        validation.assert_all_finite(y, input_name="y")
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        return codes, "binomial" if len(self.classes_) <= 2 else "multinomial"
+
+
 _PASSED_ON = (
     "m", "knots", "kernel", "trend", "penalty", "tune", "interpolator", "missing", "budget",
+    "inputs",
 )  # fmt: skip
 
 

@@ -19,7 +19,15 @@ def fit(args: Namespace) -> Result:
         "missing", "seed", "checkpoint",
     )  # fmt: skip
     options = {name: getattr(args, name) for name in names} | _reading(args)
-    further = {"inputs": _roles(args) or None}
+    levels = args.quantiles and daskrecon.Quantile(
+        args.quantiles if args.quantiles[1:] else args.quantiles[0]
+    )
+    further = {
+        "inputs": _roles(args) or None,
+        "family": levels or args.family,
+        "offset": args.offset,
+        "holdout": args.holdout,
+    }
     options |= {name: value for name, value in further.items() if value is not None}
     budget = daskrecon.Budget(**_fields_of(daskrecon.Budget, args))
     with cluster(args) as client:

@@ -33,6 +33,18 @@ class _Strict(_Parser):
         raise UsageError(f"{message}; see {self.prog} --help")
 
 
+_FAMILIES = (
+    "gaussian",
+    "heteroscedastic",
+    "student",
+    "binomial",
+    "multinomial",
+    "poisson",
+    "negative_binomial",
+    "gamma",
+)
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args, unknown = build().parse_known_args(argv)
     if unknown:
@@ -71,7 +83,12 @@ def build() -> _Parser:
 
 def _demo(parser: _Parser) -> None:
     add = parser.add_argument
-    add("--rows", type=_count(1), default=4_000_000, metavar="N", help="default: 4,000,000")
+    add("--rows", type=_count(1), metavar="N", help="default: 4,000,000, or 200,000 for --field")
+    add(
+        "--field",
+        action="store_true",
+        help="fit a rough field with patches, not the borehole function",
+    )
     add("--dir", metavar="FOLDER", help="keep the data, the model and the predictions here")
 
 
@@ -98,7 +115,8 @@ def _roles(parser: _Parser) -> None:
 
 
 def _method(parser: _Parser) -> None:
-    add = parser.add_argument_group("method").add_argument
+    group = parser.add_argument_group("method")
+    add = group.add_argument
     add(
         "-m",
         type=_count(1, "auto", "all"),
@@ -112,6 +130,22 @@ def _method(parser: _Parser) -> None:
         ("--interpolator", ("gp", "polynomial", "spline"), "the last two are for one input"),
     ):
         add(flag, choices=choices, default=choices[0], help=f"{meaning} (default: %(default)s)")
+    family = group.add_mutually_exclusive_group().add_argument
+    family(
+        "--family",
+        choices=_FAMILIES,
+        metavar="NAME",
+        help=f"{', '.join(_FAMILIES)} (default: gaussian)",
+    )
+    family(
+        "--quantiles", nargs="+", type=float, metavar="Q", help="predict these, such as 0.05 0.95"
+    )
+    add(
+        "--offset",
+        metavar="NAME",
+        help="a column to add on the link's scale, such as a log exposure",
+    )
+    add("--holdout", type=float, metavar="SHARE", help="rows to leave out and score, such as 0.2")
     add("--penalty", type=_penalty, default="gcv", metavar="gcv|LAMBDA", help="default: gcv")
     add("--seed", type=_count(0), default=0, metavar="N", help="default: 0")
 

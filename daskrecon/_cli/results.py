@@ -11,7 +11,7 @@ from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._cli.messages import as_flags, printable
 from daskrecon._maths.kernels import on_points
-from daskrecon._predictors.assessment import Score
+from daskrecon._predictors.assessment import FIGURES, Score
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,10 @@ def of_model(model: Model) -> Result:
         "coefficients": {k: v._asdict() for k, v in (model.coefficients or {}).items()} or None,
         "patches": model.patches
         and {k: v for k, v in vars(model.patches).items() if k != "kernel"},
+        "family": model.family if isinstance(model.family, str) else asdict(model.family),
+        "classes": model.classes,
+        "converged": model.converged,
+        "validation": model.validation and asdict(model.validation),
         "history": [asdict(step) for step in model.history],
     }
     return Result(as_flags(model.summary()), fields)
@@ -56,10 +60,12 @@ def of_model(model: Model) -> Result:
 def of_score(model: Model, score: Score) -> Result:
     names = [printable(name) for name in model.target_names]
     width = max(map(len, ["target", *names]))
-    lines = [f"{'target':{width}}{'rmse':>13}{'mae':>13}{'r2':>13}"]
-    columns = map(np.atleast_1d, (score.rmse, score.mae, score.r2))
+    figures = {name: found for name in FIGURES if (found := getattr(score, name)) is not None}
+    lines = ["target".ljust(width) + "".join(f"{name:>13}" for name in figures)]
+    columns = map(np.atleast_1d, figures.values())
     for name, *values in zip(names, *columns, strict=True):
         lines.append(name.ljust(width) + "".join(f"{value:13.6g}" for value in values))
     dropped = f", and {score.n_dropped:,} dropped for missing values" if score.n_dropped else ""
     lines.append(f"{score.n_rows:,} rows{dropped}")
-    return Result("\n".join(lines), {"target_names": model.target_names, **asdict(score)})
+    counts = {"n_rows": score.n_rows, "n_dropped": score.n_dropped}
+    return Result("\n".join(lines), {"target_names": model.target_names, **figures, **counts})

@@ -16,6 +16,8 @@ from daskrecon._types import Array, Partial
 
 #: Gaussian bumps for each input, and the weight of their ridge in rows.
 _BUMPS, _RIDGE = 10, 1.0
+#: The prior deviation of a weight, in those of the global level.
+_FREEDOM = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,10 @@ class Head:
         scale = np.maximum(
             groups.std(axis=1), np.ptp(np.quantile(groups, [0.002, 0.998], axis=1), axis=0) / 6
         )
+        # Where the global level has found nothing, η may still vary as one row's request does.
+        curvature = w[:, None] * family.derivatives(family.shifted(z[:, :, 0], offset), y)[1]
+        request = np.sqrt(family.dispersion / curvature.mean(axis=0))[: len(groups)]
+        scale[:, 0] = np.maximum(scale[:, 0], 0.1 * request)
         scale += 1e-9 * np.abs(centre) + 1e-100
         bumps = [
             _spread_out((own - c) / s) for own, c, s in zip(groups, centre, scale, strict=True)
@@ -56,10 +62,12 @@ class Head:
         features = [head._features(own, j) for j, own in enumerate(groups)]
         start = np.zeros((len(groups), features[0].shape[1]))
         start[:, 0], start[:, 1] = centre[:, 0], scale[:, 0]
-        curvature = w[:, None] * family.derivatives(family.shifted(z[:, :, 0], offset), y)[1]
         curvature = curvature.reshape(1, -1) if family.coupled else curvature.T
         ridge = np.where(np.arange(start.shape[1]) > z.shape[2], _RIDGE, 1e-4)
         ridge = np.outer(curvature.sum(axis=1) / len(y), ridge)
+        # Left-out values are not exact, and the small difference between two inputs that are
+        # nearly the same must not be magnified.
+        ridge += (family.dispersion[: len(groups)] / np.square(_FREEDOM * scale[:, 0]))[:, None]
         # In these coordinates the first Hessian is about the identity.
         each = zip(features, curvature, ridge, strict=True)
         hessians = [(F.T * h) @ F + np.diag(r + 1e-9 * h.sum() + 1e-200) for F, h, r in each]

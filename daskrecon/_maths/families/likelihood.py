@@ -104,6 +104,11 @@ class Likelihood(ABC):
         """A loss (k,) by which fits with different parameters can be compared."""
         return self.loss(eta, y).sum(axis=1)
 
+    @property
+    def unit(self) -> float:
+        """How much of `comparable` is one unit of log likelihood."""
+        return float(self.dispersion.mean() / (1 if self.axis != "quantile" else self.width))
+
     def figures(self, eta: Array, y: Array) -> Partial:
         """Each row's share (k,) in the figures of a score."""
         return {"deviance": 2 * self.loss(eta, y)[:, 0]}

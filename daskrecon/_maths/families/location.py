@@ -82,6 +82,10 @@ class Student(_Location):
 
         return family(minimize(loss, [1.4, 0], bounds=[np.log(_FREEDOM), (-1, 1)], tol=1e-10).x)
 
+    @property
+    def unit(self) -> float:
+        return 1.0
+
     def figures(self, eta: Array, y: Array) -> Partial:
         return {"deviance": 2 * self.comparable(eta, y)}
 
