@@ -1,7 +1,7 @@
 """Pictures of a model, and an HTML report. They need the "report" extra.
 
 The functions that take `data` and `y` also take the keywords of `Model.score`: `target`,
-`weights`, `missing`, `client`, `progress`, `storage_options` and `read`. They stream the rows, so
+`weights`, `offset`, `missing`, `client`, `progress`, `storage_options` and `read`. They stream the rows, so
 memory does not grow with the data. `output` chooses one of a model's several targets, by name or
 position. Without `ax` or `figure`, a new pyplot figure is made.
 """
@@ -23,19 +23,25 @@ require("matplotlib", "report", "drawing")
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.figure import FigureBase  # noqa: E402
 
-from daskrecon._report import draw, gather, inputs, page  # noqa: E402
+from daskrecon._fitting.sample import Sample
+from daskrecon._report import calibration, draw, gather, inputs, page, surfaces  # noqa: E402
 from daskrecon._report.effects import effect as _effect  # noqa: E402
+from daskrecon._report.effects import effect_name
 from daskrecon._report.gather import DataOptions as _Options  # noqa: E402
 
 __all__ = [
+    "coverage",
     "effects",
     "gcv_by_m",
     "gcv_by_penalty",
     "importance",
     "knots",
+    "maps",
     "predicted",
+    "qq",
     "report",
     "residuals",
+    "surface",
 ]
 
 
@@ -97,13 +103,12 @@ def effects(
         shown = [one for one in shown if not one.constant][: draw.EFFECTS]
     else:
         shown = inputs.named(shown, features)
-    with gather.open_data(model, data, y, options) as job:
-        X = gather.draw_sample(model, job).inputs
+    X = _sample(model, data, y, options).inputs
     found = [_effect(model, X, one, target) for one in shown]
     if figure is None:
         rows, columns = draw.grid_of(len(found))
         figure = _figure(figsize=(2.6 * columns + 2, 2.4 * rows + 1))
-    draw.effects(figure, found, model.target_names[target])
+    draw.effects(figure, found, effect_name(model, target, found))
     return figure
 
 
@@ -136,6 +141,84 @@ def knots(
             )
     counted = _count(model, data, y, target, plane, options)
     draw.knots(ax := _axes(ax), model, counted)
+    return ax
+
+
+def maps(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    features: Sequence[str] | None = None,
+    output: str | int = 0,
+    figure: FigureBase | None = None,
+    **options: Unpack[_Options],
+) -> FigureBase:
+    """Maps of the prediction, its standard deviation and the mean residual.
+
+    `features` are two inputs: by default longitude and latitude, or the most important. Any others
+    are averaged over.
+    """
+    target = inputs.target_index(model, output)
+    plane = _pair(model, target, features, gather.default_plane(model, target))
+    with gather.open_data(model, data, y, options) as job:
+        sample = gather.draw_sample(model, job)
+        (counted,) = gather.count(model, job, sample, {target: plane})
+    figure = figure or _figure(figsize=(13, 3.6))
+    surfaces.draw_maps(figure.subplots(1, 3, sharex=True, sharey=True), model, sample, counted)
+    return figure
+
+
+def surface(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    features: Sequence[str] | None = None,
+    output: str | int = 0,
+    ax: Axes | None = None,
+    **options: Unpack[_Options],
+) -> Axes:
+    """The prediction over two `features`, by default the most important, averaged over the rest."""
+    target = inputs.target_index(model, output)
+    plane = _pair(model, target, features, gather.strongest_pair(inputs.ranked(model, target)))
+    found = surfaces.surface(model, _sample(model, data, y, options), plane, target)
+    surfaces.draw(ax := _axes(ax), found, surfaces.predicted_name(model, target))
+    return ax
+
+
+def qq(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    output: str | int = 0,
+    ax: Axes | None = None,
+    **options: Unpack[_Options],
+) -> Axes:
+    """The quantiles of the standardised residuals of a sample against the normal's."""
+    target = inputs.target_index(model, output)
+    checked = calibration.Checked.of(model, _sample(model, data, y, options))
+    calibration.qq(ax := _axes(ax), checked, target)
+    return ax
+
+
+def coverage(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    output: str | int = 0,
+    ax: Axes | None = None,
+    **options: Unpack[_Options],
+) -> Axes:
+    """The share of a sample inside intervals of each level, or below each quantile.
+
+    For classes it is the calibration plot: the observed share against the predicted probability.
+    """
+    target = inputs.target_index(model, output)
+    checked = calibration.Checked.of(model, _sample(model, data, y, options))
+    calibration.coverage(ax := _axes(ax), model, checked, target)
     return ax
 
 
@@ -194,6 +277,20 @@ def report(
     with atomic_write(out) as file:
         file.write(html.encode())
     return scores
+
+
+def _sample(model: Model, data: Any, y: Any, options: _Options) -> Sample:
+    with gather.open_data(model, data, y, options) as job:
+        return gather.draw_sample(model, job)
+
+
+def _pair(
+    model: Model, target: int, features: Sequence[str] | None, usual: list[inputs.Input]
+) -> list[inputs.Input]:
+    plane = usual if features is None else inputs.named(inputs.ranked(model, target), features)
+    if len(plane) != 2 or any(one.column.kind == "category" for one in plane):
+        raise ValueError("this picture needs two inputs that are not categories")
+    return plane
 
 
 def _count(

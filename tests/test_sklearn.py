@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 import daskrecon
-from daskrecon.sklearn import ReconstructionRegressor
+from daskrecon.sklearn import ReconstructionClassifier, ReconstructionRegressor
 
 BUDGET = daskrecon.Budget(subsets=10, iterations=2)
 QUICK = {"m": 12, "kernel": "gaussian", "trend": "linear", "budget": BUDGET}
@@ -33,7 +33,8 @@ def rows():
 
 
 @estimator_checks.parametrize_with_checks(
-    [ReconstructionRegressor(**QUICK)], expected_failed_checks=lambda _: EXCEPTIONS
+    [ReconstructionRegressor(**QUICK), ReconstructionClassifier(**QUICK)],
+    expected_failed_checks=lambda _: EXCEPTIONS,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -5,16 +5,23 @@ It is more than users are promised, and less than the model's state.
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from daskrecon._api.model import Model
+from daskrecon._api.verdict import verdict
+from daskrecon._engine.rows import Rows
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.score import score
 from daskrecon._predictors.assessment import Score
-from daskrecon._predictors.functions import Interval, Values
+from daskrecon._predictors.functions import Interval, Values, ValuesAndStd
 from daskrecon._schema.columns import Column
 from daskrecon._types import Array
+
+_KNOTS_SHOWN = 5000
 
 
 class Inspection:
@@ -32,9 +39,12 @@ class Inspection:
         """The least and the greatest value of each input in the fitted rows."""
         return self._state.low, self._state.high
 
-    def by_input(self, X: Array) -> Array:
-        """Rows that may have a column for each feature, as knots do, with one for each input."""
-        return self._state.schema.by_input(X)
+    @property
+    def some_knots(self) -> tuple[Array, Array]:
+        """As many as a picture can show, with a column for each input; and f at them, (m, t)."""
+        state = self._state
+        knots = state.transform.inverse(state.predictor.knots[:_KNOTS_SHOWN])
+        return state.schema.by_input(knots), self.values.predictions(knots)
 
     @property
     def interpolator(self) -> str:
@@ -65,8 +75,41 @@ class Inspection:
     def score(self, job: Job) -> Score:
         return score(self._state, job)
 
-    def interval(self, X: Array, level: float) -> tuple[Array, ...]:
-        return Interval.of(self._state, level=level)(X)
+    @property
+    def verdict(self) -> list[str]:
+        return verdict(self._state)
+
+    @property
+    def sphere(self) -> tuple[int, ...]:
+        """The positions of the longitude and the latitude, if there are both."""
+        return next((one.inputs for one in self._state.transform.maps if one.kind == "sphere"), ())
+
+    @property
+    def effect_scale(self) -> str:
+        """What `contrasts` are changes in, with {} for the target."""
+        family, classes = self._state.family, self._state.schema.classes
+        if classes:
+            return f"log odds of {classes[-1 if len(classes) == 2 else 0]}".replace(
+                "{", "{{"
+            ).replace("}", "}}")
+        return "log {}" if family.name in ("poisson", "negative_binomial", "gamma") else "{}"
+
+    def observed(self, rows: Rows) -> Array:
+        """The targets on the scale of the predictions; for several classes, their positions."""
+        family = self._state.family
+        if family.name == "multinomial":
+            return (rows.y == family.parameters["values"]).argmax(axis=1, keepdims=True)
+        return rows.y if (found := family.observed(rows.y)) is None else found
+
+    def spread(self, X: Array) -> tuple[Array, ...]:
+        """The predictions and their standard deviations, always with a last axis."""
+        return replace(ValuesAndStd.of(self._state), multi=True)(X)
+
+    def intervals(self, rows: Rows, levels: Sequence[float]) -> Array:
+        """(levels, 2, rows, columns)."""
+        state = self._state
+        latent = Interval.of(state, level=0.5).latent(rows.X, rows.offset)
+        return np.array([state.family.interval(latent, level) for level in levels])
 
     def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
         """Combinations `mix` (g, c) of η's averages over g groups of rows, and their variance."""

@@ -11,17 +11,20 @@ from typing import Any
 import dask
 
 import daskrecon
+from daskrecon._cli import field
 from daskrecon._cli.commands import cluster
 from daskrecon._cli.results import Result, of_model
 from daskrecon._progress import Progress
 
-_KNOTS = 80
+_KNOTS, _ROWS = 80, 4_000_000
 _TEST_ROWS = 1_000_000
 _KEPT = {"data": "demo-data.zarr", "model": "demo.model", "predictions": "demo-predictions.zarr"}
 
 
 def run(args: Namespace) -> Result:
-    rows, progress = args.rows, not args.quiet
+    if args.field:
+        return field.run(args)
+    rows, progress = args.rows or _ROWS, not args.quiet
     say = Progress(progress and "log").say
     with (
         cluster(args) as client,

@@ -99,6 +99,10 @@ class ValuesAndStd(RowFunction):
     def cost(self) -> float:
         return self.posterior.cost
 
+    def latent(self, X: Array, offset: Array | None) -> Latent:
+        """For complete rows."""
+        return self._latent(_At(X, *self.domain.points(X), offset))
+
     def _latent(self, at: _At) -> Latent:
         found, doubt = self.posterior(at.U), self.domain.doubt(at.X, at.held)
         return Latent(

@@ -64,11 +64,18 @@ class Bins(RowPass):
         return 24 * CELLS**2 * len(self.views)
 
     def rows(self, rows: Rows) -> Partial:
-        predicted = self.values.predictions(rows.X)
+        predicted = self.values.predictions(rows.X, rows.offset)
         assert self.screen is not None
-        rows = replace(rows, X=self.screen.schema.by_input(rows.X))
+        rows = replace(rows, X=self.screen.schema.by_input(rows.X), y=observed(self.values, rows.y))
         found = [_count(view, rows, predicted[:, view.target]) for view in self.views]
         return {key: np.stack([one[key] for one in found]) for key in found[0]}
+
+
+def observed(values: Values, y: Array) -> Array:
+    """What the first columns of the predictions are compared with."""
+    if values.family.name == "multinomial":
+        return 1.0 * (y == values.family.parameters["values"][0])
+    return y if (found := values.family.observed(y)) is None else found
 
 
 def _count(view: View, rows: Rows, predicted: Array) -> Partial:
@@ -81,9 +88,15 @@ def _count(view: View, rows: Rows, predicted: Array) -> Partial:
         "powers": np.array([np.bincount(across, r, CELLS + 1) for r in (shown, shown**2)]),
     }
     plane = [span.cells(rows.X[:, j] if j < d else observed) for j, span in view.plane]
-    return {**counts, "plane": _table(*plane) if plane else np.zeros(0, np.int64)}
+    if not plane:
+        return {**counts, "plane": np.zeros(0, np.int64), "plane_residuals": np.zeros(0)}
+    return {
+        **counts,
+        "plane": _table(*plane),
+        "plane_residuals": _table(plane[0], plane[1], observed - predicted),
+    }
 
 
-def _table(across: Array, up: Array) -> Array:
+def _table(across: Array, up: Array, weights: Array | None = None) -> Array:
     side = CELLS + 1
-    return np.bincount(across * side + up, minlength=side**2).reshape(side, side)
+    return np.bincount(across * side + up, weights, minlength=side**2).reshape(side, side)

@@ -85,12 +85,24 @@ def knots(ax: Any, model: Model, counted: Counted) -> None:
         axes.density(ax, x, y, counted.tables["plane"])
     else:
         axes.points(ax, *project(*counted.points[:2]))
-    m = len(model.knots)
-    a, b = project(
-        Inspection(model).by_input(model.knots), np.reshape(model.gamma, (m, -1))[:, view.target]
+    points, gamma = Inspection(model).some_knots
+    (a, b), m, total = (
+        project(points, gamma[:, view.target]),
+        len(points),
+        Inspection(model).n_knots,
     )
+    name = "knots" if m == total else f"{m:,} of {total:,} knots"
     size = float(np.clip(3000 / m, 5, 32))
-    ax.scatter(a, b, size, ORANGE, edgecolors="white", linewidths=size / 45, label="knots")
+    ax.scatter(
+        a,
+        b,
+        size,
+        ORANGE,
+        edgecolors="white",
+        linewidths=size / 45,
+        label=name,
+        rasterized=m > 2000,
+    )
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     axes.tidy(ax)
     axes.input_axis(ax.xaxis, counted.plane[0].column)
@@ -175,6 +187,8 @@ def gcv_by_penalty(ax: Any, model: Model, target: int) -> None:
         return
     ax.plot(penalties, gcv, color=BLUE, linewidth=1.6)
     chosen, least = (np.atleast_1d(value)[target] for value in (model.penalty, model.gcv))
+    if model.patches is not None:  # the curve is the global level's, before the patches
+        least = np.interp(chosen, penalties, gcv)
     name = f"λ = {chosen:.3g}, " + ("as given" if Inspection(model).penalty_was_given else "by GCV")
     marker = "o" if chosen else "<"  # zero lies beyond the left end of the axis
     ax.plot(chosen or penalties[0], least, marker, color=ORANGE, label=name)
@@ -189,9 +203,13 @@ def gcv_by_size(ax: Any, model: Model, nested: tuple[Array, Array]) -> None:
     m, gcv = np.array([(step.m, step.gcv) for step in model.history]).T
     ax.plot(m, gcv, "o-" if len(m) > 1 else "o", color=ORANGE, label="as fitted")
     ax.set(xlabel="knots m", ylabel="GCV" + " (geometric mean)" * (len(model.target_names) > 1))
-    ax.set_xlim(0, 1.05 * m.max() + 0.5)
     _gcv_axis(ax, np.r_[gcv, nested[1]])
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    if model.patches is not None and len(m) > 1:
+        ax.set_xscale("log")
+        ax.xaxis.set(major_formatter=axes.powers(), minor_locator=ticker.NullLocator())
+    else:
+        ax.set_xlim(0, 1.05 * m.max() + 0.5)
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
 
 
 def _gcv_axis(ax: Any, gcv: Array) -> None:

@@ -47,15 +47,22 @@ def effect(model: Model, X: Array, one: Input, target: int) -> Effect:
     if one.column.kind == "category":
         at, groups, mix = _levels(X, one.index, len(one.column.levels))
     else:
+        X = X[np.isfinite(X[:, one.index])]
         x = X[:, one.index]
         deciles = np.quantile(x, np.linspace(0.1, 0.9, 9), method="nearest")
         if X.shape[1] == 1:
             at = np.unique(np.linspace(x.min(), x.max(), _CURVE_POINTS))
-            values, std = (v.reshape(len(at), -1) for v in model.predict(at[:, None], True))
+            values, std = Inspection(model).spread(at[:, None])
             return Effect(one, at, values[:, target], std[:, target], False, deciles)
         at, groups, mix = _accumulated(X[:_ROWS], one.index)
     values, variance = Inspection(model).contrasts(groups, mix)
     return Effect(one, at, values[:, target], np.sqrt(variance[:, target]), True, deciles)
+
+
+def effect_name(model: Model, target: int, found: list[Effect]) -> str:
+    """Changes are on the link's scale."""
+    name = model.target_names[target]
+    return Inspection(model).effect_scale.format(name) if found and found[0].centred else name
 
 
 def _accumulated(X: Array, j: int) -> tuple[Array, list[Array], Array]:

@@ -13,7 +13,7 @@ from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample, scan
 from daskrecon._progress import ProgressOption
-from daskrecon._report.bins import Bins, Span, View
+from daskrecon._report.bins import Bins, Span, View, observed
 from daskrecon._report.inputs import Input, ranked
 from daskrecon._schema.options import ReadOptions
 from daskrecon._types import Array, Partial
@@ -29,7 +29,8 @@ class DataOptions(TypedDict, total=False):
 
     target: str | Sequence[str] | None
     weights: Any
-    missing: Literal["raise", "drop"] | None
+    offset: Any
+    missing: Literal["raise", "drop", "impute"] | None
     client: Any
     progress: ProgressOption
     storage_options: Mapping[str, Any] | None
@@ -63,8 +64,32 @@ def draw_sample(model: Model, job: Job) -> Sample:
 
 
 def default_plane(model: Model, target: int) -> list[Input]:
-    """The two most important inputs that lie on an axis, or as many as there are."""
+    """Longitude and latitude, or else the two most important inputs that lie on an axis."""
     inputs = ranked(model, target)
+    by_index = {one.index: one for one in inputs if not one.constant}
+    if (place := Inspection(model).sphere or _by_name(inputs)) and set(place) <= set(by_index):
+        return [by_index[j] for j in place]
+    return strongest_pair(inputs)
+
+
+def is_map(model: Model, plane: Sequence[Input]) -> bool:
+    inspection = Inspection(model)
+    return len(plane) == 2 and bool(
+        len(inspection.columns) == 2 or inspection.sphere or _by_name(plane)
+    )
+
+
+def _by_name(inputs: Sequence[Input]) -> tuple[int, ...]:
+    named = {one.column.name.lower(): one.index for one in inputs if one.column.kind == "number"}
+    found = [
+        [named[name] for name in names if name in named]
+        for names in (("lon", "long", "longitude"), ("lat", "latitude"))
+    ]
+    return (found[0][0], found[1][0]) if all(found) else ()
+
+
+def strongest_pair(inputs: Sequence[Input]) -> list[Input]:
+    """Of inputs in order of importance; fewer if there are not two that lie on an axis."""
     usable = [one for one in inputs if one.column.kind != "category" and not one.constant]
     return sorted(usable[:2], key=lambda one: one.index)
 
@@ -74,10 +99,10 @@ def count(
 ) -> list[Counted]:
     """Count all rows for each target that is a key of `planes`, in one pass."""
     values = Inspection(model).values
-    X, y = sample.inputs, sample.rows.y
-    predicted = values.predictions(X).T[list(planes)]
+    X, y = sample.inputs, observed(values, sample.rows.y)
+    predicted = values.predictions(X, sample.rows.offset).T[list(planes)]
     views = tuple(
-        _view(model, sample, target, f, plane)
+        _view(model, X, y[:, target], target, f, plane)
         for (target, plane), f in zip(planes.items(), predicted, strict=True)
     )
     sums = job.run(Bins(job.screen, values, views), "binning")
@@ -87,26 +112,28 @@ def count(
             model.target_names[view.target],
             view,
             planes[view.target],
-            {key: sums[key][k] for key in ("observed", "residuals", "powers", "plane")},
+            {
+                key: sums[key][k]
+                for key in ("observed", "residuals", "powers", "plane", "plane_residuals")
+            },
             (X, y[:, view.target], predicted[k]) if few else None,
         )
         for k, view in enumerate(views)
     ]
 
 
-def _view(model: Model, sample: Sample, target: int, f: Array, plane: Sequence[Input]) -> View:
-    X, observed = sample.inputs, sample.rows.y[:, target]
-    knots = Inspection(model).by_input(model.knots)
-    axes = [(one.index, _span(X[:, one.index], knots[:, one.index])) for one in plane]
+def _view(model: Model, X: Array, y: Array, target: int, f: Array, plane: Sequence[Input]) -> View:
+    knots, gamma = Inspection(model).some_knots
+    axes = [(one.index, span(X[:, one.index], knots[:, one.index])) for one in plane]
     if len(axes) == 1:
-        gamma = np.reshape(model.gamma, (len(model.knots), -1))[:, target]
-        axes.append((X.shape[1], _span(observed, gamma)))
-    symmetric = _span(np.r_[observed - f, f - observed])
-    return View(target, _span(observed, f), _span(f), symmetric, tuple(axes))
+        axes.append((X.shape[1], span(y, gamma[:, target])))
+    symmetric = span(np.r_[y - f, f - y])
+    return View(target, span(y, f), span(f), symmetric, tuple(axes))
 
 
-def _span(values: Array, also: Array | None = None) -> Span:
+def span(values: Array, also: Array | None = None, margin: float = 0.03) -> Span:
     """An axis for these values, and those of `also` that are near. A few wild ones are left off."""
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     low, high = np.quantile(values, [0.002, 0.998], method="nearest")
     if high > low:
         reach = (high - low) / 2
@@ -115,5 +142,5 @@ def _span(values: Array, also: Array | None = None) -> Span:
     elif also is not None:
         values = np.r_[values, also]
     low, high = float(values.min()), float(values.max())
-    margin = max(0.03 * (high - low), 1e-11 * max(abs(low), abs(high))) or 1.0
+    margin = max(margin * (high - low), 1e-11 * max(abs(low), abs(high))) or 1.0
     return Span(low - margin, high + margin)

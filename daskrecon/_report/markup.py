@@ -23,6 +23,7 @@ p { margin: 6px 0 }
   border: 1px solid #dde2e8; border-radius: 8px; break-inside: avoid }
 .wide { grid-column: 1 / -1 }
 main > .card { margin-top: 20px }
+.verdict { margin-bottom: 16px; border-left: 4px solid #2468a8 }
 .scroll { overflow-x: auto }
 .note { margin: 10px 0; padding: 6px 12px; background: #fff6ea; border-left: 3px solid #d9600f }
 img { display: block; max-width: 100%; margin: 0 auto }
@@ -68,10 +69,14 @@ def tiles(figures: dict[str, str]) -> str:
     return element("dl", cells, "tiles")
 
 
-def table(title: str, heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(
+    title: str, heading: Sequence[str], rows: Iterable[Sequence[str]], wide: bool = True
+) -> str:
     lines = [element("tr", (text("th", cell) for cell in heading))]
     lines += [element("tr", (text("td", cell) for cell in row)) + "\n" for row in rows]
-    return element("div", [text("h3", title), element("table", lines)], "card wide scroll")
+    return element(
+        "div", [text("h3", title), element("table", lines)], f"card {'wide ' * wide}scroll"
+    )
 
 
 def picture(figure: Any, title: str, caption: str, wide: bool = False) -> str:

@@ -16,8 +16,9 @@ from daskrecon._api.model import Model
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
 from daskrecon._predictors.assessment import Score
-from daskrecon._report import draw, gather, markup
-from daskrecon._report.effects import effect
+from daskrecon._report import calibration, draw, gather, markup, surfaces
+from daskrecon._report.calibration import LEVELS, Checked
+from daskrecon._report.effects import effect, effect_name
 from daskrecon._report.gather import Counted
 from daskrecon._report.inputs import Input, ranked
 from daskrecon._report.markup import element, picture, text
@@ -25,7 +26,7 @@ from daskrecon._version import __version__
 
 #: Targets beyond this many are in the table of scores only.
 _TARGETS = 8
-_COVERAGE_ROWS = 5000
+_CLASSES = 30
 _LEVELS_LISTED = 4
 _HALF = (5.2, 3.7)
 _STYLE = {
@@ -49,8 +50,9 @@ def build(model: Model, job: Job) -> tuple[str, Score]:
 
     names = model.target_names
     title = "Model of " + (", ".join(names) if len(names) <= 3 else f"{len(names)} targets")
-    figures = _figures(model, scores, sample)
-    parts = [text("h1", title), *_introduction(model, job.source.label, scores)]
+    checked = Checked.of(model, sample)
+    figures = _figures(scores, checked)
+    parts = [text("h1", title), *_verdict(model), *_introduction(model, job.source.label, scores)]
     if len(names) > 1:
         rows = ([name, *row.values()] for name, row in zip(names, figures, strict=True))
         parts.append(markup.table("Scores", ["target", *figures[0]], rows))
@@ -58,7 +60,7 @@ def build(model: Model, job: Job) -> tuple[str, Score]:
         for counted in counts:
             parts += [text("h2", counted.name)] * (len(names) > 1)
             parts.append(markup.tiles(figures[counted.view.target]))
-            parts.append(element("div", _pictures(model, sample, counted), "cards"))
+            parts.append(element("div", _pictures(model, sample, counted, checked), "cards"))
         parts.append(text("h2", "The fit"))
         parts += [text("p", f"Note: {note}.", "note") for note in model.notes]
         parts.append(element("div", _fit(model, len(counts)), "cards"))
@@ -83,6 +85,11 @@ def _counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
+def _verdict(model: Model) -> list[str]:
+    lines = [text("p", line) for line in Inspection(model).verdict]
+    return [element("div", [text("h3", "Is it any good?"), *lines], "card verdict")] * bool(lines)
+
+
 def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
     form = Inspection(model).description
     if (trend := model.trend) is not None:
@@ -96,22 +103,30 @@ def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
     scored = f"Scores and pictures are for {_counted(scores.n_rows, 'row')} of {name}"
     if scores.n_dropped:
         scored += f", without {scores.n_dropped:,} that have missing values"
-    yield text("p", f"{scored}.", "lead")
+    yield text("p", f"{scored}. If those are the fitted rows, they flatter the model.", "lead")
     if len(model.target_names) > _TARGETS:
         yield text("p", f"Only the first {_TARGETS} targets have pictures.", "note")
 
 
-def _figures(model: Model, scores: Score, sample: Sample) -> list[dict[str, str]]:
+def _figures(scores: Score, checked: Checked) -> list[dict[str, str]]:
     """The headline figures of each target."""
-    rows = sample.rows[:_COVERAGE_ROWS]
-    lower, upper = (v.reshape(rows.y.shape) for v in Inspection(model).interval(rows.X, 0.95))
-    covered = ((lower <= rows.y) & (rows.y <= upper)).mean(axis=0)
-    inside = "in 95% intervals" + " (sampled)" * (len(rows) < scores.n_rows)
-    columns = map(np.atleast_1d, (scores.rmse, scores.mae, scores.r2, covered))
-    return [
-        {"RMSE": _number(rmse), "MAE": _number(mae), "R²": _r2(r2), inside: f"{share:.1%}"}
-        for rmse, mae, r2, share in zip(*columns, strict=True)
-    ]
+    share = "{:.1%}".format
+    columns: dict[str, tuple[Any, Any]] = {
+        "log loss": (scores.log_loss, _number),
+        "accuracy": (scores.accuracy, share),
+        "pinball loss": (scores.pinball, _number),
+    }
+    if checked.intervals is not None:
+        inside = "in 95% intervals" + " (sampled)" * (len(checked.observed) < scores.n_rows)
+        columns = {
+            "mean deviance": (scores.deviance, _number),
+            "RMSE": (scores.rmse, _number),
+            "MAE": (scores.mae, _number),
+            "R²": (scores.r2, _r2),
+            inside: (checked.covered[LEVELS.index(0.95)], share),
+        }
+    shown = {k: [*map(form, np.atleast_1d(v))] for k, (v, form) in columns.items() if v is not None}
+    return [dict(zip(shown, row, strict=True)) for row in zip(*shown.values(), strict=True)]
 
 
 def _r2(value: float) -> str:
@@ -127,13 +142,80 @@ def _card(title: str, caption: str, drawing: Any, *arguments: Any) -> str:
     return picture(figure, title, caption)
 
 
-def _pictures(model: Model, sample: Sample, counted: Counted) -> Iterator[str]:
+def _checks(model: Model, counted: Counted, checked: Checked) -> Iterator[str]:
+    target, line = counted.view.target, "The closer the points lie to the line, the better."
+    if model.classes is not None:
+        yield _card("Calibration", line, calibration.coverage, model, checked, target)
+        labels, counts = (
+            [str(label) for label in model.classes[:_CLASSES]],
+            calibration.confusion(checked),
+        )
+        rows = (
+            [label, *map("{:,}".format, row[:_CLASSES])]
+            for label, row in zip(labels, counts, strict=False)
+        )
+        title = f"Confusion, in {_counted(len(checked.observed), 'row')}"
+        yield markup.table(title, ["observed, predicted as", *labels], rows, wide=len(labels) > 5)
+        return
+    if checked.intervals is not None:
+        caption = "The closer the rows lie to the line, the better."
+        yield _card("Predicted against observed", caption, draw.predicted, counted)
+        caption = "A mean away from zero is bias."
+        caption += ' If the spread varies, try family="heteroscedastic".' * (
+            model.family == "gaussian"
+        )
+        yield _card("Residuals", caption, draw.residuals, counted)
+        caption = "Ends that leave the line are tails heavier or lighter than the normal's."
+        yield _card("Normal QQ plot", caption, calibration.qq, checked, target)
+    yield _card("Coverage by level", line, calibration.coverage, model, checked, target)
+
+
+def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input]) -> Iterator[str]:
+    target, averaged = counted.view.target, " Other inputs are averaged over." * (len(inputs) > 2)
+    name, pair = surfaces.predicted_name(model, target), gather.strongest_pair(inputs)
+    if mapped := gather.is_map(model, counted.plane):
+        given = model, sample, counted.plane, target
+        yield _card(
+            "Map of the prediction",
+            f"Over the range of the rows.{averaged}",
+            surfaces.draw,
+            surfaces.surface(*given),
+            name,
+        )
+        found = surfaces.surface(*given, std=True)
+        yield _card(
+            "Map of its uncertainty",
+            "It grows where rows are few.",
+            surfaces.draw,
+            found,
+            "standard deviation",
+            "magma",
+        )
+        caption = "Areas of one colour are structure that the model has missed."
+        yield _card(
+            "Map of the residuals",
+            caption,
+            surfaces.draw,
+            surfaces.mean_residuals(counted),
+            "observed − predicted",
+            "RdBu_r",
+        )
+    if len(pair) == 2 and not (mapped and set(pair) == set(counted.plane)):
+        caption = f"The prediction over the two most important inputs.{averaged}"
+        yield _card(
+            "Surface of the strongest pair",
+            caption,
+            surfaces.draw,
+            surfaces.surface(model, sample, pair, target),
+            name,
+        )
+
+
+def _pictures(model: Model, sample: Sample, counted: Counted, checked: Checked) -> Iterator[str]:
     target = counted.view.target
     inputs = ranked(model, target)
-    caption = "The closer the rows lie to the line, the better."
-    yield _card("Predicted against observed", caption, draw.predicted, counted)
-    caption = "A mean away from zero is bias. Intervals assume the same spread everywhere."
-    yield _card("Residuals", caption, draw.residuals, counted)
+    yield from _checks(model, counted, checked)
+    yield from _surfaces(model, sample, counted, inputs)
     varying = [one for one in inputs if not one.constant]
     yield _effects(model, sample, varying, target, wide=len(inputs) > 1)
     if len(inputs) > 1:
@@ -149,7 +231,7 @@ def _effects(model: Model, sample: Sample, inputs: list[Input], target: int, wid
     rows, columns = draw.grid_of(len(found))
     size = (10.8, 2.4 * rows + 0.4) if columns > 1 else _HALF
     figure = Figure(figsize=size, layout="constrained")
-    draw.effects(figure, found, model.target_names[target])
+    draw.effects(figure, found, effect_name(model, target, found))
     caption = "How the prediction changes with each input, averaged over the rows near each value"
     if found and not found[0].centred:
         caption = "The fitted function"
@@ -161,7 +243,8 @@ def _effects(model: Model, sample: Sample, inputs: list[Input], target: int, wid
 
 def _fit(model: Model, shown: int) -> Iterator[str]:
     names = model.target_names
-    for target, name in enumerate(names[:shown]):
+    gaussian = model.family == "gaussian"
+    for target, name in enumerate(names[: shown * gaussian]):
         title = "GCV against λ" + f" for {name}" * (len(names) > 1)
         caption = "GCV estimates the mean squared error on new rows. A larger λ is smoother."
         yield _card(title, caption, draw.gcv_by_penalty, model, target)
@@ -169,11 +252,25 @@ def _fit(model: Model, shown: int) -> Iterator[str]:
     nested = Inspection(model).gcv_by_size()
     if len(model.history) == 1 and not len(nested[0]):
         caption = 'Only one m was tried. A fit with m="auto" tries several.'
-    yield _card("GCV against m", caption, draw.gcv_by_size, model, nested)
-
-    columns = map(np.atleast_1d, (model.noise_std, model.gcv, model.edf, model.penalty))
+    if gaussian:
+        yield _card("GCV against m", caption, draw.gcv_by_size, model, nested)
+    columns = map(
+        np.atleast_1d,
+        (
+            np.nan if model.noise_std is None else model.noise_std,
+            model.gcv,
+            model.edf,
+            model.penalty,
+        ),
+    )
     rows = ([name, *map(_number, row)] for name, *row in zip(names, *columns, strict=True))
-    heading = ("target", "noise std", "GCV", "effective degrees of freedom", "penalty λ")
+    heading = (
+        "target",
+        "noise std",
+        "GCV" if gaussian else "expected deviance",
+        "effective degrees of freedom",
+        "penalty λ",
+    )
     yield markup.table("Estimates", heading, rows)
     inputs = sorted(ranked(model, 0), key=lambda one: one.index)
     described = ([one.column.name, one.column.kind, _range(model, one)] for one in inputs)

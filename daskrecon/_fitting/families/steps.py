@@ -26,8 +26,6 @@ from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample
 from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._fitting.tuning.tuner import Tuner
-from daskrecon._maths.columns import Shape
-from daskrecon._maths.coordinates import Point
 from daskrecon._maths.families import Likelihood
 from daskrecon._maths.features import Features
 from daskrecon._maths.head import Head
@@ -137,10 +135,8 @@ class FamilyFit:
             )
             on_working = rival.beats(best, 0)
             best = rival if on_working else best
-            if not best.beats(plain := self._nearly_linear(knots, held, best), 1) and (
-                plain.beats(best, 1) or plain.expected < best.expected
-            ):
-                best = plain
+            if np.array_equal(tuned.point.knots, knots):  # moving them did not pay
+                best = self._or_nearly_linear(knots, held, best)
             if auto:
                 return self._of_best_size(best, held, on_working)
             tuned, start = best.tuned, best.mean
@@ -151,15 +147,20 @@ class FamilyFit:
             return self._with_patches(fitted, whole, fit, asked - tuned.m, 0)
         return fitted
 
-    def _nearly_linear(self, knots: Array, held: int, best: _Candidate) -> _Candidate:
-        """A linear trend and a rough kernel. They suit a signal too weak for a trial on few rows."""
-        if (self.options.kernel, self.options.trend) != ("auto", "auto") or len(
-            knots
-        ) < 2 * knots.shape[1]:
+    def _or_nearly_linear(self, knots: Array, held: int, best: _Candidate) -> _Candidate:
+        """A linear trend and a rough kernel suit a signal too weak for the trials on few rows."""
+        options = self.options
+        if (options.kernel, options.trend) != ("auto", "auto") or len(knots) < 2 * knots.shape[1]:
             return best
-        shape = Shape(self.sample.spread.rates(), 0.5)
-        point = Point(knots, shape, best.tuned.point.penalty)
-        return self._candidate(Tuned(point, "linear"), held, best.mean)
+        plain = replace(
+            self, options=replace(options, kernel="matern12", trend="linear", tune="kernel")
+        )
+        rival = self._candidate(
+            plain._tuner(Working(best.family, best.mean)).first(knots), held, best.mean
+        )
+        if np.array_equal(best.tuned.point.knots, knots):
+            return rival if rival.expected < best.expected else best
+        return best if best.beats(rival, 1) else rival
 
     def _of_best_size(self, best: _Candidate, held: int, on_working: bool) -> Fitted:
         """Patches are tried early. Only if they do not pay does the basis grow as far as it can."""
