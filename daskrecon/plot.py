@@ -1,8 +1,8 @@
 """Pictures of a model, and an HTML report. They need the "report" extra.
 
 The functions that take `data` and `y` also take the keywords of `Model.score`: `target`,
-`weights`, `offset`, `missing`, `client`, `progress`, `storage_options` and `read`. They stream the rows, so
-memory does not grow with the data. `output` chooses one of a model's several targets, by name or
+`weights`, `offset`, `missing`, `client`, `progress`, `storage_options` and `read`. They stream the
+rows, so memory does not grow with the data. `output` chooses one of several targets, by name or
 position. Without `ax` or `figure`, a new pyplot figure is made.
 """
 
@@ -23,10 +23,10 @@ require("matplotlib", "report", "drawing")
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.figure import FigureBase  # noqa: E402
 
-from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.sample import Sample  # noqa: E402
 from daskrecon._report import calibration, draw, gather, inputs, page, surfaces  # noqa: E402
 from daskrecon._report.effects import effect as _effect  # noqa: E402
-from daskrecon._report.effects import effect_name
+from daskrecon._report.effects import effect_name  # noqa: E402
 from daskrecon._report.gather import DataOptions as _Options  # noqa: E402
 
 __all__ = [

@@ -28,14 +28,17 @@ from daskrecon._predictors.patches import Patched
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial, prefixed, under
 
-#: Each with the log of its prior odds. The last treats the inputs nearly alike, as ridge regression
-#: does, and stands unless the rows show more.
+#: The last treats the inputs nearly alike, as ridge regression does. It stands unless another
+#: gains the log likelihood that chance could give by choosing among the inputs: so much, and so
+#: much
+#: more for each input.
 _STRUCTURES = (
-    (Structure(math.inf, 2.5), 0.0),
-    (Structure(math.inf), 0.0),
-    (Structure(1.5, 0.5), 0.0),
-    (Structure(2.5, None, freedom=0.15), 5.0),
+    Structure(math.inf, 2.5),
+    Structure(math.inf),
+    Structure(1.5, 0.5),
+    Structure(2.5, None, freedom=0.15),
 )
+_CHANCE, _CHANCE_PER_INPUT = 2.0, 0.6
 #: The likelihood is that of groups of up to this many knots, and of no more groups than this.
 _GROUP, _GROUPS = 800, 2
 _EVALUATIONS = 100
@@ -93,7 +96,8 @@ class _Learn(Pass[tuple[Structured, float]]):
     name = "exact-kernel"
 
     def block(self, block: Block) -> Partial:
-        structure, odds = _STRUCTURES[block.start]
+        structure = _STRUCTURES[block.start]
+        odds = (structure.freedom < 1) * (_CHANCE + _CHANCE_PER_INPUT * self.knots.columns[0])
         parts = np.array_split(np.arange(len(self.knots)), -(-len(self.knots) // _GROUP))
         groups = [Group(self.knots[rows], _constant(len(rows))) for rows in parts]
         posterior = Posterior(structure, groups)

@@ -21,7 +21,7 @@ _ONE_STD = 6
 
 @dataclass(frozen=True)
 class Checked:
-    """Some rows' targets and predictions, and the intervals of each of `LEVELS` if there are any."""
+    """Some rows' targets and predictions, and any intervals for each of `LEVELS`."""
 
     observed: Array
     predicted: Array

@@ -53,7 +53,7 @@ def surface(
     found = inspection.spread(rows)[1] if std else inspection.values.predictions(rows)
     values = found[:, target].reshape(-1, side, side).mean(axis=0)
     if not alone:  # with other inputs, a place that no row is near may be one that cannot occur
-        seen = np.histogram2d(*np.nan_to_num(X[:, columns[::-1]]).T, bins=edges[::-1])[0] > 0
+        seen = np.histogramdd(np.nan_to_num(X[:, columns[::-1]]), bins=edges[::-1])[0] > 0
         reach = max(round(side * max(0.04, 1.5 / np.sqrt(len(X)))), 1)
         values = np.where(ndimage.maximum_filter(seen, 2 * reach + 1), values, np.nan)
     return Surface(plane, edges, values)

@@ -5,6 +5,7 @@ so.
 import functools
 import http.server
 import itertools
+import json
 import os
 import shutil
 import socket
@@ -41,7 +42,8 @@ def _free_port():
 
 def _command(program, port):
     if program == "rclone":
-        return f"serve s3 . -q --config {os.devnull} --addr 127.0.0.1:{port} --auth-key dummy,dummysecret"
+        keys = ",".join(KEYS.values())
+        return f"serve s3 . -q --config {os.devnull} --addr 127.0.0.1:{port} --auth-key {keys}"
     ports = (
         f"-{part}.port={_free_port()} -{part}.port.grpc={_free_port()}"
         for part in ("master", "volume", "filer")
@@ -68,9 +70,9 @@ def where(request, tmp_path, monkeypatch):
     if not shutil.which(program := request.param):
         pytest.skip(f"{program} is not installed; conda-forge has it")
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    (tmp_path / "s3.json").write_text(
-        '{"identities": [{"name": "a", "actions": ["Admin"], "credentials": [{"accessKey": "dummy", "secretKey": "dummysecret"}]}]}'
-    )
+    keys = {"accessKey": KEYS["key"], "secretKey": KEYS["secret"]}
+    user = {"name": "a", "actions": ["Admin"], "credentials": [keys]}
+    (tmp_path / "s3.json").write_text(json.dumps({"identities": [user]}))
     port = _free_port()
     server = subprocess.Popen(
         [program, *_command(program, port).split()],
@@ -93,7 +95,7 @@ def where(request, tmp_path, monkeypatch):
 
 
 def rows_in(url, name, options):
-    """The length of a store's array, all of whose values must be there; None if it does not open."""
+    """The length of an array, all of whose values must be there; None if it does not open."""
     if (store := place(url, options)).get("zarr.json") is None:
         return None
     held = {key: store.get(key) for key in store.files()}

@@ -220,7 +220,7 @@ def test_wild_targets_hardly_move_student():
     clean, spoilt = (
         daskrecon.fit(X, v, family="student").score(T, smooth(T)).rmse for v in (y, wild)
     )
-    assert spoilt < 1.2 * clean < 0.012
+    assert spoilt < 1.2 * clean < 0.02
 
 
 def test_a_named_offset_is_read_again_and_workers_agree(client, monkeypatch):

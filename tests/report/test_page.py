@@ -60,7 +60,9 @@ def test_the_page_has_the_scores_and_every_picture(model, rows, out):
     covered = np.mean((lower <= rows[1]) & (rows[1] <= upper))
     assert {f"{score.rmse:.4g}", f"{score.mae:.4g}", f"{covered:.1%}"} <= set(page.texts)
     assert list(page.pictures) == [
-        "Predicted against observed", "Residuals", "Effect of each input", "Importance",
+        "Predicted against observed", "Residuals", "Normal QQ plot", "Coverage by level",
+        "Map of the prediction", "Map of its uncertainty", "Map of the residuals",
+        "Effect of each input", "Importance",
         "Knots over the data", "GCV against λ", "GCV against m",
     ]  # fmt: skip
 
