@@ -273,7 +273,8 @@ class Model:
         """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
         function = functions.Gradient.of(self._state)
         # A basis that has no gradient says so now, and not when a lazy result is computed.
-        function.mean.gradient(self._state.predictor.global_knots[:1])
+        if self._state.predictor.interpolator == "custom":
+            function.mean.gradient(self._state.predictor.global_knots[:1])
         output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
         return self._map(data, function, [output], offset, storage_options, read)[0]
 
@@ -303,7 +304,7 @@ class Model:
         if interval is not None:
             level = _level(interval, "interval")
             function = functions.WithInterval.of(self._state, level=level, with_std=return_std)
-            outputs += self._outputs("lower", "upper")
+            outputs = [*outputs, *self._outputs("lower", "upper")]
         with Runner(client, progress) as runner:
             request = self._request(
                 runner.client, offset=offset, storage_options=storage_options, read=read
@@ -436,8 +437,12 @@ class Model:
             and (few := plain_rows(data, self._state.schema)) is not None
         ):
             X, single = few
-            function.domain.warn(function.domain.strays(X))
-            return tuple(result[0] for result in function(X)) if single else function(X)
+            if function.domain.holds(X):
+                results = function.within(X)
+            else:
+                function.domain.warn(function.domain.strays(X))
+                results = function(X)
+            return tuple(result[0] for result in results) if single else results
         request = self._request(offset=offset, storage_options=storage_options, read=read)
         if isinstance(offset, Real):  # the same for every row
             schema = replace(self._state.schema, offset_key=None)
@@ -451,9 +456,13 @@ class Model:
         units = {""} if self._state.schema.classes else set(self._state.schema.target_units)
         return [Output(name, self._target_axis, min(units) * (len(units) == 1)) for name in names]
 
+    @cached_property
+    def _plain_prediction(self) -> tuple[functions.RowFunction, list[Output]]:
+        return functions.Values.of(self._state), self._outputs("prediction")
+
     def _prediction(self, with_std: bool) -> tuple[functions.RowFunction, list[Output]]:
         if not with_std:
-            return functions.Values.of(self._state), self._outputs("prediction")
+            return self._plain_prediction
         return functions.ValuesAndStd.of(self._state), self._outputs("prediction", "std")
 
     def _needs_least_squares(self, method: str) -> None:

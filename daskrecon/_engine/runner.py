@@ -1,6 +1,5 @@
 """Running passes, on Dask's threads or on a cluster, with progress and checkpoints."""
 
-import copy
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -74,12 +73,6 @@ class Runner:
         return self._stored(
             name, label, lambda: self._reduce(op, source, pieces, label, unit, name)
         )
-
-    def on_threads(self) -> Self:
-        """A runner for passes so short that a round trip to the scheduler would take longer."""
-        local = copy.copy(self)
-        local.client = local._cluster = None
-        return local
 
     def remember(self, label: str, given: object, compute: Callable[[], Partial]) -> Partial:
         """Run a stage of many passes, unless the checkpoint has it for these `given`.

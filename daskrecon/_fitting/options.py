@@ -29,8 +29,8 @@ class Budget:
     Attributes
     ----------
     subsets : int, optional
-        Random subsets that the knot search ranks. The default is 20,000 up to m = 500, and falls
-        as 1/m² beyond.
+        Random subsets that the knot search ranks. The default is 20,000, or 2,000 with the default
+        `kernel` and `tune`, and falls as 1/m² beyond m = 500.
     sample_rows : int or "all", optional
         Rows that the knots and the kernel are chosen on. The final fit always uses every row.
         With "all", or at least as many as there are, each step of tuning reads all the data.

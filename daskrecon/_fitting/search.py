@@ -8,7 +8,8 @@ from daskrecon._fitting.sample import Sample, distinct
 from daskrecon._maths.criterion import Pool
 from daskrecon._types import Array
 
-_SUBSETS = 20_000
+#: Where the knots start matters little if they are going to be moved.
+_SUBSETS, _BEFORE_MOVING = 20_000, 2000
 #: Ranking a subset can cost m², so there are fewer of them beyond this m.
 _FULL_SEARCH_KNOTS = 500
 _POOL_ROWS = 1 << 15
@@ -21,6 +22,7 @@ def search(runner: Runner, sample: Sample, m: int, options: Options) -> Array:
         rows = distinct(sample.rows.X)
     if len(rows) <= m or m == 1:
         return rows[:m]
-    subsets = options.budget.subsets or round(_SUBSETS * min(_FULL_SEARCH_KNOTS / m, 1) ** 2)
+    usual = _BEFORE_MOVING if options.tune == "all" and options.kernel == "auto" else _SUBSETS
+    subsets = options.budget.subsets or round(usual * min(_FULL_SEARCH_KNOTS / m, 1) ** 2)
     op = Search(Pool.of(rows), m, options.seed)
     return rows[runner.run(op, Count(subsets), "knot search", "subsets")]

@@ -88,6 +88,10 @@ class Features(ABC):
             result[rows] = (weights.T @ tile).T
         return result
 
+    def direct(self, weights: Array) -> Callable[[Array], Array] | None:
+        """`values` with the least delay for one row, if these features have such a way."""
+        return None
+
     def transform(self, raw: Array) -> tuple[Array, Array]:
         """Turn a tile into F in place. Also returns the squared power function of each row.
 

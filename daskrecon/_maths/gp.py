@@ -13,13 +13,14 @@ earlier knots only, so new knots add features and change none.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.columns import Columns, Shape, columns
+from daskrecon._maths.correlation import ORDERS, add_product
 from daskrecon._maths.factor import EPS, lower_inverse, pivoted_cholesky
 from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import describe
@@ -133,6 +134,18 @@ class GPFeatures(Features):
 
         return fill
 
+    def direct(self, weights: Array) -> Callable[[Array], Array] | None:
+        if self.shape.product or self.shape.nu not in ORDERS or callable(self.trend.option):
+            return None
+        q, d, root = self.free, len(self.scale), self.shape.matrix.T.copy()
+        corners = np.vstack([np.zeros(d), np.eye(d)])
+        trend = self.trend.at(corners, corners.T).T @ weights[:q]
+        slopes = (trend[1:] - trend[0]) / self.scale[:, None]
+        # In this order of memory they are what the compiled loop takes, with no copy.
+        knots = np.asfortranarray((self.knots[self.order] - self.centre) @ root)
+        own = np.asfortranarray(weights[q:])
+        return partial(_direct, self.centre, root, trend[0], slopes, knots, self.shape.nu, own)
+
     def prior_variance(self, raw: Array) -> Array:
         q = self.free
         return 1 + np.einsum("ij,ij->j", raw[:q], self._among_pivots @ raw[:q] - 2 * raw[q : 2 * q])
@@ -198,6 +211,21 @@ class GPFeatures(Features):
             order=self.order,
             lower=self.lower,
         )
+
+
+def _direct(
+    centre: Array,
+    root: Array,
+    level: Array,
+    slopes: Array,
+    knots: Array,
+    nu: float,
+    weights: Array,
+    X: Array,
+) -> Array:
+    result = (centred := X - centre) @ slopes + level
+    add_product(centred @ root, knots, nu, weights, result)
+    return result
 
 
 def _cholesky_skipping(matrix: Array, tolerance: float) -> tuple[Array, Array]:

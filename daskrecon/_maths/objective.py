@@ -11,23 +11,26 @@ Several targets are averaged on the log scale, so their units do not matter. The
 second pass over the rows. Every derivative with respect to F has the form (U r + Q F) W.
 """
 
-from typing import Literal, TypeAlias
+from collections.abc import Iterable
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from daskrecon._digest import StoredKey
-from daskrecon._maths.blas import lower_multiply
+from daskrecon._maths.blas import lower_multiply, lower_square
+from daskrecon._maths.columns import Columns
 from daskrecon._maths.factor import balance
 from daskrecon._maths.features import ridge, tiling
 from daskrecon._maths.gp import GPFeatures
-from daskrecon._maths.moments import Moments
+from daskrecon._maths.moments import Accumulator, Moments
 from daskrecon._types import Array, Partial
 
 Kind: TypeAlias = Literal["squares", "gcv", "likelihood"]
 
 #: A loss below this share of the target's mean square is rounding, and is not pursued.
 _FLOOR = 1e-13
+_HELD_TILE = 2016
 
 
 class Backward:
@@ -53,18 +56,32 @@ class Backward:
     ) -> Partial:
         features, q, u = self.features, self.features.free, self.features.scaled(X)
         lagrange, kernel = features.trend.at(X, u), features.columns(u, self.dtype)
+        filled = (
+            (rows, tile[q:], kernel.fill(rows, tile[q:], with_slope=True)) for rows, tile in tiles
+        )
+        return self.of_tiles(kernel, lagrange, y, w, filled)
+
+    def of_tiles(
+        self,
+        kernel: Columns,
+        lagrange: Array,
+        y: Array,
+        w: Array | None,
+        tiles: Iterable[tuple[slice, Array, Array]],
+    ) -> Partial:
+        """From the kernel's values and slopes for each run of the rows."""
+        features, q = self.features, self.features.free
         residuals: Array = (y.T - self.weights[:q].T @ lagrange).astype(self.dtype, copy=False)
         pivots = np.zeros((q, y.shape[1]))
-        for rows, tile in tiles:
-            slope = kernel.fill(rows, tile[q:], with_slope=True)
+        for rows, values, slope in tiles:
             r = residuals[:, rows]
-            r -= self.weights[q:].T @ tile[q:]
+            r -= self.weights[q:].T @ values
             weighted = r if w is None else (r * w[rows]).astype(self.dtype, copy=False)
-            pivots += tile[q : 2 * q] @ weighted.T
+            pivots += values[:q] @ weighted.T
             if self.Q is None:
                 kernel.push(rows, slope, self.U, weighted)
             else:
-                F = np.vstack([lagrange[:, rows], tile[q:]])
+                F = np.vstack([lagrange[:, rows], values])
                 lower_multiply(features.lower, F)
                 dense = self.U @ r + self.Q @ F[q:]
                 kernel.push(rows, slope, dense if w is None else dense * w[rows])
@@ -81,6 +98,54 @@ class Backward:
             U=self.U,
             Q=self.Q,
         )
+
+
+class Held:
+    """Both passes over a few rows in memory. The second reuses the kernel values of the first."""
+
+    def __init__(
+        self,
+        features: GPFeatures,
+        X: Array,
+        y: Array,
+        w: Array | None,
+        dtype: type,
+        memory: dict[Any, Array],
+    ) -> None:
+        """`memory` keeps the tiles from one evaluation for the next."""
+        q, height, t, u = features.free, len(features.lower), y.shape[1], features.scaled(X)
+        self._features, self._y, self._w, self._dtype = features, y, w, dtype
+        self._lagrange, self._kernel = features.trend.at(X, u), features.columns(u, dtype)
+        self.accumulator = Accumulator(
+            features, np.zeros((features.size, t)), dtype=dtype, with_power=False
+        )
+        self._tiles, total = [], np.zeros((features.size + t,) * 2, dtype)
+
+        def tile(name: object, shape: tuple[int, int]) -> Array:
+            if (key := (name, shape, dtype)) not in memory:
+                memory[key] = np.empty(shape, dtype)
+            return memory[key]
+
+        for start in range(0, len(X), _HELD_TILE):
+            rows = slice(start, start + _HELD_TILE)
+            values = tile(start, (height - q, len(y[rows])))
+            self._tiles.append((rows, values, self._kernel.fill(rows, values, with_slope=True)))
+            F = tile("features", (height + t, values.shape[1]))
+            F[:q], F[q:height], F[height:] = self._lagrange[:, rows], values, y[rows].T
+            lower_multiply(self.accumulator.lower, F)
+            if w is not None:
+                F *= np.sqrt(w[rows]).astype(dtype)
+            lower_square(F[features.skip :], total, add=True)
+        weight = np.asarray(float(len(X) if w is None else w.sum()))
+        self.sums = {
+            "lower": total.astype(float),
+            "rows": np.asarray(len(X)),
+            "weight": weight,
+            "power": np.zeros(()),
+        }
+
+    def backward(self, backward: Backward) -> Partial:
+        return backward.of_tiles(self._kernel, self._lagrange, self._y, self._w, self._tiles)
 
 
 class Objective:

@@ -1,7 +1,7 @@
 """The paper's predictor: one basis of m knots, fitted to all rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -20,6 +20,8 @@ from daskrecon._stored import Stored
 from daskrecon._types import Array, Partial
 
 _GRADIENT_ROWS = 1024
+#: So few rows do not repay setting up a tile.
+_FEW_ROWS = 4
 #: Points on the curves of GCV against λ and against m.
 _PENALTIES, _SIZES = 300, 9
 #: A mean squared power function this small shows that every row lies on a knot.
@@ -36,7 +38,13 @@ class BasisMean:
         return self.features.raw_cost
 
     def values(self, U: Array) -> Array:
+        if len(U) <= _FEW_ROWS and self._direct is not None:
+            return self._direct(U)
         return self.features.values(U, self.weights)
+
+    @cached_property
+    def _direct(self) -> Callable[[Array], Array] | None:
+        return self.features.direct(self.weights)
 
     def gradient(self, U: Array) -> Array:
         result = np.empty((*U.shape, self.weights.shape[1]))

@@ -51,6 +51,10 @@ class Domain:
         free = np.array([np.fmin(low - room, self.knots[0]), np.fmax(high + room, self.knots[1])])
         return free, np.where(np.isinf(room), 1, room + 1e-300), span
 
+    def holds(self, X: Array) -> bool:
+        """Whether these rows of numbers all lie within the fitted range, and so need no care."""
+        return bool(((self.low <= X) & (self.high >= X)).all())
+
     def points(self, X: Array) -> tuple[Array, Array | None]:
         """The points, and if any was held back, by how much."""
         U, ((low, high), room, _) = self.transform(X), self._edges

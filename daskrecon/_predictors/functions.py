@@ -48,6 +48,11 @@ class RowFunction(ABC):
                 result[usable] = part
         return results if self.multi else tuple(result[..., 0] for result in results)
 
+    def within(self, X: Array) -> tuple[Array, ...]:
+        """The same for rows that the domain holds, with fewer steps."""
+        results = self._evaluate(_At(X, self.domain.transform(X), None, None))
+        return results if self.multi else tuple(result[..., 0] for result in results)
+
     @property
     @abstractmethod
     def cost(self) -> float: ...

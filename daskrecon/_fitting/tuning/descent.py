@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize
@@ -13,7 +13,7 @@ from daskrecon._fitting.job import Job
 from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Point
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Accumulator, Moments
-from daskrecon._maths.objective import Kind, Objective
+from daskrecon._maths.objective import Held, Kind, Objective
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array, Partial
@@ -59,6 +59,7 @@ class Problem:
     n_targets: int
     #: Turns a function of standardised rows into one of the job's rows.
     adapt: Callable[[Function], Function] | None = None
+    _tiles: dict[Any, Array] = field(default_factory=dict)
 
     @classmethod
     def local(cls, rows: Rows, trend: TrendOption) -> Self:
@@ -81,11 +82,16 @@ class Problem:
         self, kind: Kind, point: Point, dtype: type = np.float64
     ) -> tuple[Evaluation, Partial]:
         """The objective and its gradient, in two passes."""
-        features, moments = self._moments(point, dtype)
-        objective = Objective(kind, features, moments, point.penalty)
-        backward = objective.backward(dtype)
-        cost = 2 * features.raw_cost + (kind != "squares") * 3.0 * features.size**2
-        sums = self.total("tune-gradient", backward, cost, point.knots.nbytes)
+        if isinstance(rows := self.rows, Rows) and not point.shape.product:
+            features = GPFeatures.build(point.knots, point.shape, self.trend, JITTER)
+            held = Held(features, rows.X, rows.y, rows.w, dtype, self._tiles)
+            objective = Objective(kind, features, held.accumulator.finish(held.sums), point.penalty)
+            sums = held.backward(objective.backward(dtype))
+        else:
+            features, moments = self._moments(point, dtype)
+            objective = Objective(kind, features, moments, point.penalty)
+            cost = 2 * features.raw_cost + (kind != "squares") * 3.0 * features.size**2
+            sums = self.total("tune-gradient", objective.backward(dtype), cost, point.knots.nbytes)
         value, gradient = objective.finish(sums, JITTER)
         weights = features.raw_weights(objective.coefficients)
         return Evaluation(point, value, features, weights), gradient

@@ -26,6 +26,8 @@ _OVERHEAD = 3e8
 _WORK_PER_SIZE = 6e11
 FEWEST_EVALUATIONS = 8
 _SHARD_ROWS = 2048
+#: Operations of an evaluation that take about 20 ms, which sharing them out would not shorten.
+_BRIEF = 1.1e9
 _MOST_HELD_OUT = 5000
 
 
@@ -92,25 +94,25 @@ class TuningSample:
         return self.rows[: min(len(self.rows) - len(self.held_out), wanted)]
 
     @contextmanager
-    def problem(self, rows: Rows, trend: TrendOption, here: bool = False) -> Iterator[Problem]:
+    def problem(self, rows: Rows, trend: TrendOption, m: int) -> Iterator[Problem]:
         """These rows spread over the workers, or all the data if the budget says so.
 
-        With `here` the driver's threads take the workers' place, which gives the same sums.
+        Work on m knots that is shorter than a trip to a scheduler stays here.
         """
         t = rows.y.shape[1]
         if self.streams:
             yield Problem(self.job, trend, self.n_rows, t, partial(_adapt, self.scaling))
-        elif len(rows) < 2 * _SHARD_ROWS:
+        elif len(rows) < 2 * _SHARD_ROWS or len(rows) * m * (m + 200) < _BRIEF:
             yield Problem.local(rows, trend)
         else:
-            with self.held(rows, here) as job:
+            with self.held(rows) as job:
                 yield Problem(job, trend, len(rows), t)
 
     @contextmanager
-    def held(self, rows: Rows, here: bool = False) -> Iterator[Job]:
+    def held(self, rows: Rows) -> Iterator[Job]:
         # The shards depend on the rows alone, so that sums do not depend on the workers.
         shards = 2 * max(round(np.sqrt(len(rows) / _SHARD_ROWS) / 2), 1)
-        runner = self.runner.on_threads() if here else self.runner
+        runner = self.runner
         with runner.hold(rows.block(), min(shards, len(rows))) as source:
             yield Job(runner, source, None)
 

@@ -64,6 +64,13 @@ class Transform:
     def _unchanged(self) -> bool:
         return self.plain and self.fill is None and not any(self.indicators)
 
+    @cached_property
+    def _warps(self) -> list[tuple[int, Map]] | None:
+        """The warps and their columns, if all other inputs stay as they are."""
+        if any(one.kind not in ("number", "warp") for one in self.maps):
+            return None
+        return [(j, one) for j, one in enumerate(self.maps) if one.kind == "warp"]
+
     def _parts(self, X: Array) -> tuple[list[Array], Array]:
         """The columns of each map with the gaps filled, and the marks of the gaps."""
         if X.shape[1] > len(self.indicators):
@@ -77,6 +84,12 @@ class Transform:
         """The points (k, e) of the rows `X`. Rows that are being fitted give their `numbers`."""
         if self._unchanged:
             return X
+        if self._warps is not None and self.fill is None:
+            U = np.array(X)
+            with np.errstate(invalid="ignore", over="ignore"):
+                for j, warp in self._warps:
+                    U[:, j : j + 1] = warp.points(X[:, j : j + 1])
+            return U
         parts, marks = self._parts(X)
         with np.errstate(invalid="ignore", over="ignore"):
             found = [one.points(x, numbers) for one, x in zip(self.maps, parts, strict=True)]
