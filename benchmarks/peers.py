@@ -21,7 +21,14 @@ def lightgbm(X: np.ndarray, y: np.ndarray, m: int = 0) -> Predict:
     return LGBMRegressor(verbose=-1).fit(X, y).booster_.predict
 
 
-def tuned_lightgbm(X: np.ndarray, y: np.ndarray, m: int = 0, **settings: Any) -> Predict:
+def tuned_lightgbm(
+    X: Any,
+    y: np.ndarray,
+    m: int = 0,
+    offset: Any = None,
+    leaves: tuple[int, ...] = (31, 255),
+    **settings: Any,
+) -> Predict:
     """Up to 2,000 trees, stopped by a tenth of the rows; the better of 31 and 255 leaves."""
     import lightgbm
 
@@ -35,13 +42,15 @@ def tuned_lightgbm(X: np.ndarray, y: np.ndarray, m: int = 0, **settings: Any) ->
         **settings,
     }
     found = []
-    for leaves in (31, 255):
-        train = lightgbm.Dataset(X[~held], y[~held])
+    starts = [None, None] if offset is None else [offset[~held], offset[held]]
+    for count in leaves:
+        train = lightgbm.Dataset(X[~held], y[~held], init_score=starts[0])
         booster = lightgbm.train(
-            settings | {"num_leaves": leaves}, train, 2000, [train.create_valid(X[held], y[held])],
+            settings | {"num_leaves": count}, train, 2000,
+            [train.create_valid(X[held], y[held], init_score=starts[1])],
             callbacks=[lightgbm.early_stopping(50, verbose=False)],
         )  # fmt: skip
-        found.append((min(booster.best_score["valid_0"].values()), leaves, booster))
+        found.append((min(booster.best_score["valid_0"].values()), count, booster))
     return min(found)[2].predict
 
 

@@ -53,12 +53,27 @@ def run(folder: str) -> dict[str, object]:
     }
 
 
+def picture(results: dict, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    problems = list(dict.fromkeys(key.split()[0] for key in results))
+    figure = Figure(figsize=(3.6 * len(problems), 2.8), layout="constrained")
+    for ax, problem in zip(
+        figure.subplots(1, len(problems), squeeze=False)[0], problems, strict=True
+    ):
+        own = {int(k.split()[1]): v["rmse"] for k, v in results.items() if k.startswith(problem)}
+        ax.loglog(list(own), list(own.values()), "o-")
+        ax.set(title=problem, xlabel="rows", ylabel="RMSE against the true function")
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--field", type=Path)
     parser.add_argument("--rows", nargs="+", type=float, default=[1e5, 1e6, 1e7])
     parser.add_argument("--problems", nargs="+", default=["field", "borehole"])
     parser.add_argument("--json", type=Path, help="add the results to this file")
+    parser.add_argument("--picture", type=Path, help="draw the error against the rows")
     given, results = parser.parse_args(), {}
     print(
         "| problem | rows | RMSE | seconds | peak MB | knots | stopped by | bytes a knot |", end=""
@@ -73,6 +88,8 @@ def main() -> None:
             cells += " | {bytes:,.0f} | {rate:,.0f}"
             print(f"| {problem} | {n:,} | {cells.format(**found)} |", flush=True)
     record(given.json, {"rows": results})
+    if given.picture:
+        picture(results, given.picture)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
     python -m benchmarks.scoreboard FOLDER [--sets ccpp pol] [--methods m=80 LightGBM]
 
 FOLDER holds NAME.csv.gz for each set, with a header and the target in the last column;
-docs/scoreboard.md names their sources. Each fit runs in a new process, and imports are not timed.
+docs/scoreboard.md names their sources. "LightGBM" is tuned. The small tables are --sets concrete
+energy yacht skillcraft. Each fit runs in a new process, and imports are not timed.
 """
 
 import argparse
@@ -21,16 +22,22 @@ OURS = {"m=80": 80, "m=auto": "auto"}
 PEERS = {
     "Nystroem": ("sklearn.kernel_approximation", peers.tuned_nystroem),
     "SGPR": ("gpytorch", peers.sgpr),
-    "LightGBM": ("lightgbm", peers.lightgbm),
+    "default LightGBM": ("lightgbm", peers.lightgbm),
+    "LightGBM": ("lightgbm", peers.tuned_lightgbm),
 }
 #: SGPR holds several n × m matrices and their gradients.
 SGPR_ROWS = 200_000
 
 
+def test_rows(name: str, n: int) -> np.ndarray:
+    if name == "ccpp":
+        return np.arange(n) >= 9000
+    return np.random.RandomState(0).rand(n) < (0.25 if n <= 5000 else 0.1)
+
+
 def split(folder: Path, name: str) -> dict[str, np.ndarray]:
     table = np.loadtxt(folder / f"{name}.csv.gz", delimiter=",", skiprows=1)
-    n = len(table)
-    test = np.arange(n) >= 9000 if name == "ccpp" else np.random.RandomState(0).rand(n) < 0.1
+    test = test_rows(name, len(table))
     X, y = table[:, :-1], table[:, -1]
     return {"X": X[~test], "y": y[~test], "test_X": X[test], "test_y": y[test]}
 
@@ -41,6 +48,7 @@ def run(method: str, path: str) -> dict[str, object]:
     if method in OURS:
         import daskrecon
 
+        daskrecon.fit(X[:50], y[:50])  # loads the compiled code
         seconds, model = timed(lambda: daskrecon.fit(X, y, m=OURS[method], progress=False))
         predict, (lower, upper) = model.predict, model.predict_interval(test_X)
         extra = {

@@ -1,6 +1,6 @@
 """Speed and memory of fits from zstd zarr with d = 8, against peers in the same run.
 
-    python -m benchmarks.speed [gram matern cluster chunks default memory] [--rows N] [--quick]
+    python -m benchmarks.speed [gram matern cluster chunks default latency memory] [--rows N] [--quick]
 
 Each figure is the best of several fresh processes. Imports are not timed, and the store is in the
 page cache. "Fixed" fits are whole calls with the knots and the kernel given. The kernel is a tuned,
@@ -8,9 +8,12 @@ ill-conditioned one unless it is called untuned.
 """
 
 import argparse
+import os
 import tempfile
+import timeit
 from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import zarr
@@ -81,6 +84,14 @@ def default_fit(path: str, method: str) -> dict:
         seconds, predict = timed(lambda: fit(X, y, 80))
     X, truth = datasets.borehole(50_000, noise=0, seed=1)
     return {"seconds": seconds, "mse": float(np.mean((predict(X) - truth) ** 2))}
+
+
+def first_calls() -> dict:
+    X, y = datasets.borehole(10_000)
+    first, warm = (timed(lambda: daskrecon.fit(X, y, m=80))[0] for _ in range(2))
+    model = daskrecon.fit(X, y, m=80, tune="none")
+    row = min(timeit.repeat(lambda: model.predict(X[0]), number=1000, repeat=5)) * 1e3
+    return {"first": first, "warm": warm, "row": row}
 
 
 class Benchmarks:
@@ -156,6 +167,19 @@ class Benchmarks:
             )
         return runs
 
+    def latency(self) -> dict:
+        with (
+            tempfile.TemporaryDirectory() as empty,
+            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty),
+        ):
+            cold, cached = fresh(first_calls), fresh(first_calls)
+        print(
+            f"10,000 rows: {cold['first']:.1f} s with compiling, {cached['first']:.1f} s in a "
+            "later process, "
+            f"{cached['warm']:.1f} s warm; one row through predict: {cached['row']:.0f} µs"
+        )
+        return {"cold": cold, "cached": cached}
+
     def memory(self) -> dict:
         sizes = (self.rows // 2, 5 * self.rows)
         small, large = (fresh(default_fit, self.store(n), "daskrecon")["megabytes"] for n in sizes)
@@ -167,7 +191,7 @@ class Benchmarks:
 
 
 def main() -> None:
-    parts = ["gram", "matern", "cluster", "chunks", "default", "memory"]
+    parts = ["gram", "matern", "cluster", "chunks", "default", "latency", "memory"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--rows", type=int, default=4_000_000)

@@ -46,9 +46,8 @@ def summarise(model: "Model", state: State) -> Summary:
         form += ", no trend" if trend == "none" else f", {trend} trend"
     lines = [
         f"daskrecon model: {model.n_rows:,} rows, {_count(d, 'input')}, {_count(m, 'knot')}",
-        *verdict(state),
-        "",
         form + family_words(state),
+        *verdict(state),
         "",
     ]
     columns: tuple[Any, ...] = (model.noise_std, model.gcv, model.edf, model.penalty)

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.blas import lower_multiply, lower_square
+from daskrecon._maths.compiled import loops
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features
 from daskrecon._types import Array, Partial
@@ -16,6 +17,8 @@ from daskrecon._types import Array, Partial
 _POWER_STRIDE = 256
 #: Raw correlations are squared if whitening magnifies their rounding by less than this.
 _RAW_GROWTH = 1e9
+#: With more targets than this, the linear algebra library multiplies them faster than a loop.
+_FEW_TARGETS = 3
 
 
 @dataclass(frozen=True)
@@ -148,6 +151,7 @@ class FastAccumulator:
 
     def _whitened(self, X: Array, y: Array, roots: Array | None) -> Array:
         p, t = self.anchor.shape
+        compiled = loops()
         total, square = np.zeros((p + t, p + t)), np.zeros((p, p), np.float32)
         for rows, tile in self.features.tiles(X, t):
             tile[-t:] = y[rows].T
@@ -155,9 +159,13 @@ class FastAccumulator:
             tile = tile[self.features.skip :]
             if roots is not None:
                 tile *= roots[rows]
-            lower_square(tile[:p].astype(np.float32), square, add=False)
+            if compiled is None or t > _FEW_TARGETS:
+                single = tile[:p].astype(np.float32)
+                total[p:] += tile[p:] @ tile.T
+            else:
+                compiled.narrow(tile, single := np.empty((p, tile.shape[1]), np.float32), total[p:])
+            lower_square(single, square, add=False)
             total[:p, :p] += square
-            total[p:] += tile[p:] @ tile.T
         return total
 
     def _whitened_total(self, sums: Partial) -> Array:

@@ -1,0 +1,69 @@
+"""Heaton's satellite competition, whose test rows lie in wide gaps, against GPBoost's Vecchia.
+
+python -m benchmarks.satellite FOLDER [--picture FILE]
+"""
+
+import argparse
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import daskrecon
+from benchmarks.measure import timed
+
+
+def vecchia(X: np.ndarray, y: np.ndarray, T: np.ndarray) -> tuple[np.ndarray, ...]:
+    import gpboost
+
+    model = gpboost.GPModel(gp_coords=X, cov_function="exponential", gp_approx="vecchia")
+    model.fit(y - y.mean())
+    found = model.predict(gp_coords_pred=T, predict_var=True, predict_response=True)
+    mean, half = found["mu"] + y.mean(), 1.96 * np.sqrt(found["var"])
+    return mean, mean - half, mean + half
+
+
+def ours(X: np.ndarray, y: np.ndarray, T: np.ndarray) -> tuple[np.ndarray, ...]:
+    model = daskrecon.fit(X, y, m="auto")
+    return model.predict(T), *model.predict_interval(T)
+
+
+def picture(path: Path, X: np.ndarray, y: np.ndarray, T: np.ndarray, found: tuple) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 2.9), layout="constrained")
+    panels = {
+        "temperature under clear sky": (X, y),
+        "with the gaps filled": (np.r_[X, T], np.r_[y, found[0]]),
+    }
+    for ax, (title, (points, values)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        grid = pd.Series(values, pd.MultiIndex.from_arrays(points.round(4).T[::-1])).unstack()
+        ax.imshow(grid, origin="lower", cmap="inferno", vmin=np.quantile(y, 0.005), vmax=y.max())
+        ax.set(title=title, xticks=[], yticks=[])
+    figure.savefig(path, dpi=80)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--picture", type=Path)
+    given = parser.parse_args()
+    frame = pd.read_csv(given.folder / "satellite.csv.gz")
+    test, table = frame.pop("test").to_numpy() > 0, frame.to_numpy()
+    (X, y), (T, z) = ((table[rows, :-1], table[rows, -1]) for rows in (~test, test))
+    for method in [ours, *[vecchia] * bool(importlib.util.find_spec("gpboost"))]:
+        seconds, (mean, lower, upper) = timed(lambda method=method: method(X, y, T))
+        missed = np.maximum(lower - z, 0) + np.maximum(z - upper, 0)
+        print(
+            f"{method.__name__}: RMSE {np.sqrt(np.mean((mean - z) ** 2)):.3f}, interval score "
+            f"{np.mean(upper - lower + 40 * missed):.2f}, coverage "
+            f"{np.mean(missed == 0):.3f}, {seconds:.0f} s",
+            flush=True,
+        )
+        if given.picture and method is ours:
+            picture(given.picture, X, y, T, (mean,))
+
+
+if __name__ == "__main__":
+    main()
