@@ -1,6 +1,6 @@
 """Speed and memory of fits from zstd zarr with d = 8, against peers in the same run.
 
-    python -m benchmarks.speed [gram matern cluster chunks default latency memory] [--rows N] [--quick]
+    python -m benchmarks.speed [gram matern cluster chunks default latency memory] [--rows N]
 
 Each figure is the best of several fresh processes. Imports are not timed, and the store is in the
 page cache. "Fixed" fits are whole calls with the knots and the kernel given. The kernel is a tuned,

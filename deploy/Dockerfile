@@ -10,7 +10,8 @@ COPY --from=build /opt/venv /opt/venv
 COPY deploy/health.py /opt/health.py
 # A new volume takes the mode of /data, and must be writable for whichever user is chosen.
 RUN useradd --uid 1000 --user-group daskrecon && install -d -m 1777 /data
-ENV PATH=/opt/venv/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1
+# Only root can write beside the package, so compiled loops are cached where any user can.
+ENV PATH=/opt/venv/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/tmp/numba-cache
 USER 1000:1000
 WORKDIR /data
 CMD ["daskrecon", "--help"]

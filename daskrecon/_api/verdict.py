@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from daskrecon._errors import Message, option
 from daskrecon._predictors.assessment import LEVEL, Assessment
 from daskrecon._predictors.state import State
 
@@ -71,7 +70,7 @@ def _coverage(state: State, found: Assessment) -> str:
         else "so they are cautious"
     )
     rows_named = "the unseen rows" if found.validation else "fitted rows"
-    return f"{LEVEL:.0%} intervals cover {worst:.0%} of {rows_named}, {judgement}."
+    return f"Intervals at level {LEVEL} cover {worst:.3f} of {rows_named}, {judgement}."
 
 
 def _advice(state: State, found: Assessment) -> list[str]:
@@ -83,19 +82,14 @@ def _advice(state: State, found: Assessment) -> list[str]:
         lines.append("A linear fit does about as well.")
     if state.stopped_by == "max_knots":
         lines.append("More knots may help: the budget stopped their growth.")
-        steps.append("a larger " + option("Budget.max_knots"))
+        steps.append("raise the budget's max_knots")
     elif state.unexplained is not None and state.unexplained.max() > _NOTICEABLE:
         lines.append("More knots would help: neighbouring rows have similar residuals.")
-        steps += [option("m", "auto")] * (state.stopped_by is None)
+        steps += ['set m to "auto"'] * (state.stopped_by is None)
     else:
         lines.append("There is no sign that more knots would help.")
     if found.validation is None:
-        steps.append(option("holdout", 0.2) + " to measure the error on unseen rows")
+        steps.append("set holdout to 0.2, to measure the error on unseen rows")
     if steps:
-        lines.append(_listed(steps))
+        lines.append(f"Try next: {'; and '.join(steps)}.")
     return lines
-
-
-def _listed(steps: list[str]) -> Message:
-    parts = [part for step in steps for part in (", and ", step)]
-    return Message("Try next: ", *parts[1:], ".")

@@ -16,15 +16,15 @@ from daskrecon._cli.commands import cluster
 from daskrecon._cli.results import Result, of_model
 from daskrecon._progress import Progress
 
-_KNOTS, _ROWS = 80, 4_000_000
+_KNOTS, ROWS, _FIELD_ROWS = 80, 4_000_000, 200_000
 _TEST_ROWS = 1_000_000
 _KEPT = {"data": "demo-data.zarr", "model": "demo.model", "predictions": "demo-predictions.zarr"}
 
 
 def run(args: Namespace) -> Result:
     if args.field:
-        return field.run(args)
-    rows, progress = args.rows or _ROWS, not args.quiet
+        return field.run(args, _FIELD_ROWS if args.rows == ROWS else args.rows)
+    rows, progress = args.rows, not args.quiet
     say = Progress(progress and "log").say
     with (
         cluster(args) as client,

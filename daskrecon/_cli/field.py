@@ -15,7 +15,7 @@ from daskrecon._cli.commands import cluster
 from daskrecon._cli.results import Result, of_model
 from daskrecon._types import Array
 
-NOISE, _ROWS, _TEST_ROWS = 0.25, 200_000, 100_000
+NOISE, _TEST_ROWS = 0.25, 100_000
 #: The field is a sum of bicubic surfaces through random heights, on grids that double.
 _OCTAVES = range(2, 10)
 
@@ -39,9 +39,9 @@ def rough_field(n: int, seed: int) -> tuple[Array, Array, Array]:
     return X, truth + NOISE * random.normal(size=n), truth
 
 
-def run(args: Namespace) -> Result:
+def run(args: Namespace, rows: int) -> Result:
     """Fit a tenth of the rows and then all, to show that more rows buy a better model."""
-    rows, (test, _, truth) = args.rows or _ROWS, rough_field(_TEST_ROWS, 1)
+    test, _, truth = rough_field(_TEST_ROWS, 1)
     X, y, _ = rough_field(rows, 0)
     lines, fits = [f"{'rows':>12}{'m':>8}{'knots':>12}{'RMSE':>9}{'seconds':>9}"], []
     sizes: list[tuple[int, Any]] = [(rows, 80), (max(rows // 10, 1), "auto"), (rows, "auto")]

@@ -83,7 +83,13 @@ def build() -> _Parser:
 
 def _demo(parser: _Parser) -> None:
     add = parser.add_argument
-    add("--rows", type=_count(1), metavar="N", help="default: 4,000,000, or 200,000 for --field")
+    add(
+        "--rows",
+        type=_count(1),
+        default=demo.ROWS,
+        metavar="N",
+        help="default: 4,000,000, or 200,000 for --field",
+    )
     add(
         "--field",
         action="store_true",

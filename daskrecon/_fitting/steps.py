@@ -104,8 +104,8 @@ def _reviewed(state: State, options: Options, sample: Sample, holds_back: bool) 
     left, notes = unexplained(state, sample), state.notes
     if options.m is None and options.knots is None and left.max() > _PLAINLY:
         notes += (
-            f"{state.predictor.n_knots} knots are too few: {left.max():.0%} of the residual "
-            "variance is signal that more knots would fit; use " + option("m", "auto"),
+            f"{state.predictor.n_knots} knots are too few: much of the residual is signal that "
+            "more knots would fit; use " + option("m", "auto"),
         )
     if not state.converged:
         notes += (

@@ -45,7 +45,7 @@ def test_the_verdict_says_which_rows_it_speaks_of(model):
         "a linear fit",
         "flatters",
         "More knots would help",
-        "holdout=0.2",
+        "holdout to 0.2",
     ):
         assert words in ordered
 

@@ -44,7 +44,7 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
     moves = tunes and options.tune == "all" and may_move(sample, m)
     if tunes and not moves:
         grown = replace(grown, point=fit_kernel(sample, rows, grown).point)
-    with sample.problem(rows, last.trend, m) as problem:
+    with sample.problem(rows, last.trend) as problem:
         if not moves:
             return Tuned.of(sample, score_held_out(sample, problem, grown))
         starts = _with_rougher(sample, problem, grown)

@@ -20,6 +20,8 @@ _ROUNDS = ((0.1, 0.02), (0.45, 0.005), (0.45, 0.0005))
 #: Each round loses what L-BFGS had learned, so fewer evaluations than this make one round.
 FEW_EVALUATIONS, _ONE_ROUND = 40, ((1.0, 0.005),)
 _EARLY_ROWS, _EARLY_ROWS_PER_PARAMETER = 5000, 8
+#: Below this rows × m², sharing out an early evaluation does not shorten it.
+_BRIEF = 1.5e8
 #: Held-out rows are scored after this many evaluations.
 _CHECK_EVERY = 3
 #: A round ends when held-out error has not fallen for this many, or for half of all so far.
@@ -68,9 +70,8 @@ def move_knots(
     with ExitStack() as stack:
         problems = [problem] * len(rounds)
         if len(rounds) > 1:
-            problems[:-1] = [
-                stack.enter_context(sample.problem(few, problem.trend, len(point.knots)))
-            ] * 2
+            here = len(few) * len(point.knots) ** 2 < _BRIEF
+            problems[:-1] = [stack.enter_context(sample.problem(few, problem.trend, here))] * 2
         work = [count * p.n_rows for count, p in zip(counts, problems, strict=True)]
         tick = stack.enter_context(sample.progress(work[0] * len(starts) + sum(work)))
         first, *later = map(_Round, problems, counts, [excess for _, excess in rounds])

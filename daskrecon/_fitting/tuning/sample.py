@@ -26,8 +26,6 @@ _OVERHEAD = 3e8
 _WORK_PER_SIZE = 6e11
 FEWEST_EVALUATIONS = 8
 _SHARD_ROWS = 2048
-#: Operations of an evaluation that take about 20 ms, which sharing them out would not shorten.
-_BRIEF = 1.1e9
 _MOST_HELD_OUT = 5000
 
 
@@ -94,15 +92,15 @@ class TuningSample:
         return self.rows[: min(len(self.rows) - len(self.held_out), wanted)]
 
     @contextmanager
-    def problem(self, rows: Rows, trend: TrendOption, m: int) -> Iterator[Problem]:
+    def problem(self, rows: Rows, trend: TrendOption, here: bool = False) -> Iterator[Problem]:
         """These rows spread over the workers, or all the data if the budget says so.
 
-        Work on m knots that is shorter than a trip to a scheduler stays here.
+        With `here` the work is shorter than a trip to a scheduler, and stays in this thread.
         """
         t = rows.y.shape[1]
         if self.streams:
             yield Problem(self.job, trend, self.n_rows, t, partial(_adapt, self.scaling))
-        elif len(rows) < 2 * _SHARD_ROWS or len(rows) * m * (m + 200) < _BRIEF:
+        elif here or len(rows) < 2 * _SHARD_ROWS:
             yield Problem.local(rows, trend)
         else:
             with self.held(rows) as job:

@@ -84,7 +84,7 @@ def _first(sample: TuningSample, knots: Array) -> Tuned:
         return Tuned(candidates[0].point, candidates[0].trend)
     if options.tune == "all" and may_move(sample, len(knots)):
         rows = sample.training(len(knots))
-        with sample.problem(rows, candidates[0].trend, len(knots)) as problem:
+        with sample.problem(rows, candidates[0].trend) as problem:
             finalists = [
                 score_held_out(sample, problem, candidate) for candidate in _finalists(candidates)
             ]
