@@ -1,5 +1,8 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
+import os
+import subprocess
+import sys
 import re
 import shlex
 from urllib.parse import unquote
@@ -12,6 +15,8 @@ from daskrecon._cli.parser import parse
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: Blocks that other tests run, or that need what a test cannot have. Their syntax is checked here.
+ELSEWHERE = re.compile(r"\b(make|pip|docker|kubectl|benchmarks)\b|--scheduler")
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
@@ -44,7 +49,7 @@ def check_tutorial(names):
     assert daskrecon.load("farm.model").noise_std == pytest.approx(4, rel=0.1)
 
 
-@each([page for page in PAGES if blocks(page, "python")])
+@each([page for page in PAGES if blocks(page, "python", "sh")])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
@@ -56,6 +61,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
         plt.close("all")
     if page.name == "tutorial.md":
         check_tutorial(names)
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    for script in blocks(page, "sh"):
+        flags = "-n" if ELSEWHERE.search(script) else "-e"
+        subprocess.run(["bash", flags, "-c", script], check=True, env=os.environ | {"PATH": path})
 
 
 @each(PAGES)
@@ -80,3 +89,9 @@ def test_command_lines_parse(page):
     for line in re.findall(r"(?m)^daskrecon +(\w[^|>&\n]*)", script):
         words = shlex.split(line, comments=True)
         assert "--help" in words or parse(words).command == words[0]
+
+
+
+def test_the_manual_stays_short():
+    assert len(PAGES) <= 18
+    assert sum(len(page.read_text(encoding="utf-8").splitlines()) for page in PAGES) <= 1900

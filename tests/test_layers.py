@@ -1,5 +1,7 @@
 """Imports point one way, and the core needs no extras."""
 
+import re
+from collections import Counter
 import ast
 import subprocess
 import sys
@@ -22,9 +24,10 @@ LAYERS = (
 )
 WAYS_IN = ("_cli", "_report", "plot", "sklearn")
 FORBIDDEN = {
-    "_maths": ("dask", "distributed", "zarr", *(f"daskrecon.{n}" for n in LAYERS[1:] + WAYS_IN)),
-    **{layer: tuple(f"daskrecon.{name}" for name in WAYS_IN) for layer in LAYERS[1:]},
+    layer: tuple(f"daskrecon.{name}" for name in LAYERS[i + 1 :] + WAYS_IN)
+    for i, layer in enumerate(LAYERS)
 }
+FORBIDDEN["_maths"] += ("dask", "distributed", "zarr")
 
 
 def imports(path):
@@ -43,6 +46,18 @@ def test_a_layer_imports_nothing_above_it(layer):
     prefixes = tuple(f"{name}." for name in FORBIDDEN[layer])
     assert found
     assert [(file, name) for file, name in found if f"{name}.".startswith(prefixes)] == []
+
+
+def test_the_ways_in_use_nothing_private_of_a_model():
+    paths = [path for name in WAYS_IN for path in [*PACKAGE.glob(f"{name}/*.py"), *PACKAGE.glob(f"{name}.py")]]
+    assert len(paths) > 10
+    assert [path.name for path in paths if re.search(r"model_?\._\w", path.read_text("utf-8"))] == []
+
+
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_importing_the_package_imports_no_extra():
