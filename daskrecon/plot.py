@@ -198,7 +198,7 @@ def qq(
 ) -> Axes:
     """The quantiles of the standardised residuals of a sample against the normal's."""
     target = inputs.target_index(model, output)
-    checked = calibration.Checked.of(model, _sample(model, data, y, options))
+    checked = calibration.Outcomes.of(model, _sample(model, data, y, options))
     calibration.qq(ax := _axes(ax), checked, target)
     return ax
 
@@ -217,7 +217,7 @@ def coverage(
     For classes it is the calibration plot: the observed share against the predicted probability.
     """
     target = inputs.target_index(model, output)
-    checked = calibration.Checked.of(model, _sample(model, data, y, options))
+    checked = calibration.Outcomes.of(model, _sample(model, data, y, options))
     calibration.coverage(ax := _axes(ax), model, checked, target)
     return ax
 

@@ -1,10 +1,10 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
 import os
-import subprocess
-import sys
 import re
 import shlex
+import subprocess
+import sys
 from urllib.parse import unquote
 
 import matplotlib.pyplot as plt
@@ -89,7 +89,6 @@ def test_command_lines_parse(page):
     for line in re.findall(r"(?m)^daskrecon +(\w[^|>&\n]*)", script):
         words = shlex.split(line, comments=True)
         assert "--help" in words or parse(words).command == words[0]
-
 
 
 def test_the_manual_stays_short():

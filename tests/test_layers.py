@@ -1,10 +1,10 @@
 """Imports point one way, and the core needs no extras."""
 
-import re
-from collections import Counter
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -49,9 +49,15 @@ def test_a_layer_imports_nothing_above_it(layer):
 
 
 def test_the_ways_in_use_nothing_private_of_a_model():
-    paths = [path for name in WAYS_IN for path in [*PACKAGE.glob(f"{name}/*.py"), *PACKAGE.glob(f"{name}.py")]]
+    paths = [
+        path
+        for name in WAYS_IN
+        for path in [*PACKAGE.glob(f"{name}/*.py"), *PACKAGE.glob(f"{name}.py")]
+    ]
     assert len(paths) > 10
-    assert [path.name for path in paths if re.search(r"model_?\._\w", path.read_text("utf-8"))] == []
+    assert [
+        path.name for path in paths if re.search(r"model_?\._\w", path.read_text("utf-8"))
+    ] == []
 
 
 def test_no_two_classes_have_one_name():

@@ -18,7 +18,7 @@ from daskrecon._fitting.sample import Sample
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.exact.covariance import Structured
 from daskrecon._maths.exact.likelihood import Group, rounding
-from daskrecon._maths.exact.posterior import Posterior, Structure
+from daskrecon._maths.exact.posterior import LogPosterior, Structure
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.kernels import kernel_of
 from daskrecon._maths.local.knots import Knots
@@ -66,7 +66,7 @@ def fit_exact(job: Job, sample: Sample, knots: Knots, options: Options) -> tuple
     standard = replace(
         knots, points=(knots.points - centre) * inverse, targets=knots.targets - level
     )
-    op = _Learn(standard[: _GROUP * _GROUPS], options.budget.iterations or _EVALUATIONS)
+    op = _Structures(standard[: _GROUP * _GROUPS], options.budget.iterations or _EVALUATIONS)
     kernel, noise = job.runner.run(op, Count(len(_STRUCTURES), per_task=1), "kernel", "structures")
     own = kernel.marginals and replace(kernel.marginals, decay=kernel.marginals.decay * inverse)
     variance = float(kernel.variance(standard.points).mean())
@@ -89,7 +89,7 @@ def fit_exact(job: Job, sample: Sample, knots: Knots, options: Options) -> tuple
 
 
 @dataclass
-class _Learn(Pass[tuple[Structured, float]]):
+class _Structures(Pass[tuple[Structured, float]]):
     knots: Knots
     evaluations: int
 
@@ -100,7 +100,7 @@ class _Learn(Pass[tuple[Structured, float]]):
         odds = (structure.freedom < 1) * (_CHANCE + _CHANCE_PER_INPUT * self.knots.columns[0])
         parts = np.array_split(np.arange(len(self.knots)), -(-len(self.knots) // _GROUP))
         groups = [Group(self.knots[rows], _constant(len(rows))) for rows in parts]
-        posterior = Posterior(structure, groups)
+        posterior = LogPosterior(structure, groups)
         loss = posterior.descend(self.evaluations, max(0.02, 1e-4 * len(self.knots))) - odds
         kernel, noise = posterior.covariance(posterior.x)
         return prefixed(str(block.start), {**kernel.arrays(), "fit": np.array([loss, noise])})

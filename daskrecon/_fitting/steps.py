@@ -14,7 +14,7 @@ from daskrecon._fitting.auto import FIRST_KNOTS, Chosen, choose_size, grow_univa
 from daskrecon._fitting.checks import identifiers, leaks, unexplained, wild_targets
 from daskrecon._fitting.exact import few_rows, fit_exact
 from daskrecon._fitting.families.choice import OF_LABELS, likelihood_of, with_classes
-from daskrecon._fitting.families.responses import Checked, Surrogate
+from daskrecon._fitting.families.responses import Checking, Surrogate
 from daskrecon._fitting.families.steps import FamilyFit
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import reach, sensitivity
@@ -207,7 +207,7 @@ def _sample(job: Job, options: Options, m: int, d: int, family: Likelihood | Non
     if isinstance(asked, int) and asked < n:
         limits.check_sample(size := max(asked, 2 * most), columns)
     labels = options.family in OF_LABELS
-    return scan(job, size, options.seed, None if labels else family and Checked(family), labels)
+    return scan(job, size, options.seed, None if labels else family and Checking(family), labels)
 
 
 def _fit_gp(job: Job, options: Options, sample: Sample, m: int) -> State:

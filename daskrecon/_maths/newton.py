@@ -18,6 +18,8 @@ from daskrecon._maths.local.patch import Factor
 from daskrecon._types import Array
 
 _HALVINGS = 25
+#: A gain in log likelihood that no prediction would show.
+_IMMATERIAL = 0.5
 #: Rounds of λ and the family's parameters end when none changes by more than this factor's log.
 _SETTLED, _MOST_ROUNDS = 0.1, 14
 #: The prior's standard deviation of η may be this many times that of one row's working response.
@@ -184,7 +186,7 @@ def descend(
 
     Steps are halved until they gain. `loss` tries one more cheaply than `expand`, if it can.
     """
-    now, family = start, start.family
+    now, family, gain = start, start.family, np.inf
     for _ in range(steps):
         step, gain = now.direction(sample)
         if not gain >= tolerance:
@@ -200,9 +202,9 @@ def descend(
                 break
             step = step / 2
         else:  # nothing is left but rounding, or the direction is of no use
-            return replace(now, converged=gain < max(0.5, 1e-9 * abs(before)))
+            return replace(now, converged=gain < max(_IMMATERIAL, 1e-9 * abs(before)))
         now = replace(now, coefficients=tried, expansion=found or expand(family, tried))
-    return replace(now, converged=False)
+    return replace(now, converged=gain < _IMMATERIAL)
 
 
 def solve(

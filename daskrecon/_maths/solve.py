@@ -39,7 +39,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Covariance:
+class InverseGram:
     """(H + λD)⁻¹ for any λ, in factored form, where H = Σw FF'/Σw."""
 
     lift: Array
@@ -151,8 +151,8 @@ class Spectrum:
         return Solution(np.vstack([free, penalised]), penalties, loss, edf, gcv)
 
     @property
-    def covariance(self) -> Covariance:
-        return Covariance(self._lift, self._overlap, self.s, self.V)
+    def covariance(self) -> InverseGram:
+        return InverseGram(self._lift, self._overlap, self.s, self.V)
 
 
 def _square_root(gram: Array, cross: Array) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ from daskrecon._schema.request import Request
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.detect import is_table_output, library
 from daskrecon._sources.tables.loading import load
-from daskrecon._sources.tables.scan import Scan
+from daskrecon._sources.tables.scan import DecodedBatches
 from daskrecon._sources.tables.selection import index_columns
 from daskrecon._sources.tables.survey import Survey
 from daskrecon._sources.tables.table import Table, in_order
@@ -80,7 +80,7 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
     if not decoders:
         raise DataError(next(iter(problems.values()), f"{table.label} has no columns"))
 
-    scan, arrays = Scan(table, decoders, tolerant=True), _Arrays(group, decoders)
+    scan, arrays = DecodedBatches(table, decoders, tolerant=True), _Arrays(group, decoders)
     with progress.stage("convert", 100, "%") as advance:
         shown = 0
         for _ in in_order(arrays.writes(iter(scan))):

@@ -16,7 +16,7 @@ from daskrecon._engine.tree import rows_per_task
 from daskrecon._errors import DataError
 from daskrecon._outputs.beside import beside, grid_of
 from daskrecon._outputs.stream import Results
-from daskrecon._outputs.zarr_arrays import Layout, copy_coordinate, describe
+from daskrecon._outputs.zarr_arrays import ArrayLayout, copy_coordinate, describe
 from daskrecon._schema.request import Output
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
@@ -63,7 +63,7 @@ class _Plan:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dims: tuple[str, ...]
-    arrays: Sequence[Layout]
+    arrays: Sequence[ArrayLayout]
 
     @functools.cached_property
     def edges(self) -> Array:
@@ -92,7 +92,7 @@ def _plan(source: Source, results: Results, all_dims: Sequence[tuple[str, ...]])
     rows = max((stop - start for start, stop in _spans(source, rows)), default=1)
     chunks = grid.tile(shape, math.ceil(rows / math.ceil(rows / most)))
     arrays = [
-        Layout(o.name, (*shape, *o.shape), (*chunks, *o.shape), own)
+        ArrayLayout(o.name, (*shape, *o.shape), (*chunks, *o.shape), own)
         for o, own in zip(results.outputs, all_dims, strict=True)
     ]
     return _Plan(shape, chunks, dims, arrays)

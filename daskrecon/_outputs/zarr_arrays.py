@@ -24,7 +24,7 @@ _DROPPED = ("_ARRAY_DIMENSIONS", "bounds", "coordinates")
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArrayLayout:
     """One array of a group."""
 
     name: str
@@ -70,7 +70,7 @@ class Layout:
         }
 
 
-def describe(store: Place, arrays: Sequence[Layout], attributes: Mapping[str, Any]) -> None:
+def describe(store: Place, arrays: Sequence[ArrayLayout], attributes: Mapping[str, Any]) -> None:
     """Write the metadata, the group's last. Only then is there a zarr store to open."""
     documents = {array.name: array.document() for array in arrays}
     for name, document in documents.items():
@@ -88,7 +88,7 @@ def _json(document: Mapping[str, Any]) -> bytes:
     return json.dumps(document, indent=2, default=plain).encode()
 
 
-def copy_coordinate(store: Place, variable: Variable) -> Layout | None:
+def copy_coordinate(store: Place, variable: Variable) -> ArrayLayout | None:
     """Write the chunks of a coordinate, one at a time; None if zarr has no form for it."""
     reader = variable.reader
     if reader.dtype.kind not in "biufMmOSTU":
@@ -104,7 +104,7 @@ def copy_coordinate(store: Place, variable: Variable) -> Layout | None:
             dtype = "string" if values.dtype == object else values.dtype.name
             attributes = _attributes({**variable.attributes, **extra}, values.dtype)
             dims = variable.dims or ()
-            layout = Layout(variable.name, reader.shape, chunks, dims, dtype, attributes)
+            layout = ArrayLayout(variable.name, reader.shape, chunks, dims, dtype, attributes)
         store.put(layout.key(index), layout.encode(values))
     return layout
 

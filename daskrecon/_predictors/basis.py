@@ -12,7 +12,7 @@ from daskrecon._maths.families import Latent, Statistics
 from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.moments import Moments
-from daskrecon._maths.solve import Covariance, Solution, Spectrum
+from daskrecon._maths.solve import InverseGram, Solution, Spectrum
 from daskrecon._maths.trend import TrendOption
 from daskrecon._predictors import basis_form
 from daskrecon._predictors.basis_form import Functions
@@ -59,7 +59,7 @@ class BasisPosterior:
     """The variance of η(u): that of the coefficients, and τ² times the squared power function."""
 
     mean: BasisMean
-    covariance: Covariance
+    covariance: InverseGram
     penalty: Array
     scale: Array  #: σ²/n
     tau: Array  #: τ²

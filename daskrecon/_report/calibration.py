@@ -20,7 +20,7 @@ _ONE_STD = 6
 
 
 @dataclass(frozen=True)
-class Checked:
+class Outcomes:
     """Some rows' targets and predictions, and any intervals for each of `LEVELS`."""
 
     observed: Array
@@ -64,7 +64,7 @@ def _against_diagonal(ax: Any, x: Array, y: Array, across: str, up: str) -> None
         axis.set_major_formatter(ticker.PercentFormatter(1))
 
 
-def coverage(ax: Any, model: Model, checked: Checked, target: int) -> None:
+def coverage(ax: Any, model: Model, checked: Outcomes, target: int) -> None:
     """What is promised against what happens, in the way that suits the family."""
     if not isinstance(model.family, str):
         levels, below = (
@@ -92,7 +92,7 @@ def coverage(ax: Any, model: Model, checked: Checked, target: int) -> None:
         _against_diagonal(ax, said, seen, "predicted probability", "observed share")
 
 
-def qq(ax: Any, checked: Checked, target: int) -> None:
+def qq(ax: Any, checked: Outcomes, target: int) -> None:
     if checked.intervals is None:
         axes.nothing(ax, "this family has no residuals to compare")
         return
@@ -116,7 +116,7 @@ def qq(ax: Any, checked: Checked, target: int) -> None:
     axes.tidy(ax)
 
 
-def confusion(checked: Checked) -> Array:
+def confusion(checked: Outcomes) -> Array:
     """Counts by observed class, in rows, and by predicted class."""
     k = checked.probabilities.shape[1]
     pairs = checked.observed[:, 0].astype(int) * k + checked.probabilities.argmax(axis=1)

@@ -17,7 +17,7 @@ from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
 from daskrecon._predictors.assessment import Score
 from daskrecon._report import calibration, draw, gather, markup, surfaces
-from daskrecon._report.calibration import LEVELS, Checked
+from daskrecon._report.calibration import LEVELS, Outcomes
 from daskrecon._report.effects import effect, effect_name
 from daskrecon._report.gather import Counted
 from daskrecon._report.inputs import Input, ranked
@@ -50,7 +50,7 @@ def build(model: Model, job: Job) -> tuple[str, Score]:
 
     names = model.target_names
     title = "Model of " + (", ".join(names) if len(names) <= 3 else f"{len(names)} targets")
-    checked = Checked.of(model, sample)
+    checked = Outcomes.of(model, sample)
     figures = _figures(scores, checked)
     parts = [text("h1", title), *_verdict(model), *_introduction(model, job.source.label, scores)]
     if len(names) > 1:
@@ -108,7 +108,7 @@ def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
         yield text("p", f"Only the first {_TARGETS} targets have pictures.", "note")
 
 
-def _figures(scores: Score, checked: Checked) -> list[dict[str, str]]:
+def _figures(scores: Score, checked: Outcomes) -> list[dict[str, str]]:
     """The headline figures of each target."""
     share = "{:.1%}".format
     columns: dict[str, tuple[Any, Any]] = {
@@ -142,7 +142,7 @@ def _card(title: str, caption: str, drawing: Any, *arguments: Any) -> str:
     return picture(figure, title, caption)
 
 
-def _checks(model: Model, counted: Counted, checked: Checked) -> Iterator[str]:
+def _checks(model: Model, counted: Counted, checked: Outcomes) -> Iterator[str]:
     target, line = counted.view.target, "The closer the points lie to the line, the better."
     if model.classes is not None:
         yield _card("Calibration", line, calibration.coverage, model, checked, target)
@@ -211,7 +211,7 @@ def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input
         )
 
 
-def _pictures(model: Model, sample: Sample, counted: Counted, checked: Checked) -> Iterator[str]:
+def _pictures(model: Model, sample: Sample, counted: Counted, checked: Outcomes) -> Iterator[str]:
     target = counted.view.target
     inputs = ranked(model, target)
     yield from _checks(model, counted, checked)

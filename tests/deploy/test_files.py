@@ -1,5 +1,6 @@
 """What can be known of the deployment files without running them."""
 
+import re
 import shlex
 import subprocess
 import sys
@@ -87,3 +88,9 @@ def test_certificates_are_private_and_never_overwritten(tmp_path):
     assert before == {path: path.read_bytes() for path in folder.iterdir()}
     assert "DAYS must be" in make(tmp_path / "other", "DAYS=soon").stderr
     assert [path.name for path in tmp_path.iterdir()] == ["new folder"]
+
+
+def test_any_user_of_the_image_can_cache_compiled_code():
+    assert re.search(
+        r"(?m)^ENV .*NUMBA_CACHE_DIR=/tmp/", (ROOT / "deploy" / "Dockerfile").read_text()
+    )

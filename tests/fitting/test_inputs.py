@@ -14,7 +14,7 @@ import daskrecon
 from daskrecon import Budget, DataError, DataWarning, Periodic
 from daskrecon._maths import compiled
 from daskrecon._maths.exact.likelihood import Group
-from daskrecon._maths.exact.posterior import Posterior, Structure
+from daskrecon._maths.exact.posterior import LogPosterior, Structure
 from daskrecon._maths.local.knots import Knots
 
 QUICK = Budget(subsets=50, iterations=30)
@@ -245,7 +245,7 @@ def test_the_posteriors_gradient_is_that_of_its_value(switch, random, monkeypatc
     compiled.loops.cache_clear()
     X = random.normal(size=(30, 3))
     knots = Knots.of_rows(np.r_[X, X[:4]], random.normal(size=(34, 2)), None).distinct()
-    posterior = Posterior(
+    posterior = LogPosterior(
         Structure(1.5, 2.5),
         [Group(knots, np.full((30, 1), 30**-0.5))],
         {1: random.normal(size=(30, 3))},

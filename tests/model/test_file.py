@@ -125,3 +125,17 @@ def test_a_model_of_format_1_opens_whole(name):
     assert (model.knot_variance is not None) == (name == "polynomial")
     updated = model.update(points, np.array(expected["prediction"]) + 0.1, weights=np.ones(3))
     close(updated.gamma, expected["updated"], 1e-5)
+
+
+@pytest.mark.parametrize("name", ["inputs", "exact", "patches", "classes", "quantiles"])
+def test_a_model_of_format_2_opens_whole(name):
+    folder = FIXTURES.with_name("model-2")
+    expected, model = (
+        json.loads((folder / "expected.json").read_text())[name],
+        daskrecon.load(folder / f"{name}.model"),
+    )
+    close(model.predict(expected["rows"], True), expected["prediction"], 1e-6)
+    close(model.predict_interval(expected["rows"]), expected["interval"], 1e-6)
+    close(model.gradient(expected["rows"]), expected["gradient"], 1e-5)
+    assert len(model.knots) == expected["m"]
+    assert (model.validation and model.validation.n_rows) == expected["held_out"]

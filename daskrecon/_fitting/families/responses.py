@@ -17,7 +17,7 @@ def _with(rows: Rows, y: Array, weights: Array | None) -> Rows:
 
 
 @dataclass(frozen=True)
-class Checked:
+class Checking:
     family: Likelihood
 
     def __call__(self, rows: Rows) -> Rows:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from daskrecon._fitting.local.solve import Solution
+from daskrecon._fitting.local.solve import PatchSolution
 from daskrecon._maths.local.knots import Knots, Nearest
 from daskrecon._maths.local.prior import Prior
 from daskrecon._predictors.patches import Calibration, PatchedMean
@@ -22,7 +22,7 @@ _ROWS_PER_CELL, _FEWEST_ROWS = 40, 20_000
 
 
 def with_measured_scatter(
-    knots: Knots, solution: Solution, mean: PatchedMean, rows: Knots
+    knots: Knots, solution: PatchSolution, mean: PatchedMean, rows: Knots
 ) -> Knots:
     """A knot's rows scatter by the noise and by the slope of f. The residuals of some rows tell
     the noise alone, in each cell.
@@ -39,7 +39,7 @@ def with_measured_scatter(
     return replace(knots, scatter=np.maximum(knots.counts - 1, 0)[:, None] * noise[solution.cell])
 
 
-def calibration(knots: Knots, prior: Prior, solution: Solution, judged: int) -> Calibration:
+def calibration(knots: Knots, prior: Prior, solution: PatchSolution, judged: int) -> Calibration:
     """The knots from `judged` on set the overall width."""
 
     def by_cell(values: Array) -> Array:
@@ -61,7 +61,7 @@ def calibration(knots: Knots, prior: Prior, solution: Solution, judged: int) -> 
     return Calibration(scale, noise, usual)
 
 
-def figures(knots: Knots, solution: Solution, judged: int) -> Array:
+def figures(knots: Knots, solution: PatchSolution, judged: int) -> Array:
     """The loss, the effective degrees of freedom, and the error of rows left out one at a time."""
     squares = knots.weights * np.square(solution.rest * solution.left_out) + knots.scatter
     counts = np.maximum(knots.counts, 1)[:, None]

@@ -30,7 +30,7 @@ def gather(job: Job, predictor: Predictor, seeds: Array, metric: Array, *, moved
     If `moved`, each knot lies at the centre of its rows.
     """
     figures, mean = predictor.statistics, predictor.mean
-    op = _Gather(
+    op = _ToKnots(
         job.screen, mean, predictor.identity, len(figures.loss), figures.weight / figures.rows,
         seeds, metric,
     )  # fmt: skip
@@ -51,7 +51,7 @@ def coarsened(
 
 
 @dataclass
-class _Gather(RowPass[Sums]):
+class _ToKnots(RowPass[Sums]):
     screen: Screen | None
     mean: Mean
     identity: object

@@ -30,7 +30,7 @@ _EVEN = 0.3
 
 
 @dataclass(frozen=True)
-class _Descent:
+class _Recipe:
     nu: tuple[float, ...]
     share: float
     likelihood: Phase
@@ -39,8 +39,8 @@ class _Descent:
 #: The first leaves the long ranges to the patches too, since in a gap the global level is no
 #: better than its neighbours in space. The second is for what a smooth function leaves over.
 _DESCENTS = (
-    _Descent((0.5, 2.5), 0.0, Phase(False, _STEPS, 0.15, False, (1, 6, 1, 36, 1, 216))),
-    _Descent((0.5, math.inf), 1.0, Phase(False, _STEPS, 0.15, True)),
+    _Recipe((0.5, 2.5), 0.0, Phase(False, _STEPS, 0.15, False, (1, 6, 1, 36, 1, 216))),
+    _Recipe((0.5, math.inf), 1.0, Phase(False, _STEPS, 0.15, True)),
 )
 #: The kernel is never quite the data's, so the error itself is a better guide for the last steps.
 _LEFT_OUT = Phase(True, _STEPS, 0.08, True)

@@ -11,7 +11,7 @@ from daskrecon._fitting.job import Job
 from daskrecon._fitting.local.calibrate import calibration, figures, with_measured_scatter
 from daskrecon._fitting.local.gather import as_knots, coarsened, gather
 from daskrecon._fitting.local.learn import first_metric, learn
-from daskrecon._fitting.local.solve import Solution, partitioned, solve
+from daskrecon._fitting.local.solve import PatchSolution, partitioned, solve
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, distinct, scan
 from daskrecon._maths.kernels import shape_of
@@ -81,7 +81,7 @@ def fit_patches(
     seed: int,
     rows: Knots | None,
     judged: int = 0,
-) -> tuple[Patched, Solution]:
+) -> tuple[Patched, PatchSolution]:
     base, partition = prior.base(basis.mean.values(knots.points)), partitioned(knots, prior, seed)
     solution = solve(runner, knots, base, prior, partition, "patches: solve")
     if rows is not None:

@@ -32,7 +32,7 @@ def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
 
 
 @dataclass(frozen=True)
-class Solution:
+class PatchSolution:
     alpha: Array  #: (patches, size, t)
     #: For each knot, from the patch of its own cell: its residual if it is left out, that
     #: residual's variance, and the share of it that the fit leaves. All are (m, t).
@@ -45,7 +45,7 @@ class Solution:
 
 def solve(
     runner: Runner, knots: Knots, base: Array, prior: Prior, partition: Partition, label: str | None
-) -> Solution:
+) -> PatchSolution:
     """`base` is the prior's mean at the knots."""
     op = _Solve(
         prior, partition, knots.points - prior.centre, knots.targets - base,
@@ -58,7 +58,7 @@ def solve(
 
 
 @dataclass
-class _Solve(Pass[Solution]):
+class _Solve(Pass[PatchSolution]):
     prior: Prior
     partition: Partition
     points: Array
@@ -88,13 +88,13 @@ class _Solve(Pass[Solution]):
     def merge(self, parts: Sequence[Partial]) -> Partial:
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
-    def finish(self, total: Partial) -> Solution:
+    def finish(self, total: Partial) -> PatchSolution:
         members, owned = self.partition.members, self.partition.owned
         place = np.empty(len(self.points), np.intp)
         place[members[np.arange(members.shape[1])[::-1] < owned[:, None]]] = np.arange(len(place))
         variance, cell = total["variance"][place], np.repeat(np.arange(len(owned)), owned)[place]
         rest = np.minimum(self.nuggets / variance, 1)
-        return Solution(total["alpha"], total["left_out"][place], variance, rest, cell)
+        return PatchSolution(total["alpha"], total["left_out"][place], variance, rest, cell)
 
     def stored_key(self) -> StoredKey:
         return StoredKey(

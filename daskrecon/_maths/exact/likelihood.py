@@ -37,7 +37,7 @@ def loss(
 
     With it come its derivatives, as `Among.derivatives` names them, and by the log of "noise".
     """
-    parts = [_Part(covariance, noise, *pair) for pair in zip(groups, points, strict=True)]
+    parts = [_Factorised(covariance, noise, *pair) for pair in zip(groups, points, strict=True)]
     repeats = sum((group.knots.counts - 1).sum() for group in groups)
     scatter = sum(group.knots.scatter.sum(axis=0) for group in groups) / noise
     freedom = sum(part.freedom for part in parts) + repeats
@@ -56,7 +56,7 @@ def loss(
     return float(value / 2), by
 
 
-class _Part:
+class _Factorised:
     def __init__(self, covariance: Structured, noise: float, group: Group, Z: Array) -> None:
         y, G, n = group.knots.targets, group.trend, len(Z)
         self.among, self.noise = Among(covariance, Z), noise / group.knots.weights.mean(axis=1)

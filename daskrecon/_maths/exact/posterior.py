@@ -39,7 +39,7 @@ class Structure:
     freedom: float = 1.0
 
 
-class Posterior:
+class LogPosterior:
     """Minus the log posterior, as a function of x: the parameters' departures from the prior.
 
     An input in `blends` is a learned mean of several scales: the columns of its array.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskrecon._maths.exact.likelihood import Group
-from daskrecon._maths.exact.posterior import Posterior, Structure
+from daskrecon._maths.exact.posterior import LogPosterior, Structure
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.transform.warp import Warp
 from daskrecon._types import Array
@@ -38,7 +38,7 @@ def learn_warps(knots: Knots, warps: Mapping[int, Warp], linear: list[int]) -> d
     for rows in np.array_split(np.arange(len(Z)), -(-len(Z) // _GROUP)):
         span, sizes, _ = np.linalg.svd(trend[rows], full_matrices=False)
         groups.append(Group(knots[rows], span[:, sizes > 1e-9 * sizes[0]]))
-    posterior = Posterior(Structure(2.5), groups, blends)
+    posterior = LogPosterior(Structure(2.5), groups, blends)
     posterior.descend(_EVALUATIONS, tolerance=0.2)
     x, found = posterior.x, {}
     Z = posterior.points(x)

@@ -22,9 +22,9 @@ from dask.highlevelgraph import HighLevelGraph
 from daskrecon._errors import DataError
 from daskrecon._sources.arrays.grid import Box
 from daskrecon._sources.arrays.readers import (
+    BoxReader,
     Index,
     MemoryReader,
-    Mosaic,
     Part,
     Read,
     Reader,
@@ -61,7 +61,7 @@ class _Chunks:
                     )
                 yield np.asarray(chunk) if isinstance(chunk, np.matrix) else chunk
 
-        return Mosaic(self.edges, fetch, room)
+        return BoxReader(self.edges, fetch, room)
 
 
 class _Keyed(Reader):

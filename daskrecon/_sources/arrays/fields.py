@@ -82,7 +82,7 @@ def _consecutive(columns: tuple[int, ...]) -> bool:
 
 
 @dataclass(frozen=True, repr=False)
-class Reading:
+class PieceReader:
     """The `read` of one piece. Each slab is read at once, and handed out in blocks."""
 
     shape: tuple[int, ...]

@@ -120,7 +120,7 @@ def overlapping(edges: Sequence[Array], box: Box) -> list[range]:
     ]
 
 
-class Mosaic:
+class BoxReader:
     """Boxes put together from chunks, for one task that reads in row order.
 
     `fetch` yields the chunks with the given indices, and `edges` says where they lie.

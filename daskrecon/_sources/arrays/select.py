@@ -72,7 +72,7 @@ def select(
             raise DataError(f"every input of {label} was left out")
     outputs = _outputs(frame, targets, request.schema)
 
-    builder = _Builder(frame, label, request)
+    builder = _FieldList(frame, label, request)
     if request.schema is None:
         if twice := [name for name, n in Counter(p.name for p in picks).items() if n > 1]:
             raise DataError(f"the feature {twice[0]!r} is named more than once")
@@ -295,7 +295,7 @@ def _usual_order(catalog: Catalog, dims: tuple[str, ...]) -> tuple[str, ...]:
     return dims
 
 
-class _Builder:
+class _FieldList:
     """Collects one field for each array that is used."""
 
     def __init__(self, frame: _Frame, label: str, request: Request) -> None:

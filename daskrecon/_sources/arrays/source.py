@@ -17,7 +17,7 @@ from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.dask_arrays import DaskReader, HeldReader, Upstream
 from daskrecon._sources.arrays.encoding import Encoding
-from daskrecon._sources.arrays.fields import Field, Reading
+from daskrecon._sources.arrays.fields import Field, PieceReader
 from daskrecon._sources.arrays.readers import MemoryReader, Reader
 from daskrecon._sources.arrays.select import Selection
 from daskrecon._sources.source import Piece, Source
@@ -106,7 +106,7 @@ class ArraySource(Source):
         tasks, needs = self._upstream.behind(wanted)
         rows = self._block_rows * 3 // 2
         slabs = self._slabs(start, stop)
-        read = Reading(self.shape, slabs, rows, self.fields, parts, wanted, tasks, needs)
+        read = PieceReader(self.shape, slabs, rows, self.fields, parts, wanted, tasks, needs)
         return Piece(start, stop, read, needs)
 
     def graph(self) -> Mapping[Any, Any]:

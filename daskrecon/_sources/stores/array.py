@@ -12,8 +12,8 @@ from daskrecon._errors import DataError
 from daskrecon._schema.limits import MAX_CHUNKS
 from daskrecon._sources.arrays.grid import Box, view
 from daskrecon._sources.arrays.readers import (
+    BoxReader,
     Index,
-    Mosaic,
     Part,
     Read,
     Reader,
@@ -103,7 +103,7 @@ class ZarrReader(Reader):
     def part(self, box: Box) -> Part:
         touched = overlapping(self._edges, box)
         chunks = tuple(slice(r.start, r.stop) for r in touched)
-        return _Chunks(
+        return _StoredChunks(
             self.store,
             self.node.path,
             self.format,
@@ -144,7 +144,7 @@ def _corrupt(what: str, key: str, store: Store, error: Exception) -> DataError:
 
 
 @dataclass(frozen=True, repr=False)
-class _Chunks:
+class _StoredChunks:
     """The chunks from the index `first` on, which lie between `edges`."""
 
     store: Store
@@ -156,7 +156,7 @@ class _Chunks:
     ranges: Array | None
 
     def open(self, values: Values, room: float) -> Read:
-        return Mosaic(self.edges, self._chunks, room)
+        return BoxReader(self.edges, self._chunks, room)
 
     def _chunks(self, indices: list[Index]) -> Iterator[Array]:
         form = self.format

@@ -14,8 +14,8 @@ from daskrecon._sources.arrays.encoding import from_objects, is_missing
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.detect import library
 from daskrecon._sources.tables.rows import (
+    DecodedRows,
     Reader,
-    Rows,
     TypedTable,
     block_rows,
     content_hash,
@@ -26,7 +26,7 @@ from daskrecon._types import Array
 
 
 @dataclass(frozen=True)
-class Columns:
+class FrameColumns:
     """Where each name is in a DataFrame: the position of a column, or a level of the index."""
 
     places: Mapping[str, int]
@@ -34,7 +34,7 @@ class Columns:
     label: str
 
     @classmethod
-    def of(cls, frame: Any, label: str) -> "Columns":
+    def of(cls, frame: Any, label: str) -> "FrameColumns":
         labels = [
             " ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns
         ]
@@ -98,7 +98,7 @@ def _to_arrow(values: Any) -> Any:
 class FrameTable(TypedTable):
     def __init__(self, frame: Any, label: str = "the DataFrame") -> None:
         self._frame = frame.to_frame() if frame.ndim == 1 else frame
-        self._columns = Columns.of(self._frame, label)
+        self._columns = FrameColumns.of(self._frame, label)
         self._columns.describe(self, self._frame)
 
     def batches(
@@ -109,16 +109,16 @@ class FrameTable(TypedTable):
             self.done = first / len(self._frame)
             yield partial(self._columns.batch, self._frame.iloc[first : first + size], names, first)
 
-    def rows(self, decoders: Sequence[Decoder]) -> Rows:
+    def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
         n_rows = len(self._frame)
         decoders = self.with_levels(decoders, n_rows)
         return _FrameRows(decoders, [0, n_rows], self._frame, self._columns)
 
 
 @dataclass
-class _FrameRows(Rows):
+class _FrameRows(DecodedRows):
     frame: Any
-    columns: Columns
+    columns: FrameColumns
 
     in_memory = True
 
@@ -131,7 +131,7 @@ class _FrameRows(Rows):
 
 
 def read_frame(
-    columns: Columns, decoders: Sequence[Decoder], frame: Any, start: int
+    columns: FrameColumns, decoders: Sequence[Decoder], frame: Any, start: int
 ) -> Iterator[Array]:
     """Decode a frame whose first row is row `start` of the table."""
     names, size = [decoder.name for decoder in decoders], block_rows(len(decoders))

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon._sources.tables.rows import Reader, Rows, block_rows
+from daskrecon._sources.tables.rows import DecodedRows, Reader, block_rows
 from daskrecon._types import Array
 
 
 @contextmanager
-def hold(rows: Rows, client: Any) -> Iterator[Rows]:
+def hold(rows: DecodedRows, client: Any) -> Iterator[DecodedRows]:
     """The parts are tasks, not scattered data, so the scheduler replaces those of a lost worker."""
     name, size, futures = f"rows-{uuid.uuid4().hex}", block_rows(len(rows.decoders)), []
     try:
@@ -28,8 +28,8 @@ def hold(rows: Rows, client: Any) -> Iterator[Rows]:
 
 
 @dataclass
-class _Held(Rows):
-    local: Rows
+class _Held(DecodedRows):
+    local: DecodedRows
     name: str
     size: int
 

@@ -30,7 +30,7 @@ def labels(decoder: Decoder, batch: Batch) -> Labels:
     return [None if text.lower() in decoder.missing else text for text in tidied], places
 
 
-class Levels:
+class LevelCodes:
     """Numbers the labels of one column in the order in which they appear."""
 
     def __init__(self, decoder: Decoder, label: str) -> None:

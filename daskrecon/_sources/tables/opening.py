@@ -19,8 +19,8 @@ from daskrecon._sources.tables.detect import library
 from daskrecon._sources.tables.held import hold
 from daskrecon._sources.tables.levels import labels
 from daskrecon._sources.tables.loading import load
-from daskrecon._sources.tables.rows import Rows, TypedTable
-from daskrecon._sources.tables.selection import Selection, target_names
+from daskrecon._sources.tables.rows import DecodedRows, TypedTable
+from daskrecon._sources.tables.selection import ChosenColumns, target_names
 from daskrecon._sources.tables.source import TableSource
 from daskrecon._sources.tables.spelling import tidy
 from daskrecon._sources.tables.spool import spool
@@ -39,7 +39,7 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
     w = None if isinstance(request.weights, str) else request.weights
     offset = None if isinstance(request.offset, str) else request.offset
     repeated = [name for values in (y, w, offset) for name in _same_columns(data, values)]
-    chosen = Selection(table, request, repeated)
+    chosen = ChosenColumns(table, request, repeated)
     decoders = _decoders(table, chosen, request)
     d, t = len(chosen.inputs), len(chosen.targets)
 
@@ -96,7 +96,7 @@ def _in_model_order(targets: Mapping[str, int], model: Schema) -> list[int]:
     ]
 
 
-def _decoders(table: Table, chosen: Selection, request: Request) -> list[Decoder]:
+def _decoders(table: Table, chosen: ChosenColumns, request: Request) -> list[Decoder]:
     """One for each input, then each target, the weights and the offset."""
     outputs = [*chosen.targets, *chosen.weights, *chosen.offset]
     names = [*chosen.inputs, *outputs]
@@ -197,7 +197,7 @@ def _same_columns(data: Any, values: Any) -> list[str]:
     return [tidy(str(s.name)) for s in given if s.equals(data[s.name])]
 
 
-def _beside(values: Any, role: str, data: Any, main: Rows, request: Request) -> Rows:
+def _beside(values: Any, role: str, data: Any, main: DecodedRows, request: Request) -> DecodedRows:
     """An array or a Series that has a row for each of the table's, by position."""
     if library(values) == library(data) == "pandas" and not values.index.equals(data.index):
         ours, theirs = data.index, values.index

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from daskrecon._schema.names import find
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.files import File
-from daskrecon._sources.tables.rows import Reader, Rows, TypedTable, block_rows, decode
+from daskrecon._sources.tables.rows import DecodedRows, Reader, TypedTable, block_rows, decode
 from daskrecon._sources.tables.table import Batch, distinct_names, in_order
 from daskrecon._types import Array
 
@@ -93,7 +93,7 @@ class ParquetTable(TypedTable):
                     self.done = row / total
                     yield partial(_same, batch)
 
-    def rows(self, decoders: Sequence[Decoder]) -> Rows:
+    def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
         groups = [(part, i) for part in self._parts for i in range(len(part.sizes))]
         edges = [0, *itertools.accumulate(part.sizes[i] for part, i in groups)]
         return _ParquetRows(self.with_levels(decoders, edges[-1]), edges, groups)
@@ -104,7 +104,7 @@ def _same(batch: Batch) -> Batch:
 
 
 @dataclass
-class _ParquetRows(Rows):
+class _ParquetRows(DecodedRows):
     groups: Sequence[tuple[_Part, int]]
 
     # A piece from within a row group decodes the rows before it too.

@@ -11,10 +11,16 @@ from dask.task_spec import Task, TaskRef
 
 from daskrecon._errors import DataError
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.frames import Columns, read_frame
+from daskrecon._sources.tables.frames import FrameColumns, read_frame
 from daskrecon._sources.tables.graphs import compute
 from daskrecon._sources.tables.levels import labels
-from daskrecon._sources.tables.rows import Reader, Rows, TypedTable, content_hash, lacking_levels
+from daskrecon._sources.tables.rows import (
+    DecodedRows,
+    Reader,
+    TypedTable,
+    content_hash,
+    lacking_levels,
+)
 from daskrecon._sources.tables.table import Batch
 from daskrecon._types import Array
 
@@ -23,7 +29,7 @@ class DaskTable(TypedTable):
     def __init__(self, frame: Any, client: Any, label: str = "the Dask DataFrame") -> None:
         self._frame = frame.to_frame() if frame.ndim == 1 else frame
         self._client = client
-        self._columns = Columns.of(self._frame._meta, label)
+        self._columns = FrameColumns.of(self._frame._meta, label)
         self._columns.describe(self, self._frame._meta)
 
     def batches(
@@ -44,7 +50,7 @@ class DaskTable(TypedTable):
         plain = self._columns.series(meta, name).dtype.kind in "biufmM"
         return self._columns.batch(meta, [name]) if plain else None
 
-    def rows(self, decoders: Sequence[Decoder]) -> Rows:
+    def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
         parts, columns = self._select([decoder.name for decoder in decoders])
         count = partial(_count, columns, lacking_levels(decoders))
         counted = _each(count, parts, self._client)
@@ -52,7 +58,7 @@ class DaskTable(TypedTable):
         decoders = self.merge_levels(decoders, (texts for _, texts in counted), edges[-1])
         return _DaskRows(decoders, edges, parts, columns, self._client)
 
-    def _select(self, names: Sequence[str]) -> tuple[list[Any], Columns]:
+    def _select(self, names: Sequence[str]) -> tuple[list[Any], FrameColumns]:
         """The partitions with only these columns, so that Dask need not read the others."""
         frame, whole = self._frame, self._columns
         kept = [name for name in names if name in whole.places]
@@ -60,7 +66,7 @@ class DaskTable(TypedTable):
             return frame.to_delayed(), whole
         frame = frame[[frame.columns[whole.places[name]] for name in kept]]
         places = {name: i for i, name in enumerate(kept)}
-        return frame.to_delayed(), Columns(places, whole.index, whole.label)
+        return frame.to_delayed(), FrameColumns(places, whole.index, whole.label)
 
 
 def _each(function: Callable[[Any], Any], parts: Sequence[Any], client: Any) -> list[Any]:
@@ -70,15 +76,15 @@ def _each(function: Callable[[Any], Any], parts: Sequence[Any], client: Any) -> 
     return compute(dict(parts[0].dask), tasks, list(tasks), client)
 
 
-def _count(columns: Columns, decoders: Sequence[Decoder], frame: Any) -> tuple[int, list[Any]]:
+def _count(columns: FrameColumns, decoders: Sequence[Decoder], frame: Any) -> tuple[int, list[Any]]:
     batch = columns.batch(frame, [decoder.name for decoder in decoders])
     return len(frame), [labels(decoder, batch)[0] for decoder in decoders]
 
 
 @dataclass
-class _DaskRows(Rows):
+class _DaskRows(DecodedRows):
     parts: Sequence[Any]
-    columns: Columns
+    columns: FrameColumns
     client: Any
 
     def between(self, start: int, stop: int) -> Reader:
@@ -94,12 +100,12 @@ class _DaskRows(Rows):
         return _each(partial(_hash, self.columns, self.decoders), self.parts, self.client)
 
 
-def _hash(columns: Columns, decoders: Sequence[Decoder], frame: Any) -> str:
+def _hash(columns: FrameColumns, decoders: Sequence[Decoder], frame: Any) -> str:
     return content_hash(read_frame(columns, decoders, frame, 0))
 
 
 def _read(
-    columns: Columns,
+    columns: FrameColumns,
     decoders: Sequence[Decoder],
     spans: Sequence[tuple[int, int, int, int]],
     *frames: Any,

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.levels import Levels, labels
+from daskrecon._sources.tables.levels import LevelCodes, labels
 from daskrecon._sources.tables.table import Batch, Table, in_order
 from daskrecon._types import Array
 
@@ -34,7 +34,7 @@ def decode(decoders: Sequence[Decoder], batch: Batch) -> Array:
 
 
 @dataclass
-class Rows(ABC):
+class DecodedRows(ABC):
     """One float64 column for each decoder. A category is its place among the levels."""
 
     decoders: Sequence[Decoder]
@@ -95,7 +95,7 @@ class TypedTable(Table):
     """A table whose rows workers can reach directly."""
 
     @abstractmethod
-    def rows(self, decoders: Sequence[Decoder]) -> Rows:
+    def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
         """The decoded columns. Categories that have no levels yet get them here."""
 
     def with_levels(self, decoders: Sequence[Decoder], n_rows: int) -> list[Decoder]:
@@ -108,7 +108,7 @@ class TypedTable(Table):
     def merge_levels(
         self, decoders: Sequence[Decoder], found: Iterator[list[list[str | None]]], n_rows: int
     ) -> list[Decoder]:
-        gathered = {d.name: Levels(d, self.label) for d in lacking_levels(decoders)}
+        gathered = {d.name: LevelCodes(d, self.label) for d in lacking_levels(decoders)}
         for texts in found:
             for levels, some in zip(gathered.values(), texts, strict=True):
                 levels.add(some)

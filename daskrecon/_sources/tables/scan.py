@@ -6,13 +6,13 @@ from typing import Any
 
 from daskrecon._errors import DataError
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.levels import Levels, labels
+from daskrecon._sources.tables.levels import LevelCodes, labels
 from daskrecon._sources.tables.rows import lacking_levels
 from daskrecon._sources.tables.table import Batch, Table, in_order
 from daskrecon._types import Array
 
 
-class Scan:
+class DecodedBatches:
     """Yields the columns of each batch. New levels are numbered as they appear, until `finish`.
 
     With `tolerant`, text that is no category goes to `problems` and the others go on.
@@ -20,7 +20,7 @@ class Scan:
 
     def __init__(self, table: Table, decoders: Sequence[Decoder], tolerant: bool = False) -> None:
         self._table, self._decoders, self._tolerant = table, decoders, tolerant
-        self._levels = {d.name: Levels(d, table.label) for d in lacking_levels(decoders)}
+        self._levels = {d.name: LevelCodes(d, table.label) for d in lacking_levels(decoders)}
         self.problems: dict[str, str] = {}
         self.n_rows = 0
 

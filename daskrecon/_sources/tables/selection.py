@@ -57,7 +57,7 @@ def as_names(given: object) -> list[str]:
 
 
 @dataclass
-class Selection:
+class ChosenColumns:
     """The table's own names for what was asked."""
 
     table: Table

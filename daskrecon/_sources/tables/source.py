@@ -11,7 +11,7 @@ from daskrecon._digest import digest
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.names import find
 from daskrecon._sources.source import Block, Piece, Source
-from daskrecon._sources.tables.rows import Rows, block_rows
+from daskrecon._sources.tables.rows import DecodedRows, block_rows
 from daskrecon._sources.tables.table import Table
 from daskrecon._types import Array
 
@@ -25,7 +25,7 @@ class TableSource(Source):
     def __init__(
         self,
         table: Table,
-        parts: Sequence[Rows],
+        parts: Sequence[DecodedRows],
         schema: Schema,
         y: Sequence[int],
         w: int | None,
@@ -56,7 +56,7 @@ class TableSource(Source):
         """The piece for any range of rows."""
         found = [part.between(start, stop) for part in self._parts]
         readers = [(read, len(needs)) for read, needs in found]
-        read = _Reading(start, readers, self.schema.inputs, self._y, self._w, self._offset)
+        read = _TableReader(start, readers, self.schema.inputs, self._y, self._w, self._offset)
         return Piece(start, stop, read, tuple(key for _, needs in found for key in needs))
 
     def fingerprint(self) -> str:
@@ -72,7 +72,7 @@ class TableSource(Source):
 
 
 @dataclass(frozen=True, repr=False)
-class _Reading:
+class _TableReader:
     start: int
     #: The reader of each part, and how many of the needs are its own.
     readers: Sequence[tuple[Callable[..., Iterator[Array]], int]]

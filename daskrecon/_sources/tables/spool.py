@@ -14,8 +14,8 @@ import numpy as np
 from daskrecon._errors import ClusterError
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.held import hold
-from daskrecon._sources.tables.rows import Reader, Rows, block_rows, content_hash
-from daskrecon._sources.tables.scan import Scan
+from daskrecon._sources.tables.rows import DecodedRows, Reader, block_rows, content_hash
+from daskrecon._sources.tables.scan import DecodedBatches
 from daskrecon._sources.tables.table import Table
 from daskrecon._types import Array
 
@@ -24,10 +24,10 @@ MAX_SENT_BYTES = 256 << 20
 
 
 @contextmanager
-def spool(table: Table, decoders: Sequence[Decoder], client: Any) -> Iterator[Rows]:
+def spool(table: Table, decoders: Sequence[Decoder], client: Any) -> Iterator[DecodedRows]:
     """The decoded rows, for as long as the block lasts."""
     with tempfile.TemporaryDirectory(prefix="daskrecon-") as folder:
-        path, scan = os.path.join(folder, "rows"), Scan(table, decoders)
+        path, scan = os.path.join(folder, "rows"), DecodedBatches(table, decoders)
         try:
             with open(path, "wb") as file:
                 for columns in scan:
@@ -62,7 +62,7 @@ def _visible(path: str, client: Any) -> bool:
 
 
 @dataclass
-class _Spooled(Rows):
+class _Spooled(DecodedRows):
     path: str
     recode: Mapping[int, Array]
 
