@@ -135,8 +135,7 @@ class FamilyFit:
             )
             on_working = rival.beats(best, 0)
             best = rival if on_working else best
-            if np.array_equal(tuned.point.knots, knots):  # moving them did not pay
-                best = self._or_nearly_linear(knots, held, best)
+            best = self._or_nearly_linear(knots, held, best)
             if auto:
                 return self._of_best_size(best, held, on_working)
             tuned, start = best.tuned, best.mean
