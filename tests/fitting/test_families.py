@@ -204,6 +204,16 @@ def test_an_unseen_label_is_refused_at_score(labels, new):
         daskrecon.fit(frame, family="binomial", m=3).score(frame.assign(y=new))
 
 
+@pytest.mark.parametrize("m", [2500, 8000])
+def test_patches_find_nothing_in_noise(m):
+    """They would, if a row's own count were left in the value that stands for its absence."""
+    random = np.random.default_rng(0)
+    (X, T), (y, z) = random.random((2, 8000, 6)), random.poisson(0.3, (2, 8000))
+    model = daskrecon.fit(X, y, m=m, family="poisson", budget=QUICK)
+    assert model.predict(T).std() < 0.05
+    assert model.gcv == pytest.approx(model.score(T, z).deviance, rel=0.04)
+
+
 def test_a_class_of_one_in_ten_thousand():
     X = np.random.default_rng(0).random((200_000, 2))
     y = np.isin(np.arange(len(X)), np.flatnonzero(X[:, 0] > 0.5)[:20])

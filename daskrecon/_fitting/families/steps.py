@@ -237,7 +237,6 @@ class FamilyFit:
             basis = replace(basis, solution=replace(basis.solution, coefficients=fit.coefficients))
         seeds = None if options.knots is None or held else options.knots[whole.n_knots :]
         proposal = LocalLevel(job, sample, options, count, seeds).propose(basis, 0)
-        proposal = proposal.thinned() if held else proposal
         some = slice(
             -max(min(_HEAD_VALUES // max(family.width, 4), 10**7 // whole.n_knots), held), None
         )

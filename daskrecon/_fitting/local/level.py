@@ -42,6 +42,18 @@ class Proposal:
     judged: int
     #: Some rows, if a knot stands for rows at other points.
     rows: Knots | None = None
+    #: If a pass gave the rows to their knots, the seeds and the metric by which it did.
+    seeds: tuple[Array, Array] | None = None
+
+    def knot_of(self, points: Array) -> Array:
+        """The very knot that each of some fitted rows went into, before any thinning."""
+        if self.seeds is not None:
+            return Nearest(*self.seeds)(points)
+        ours, theirs = (
+            (v + 0.0).view(f"V{8 * v.shape[1]}").ravel() for v in (self.knots.points, points)
+        )
+        order = np.argsort(ours)
+        return order.take(np.searchsorted(ours[order], theirs), mode="clip")
 
     @property
     def remaining(self) -> Array:
@@ -107,7 +119,7 @@ def left_out_values(
         runner, proposal.basis, proposal.knots, proposal.prior, seed, proposal.rows
     )
     own, knots = as_knots(rows, proposal.basis), patched.local
-    near = Nearest(knots.points, proposal.prior.metric)(own.points)
+    near = proposal.knot_of(own.points)
     fitted = (knots.targets - solution.rest * solution.left_out)[near]
     if len(away := np.flatnonzero((own.points != knots.points[near]).any(axis=1))):
         fitted[away] += patched.mean.values(own.points[away]) - patched.mean.values(
@@ -156,7 +168,8 @@ class LocalLevel:
         del rows
         moved = self.seeds is None or self.options.tune == "all"
         found = self._learned(basis, gather(self.job, basis, seeds, metric, moved=moved), metric)
-        return replace(found, rows=as_knots(self._sample.rows[: len(seeds) // 2 + _FEW], basis))
+        some = as_knots(self._sample.rows[: len(seeds) // 2 + _FEW], basis)
+        return replace(found, rows=some, seeds=(seeds, metric))
 
     def _learned(
         self, basis: GlobalBasis, knots: Knots, metric: Array, judged: int = 0
