@@ -121,10 +121,9 @@ def left_out_values(
     own, knots = as_knots(rows, proposal.basis), patched.local
     near = proposal.knot_of(own.points)
     fitted = (knots.targets - solution.rest * solution.left_out)[near]
-    if len(away := np.flatnonzero((own.points != knots.points[near]).any(axis=1))):
-        fitted[away] += patched.mean.values(own.points[away]) - patched.mean.values(
-            knots.points[near[away]]
-        )
+    # From its knot a row is reached along the global level, since the patches' slope depends on it.
+    if proposal.seeds is not None:
+        fitted += patched.mean.base(own.points) - patched.mean.base(knots.points[near])
     share = (own.weights / np.maximum(knots.weights[near], 1e-300)).clip(max=1)
     kept = 1 - share + share * solution.rest[near]
     return patched, own.targets - (own.targets - fitted) / np.maximum(kept, 1e-14)
