@@ -1,6 +1,6 @@
 """Heaton's satellite competition, whose test rows lie in wide gaps, against GPBoost's Vecchia.
 
-python -m benchmarks.satellite FOLDER [--picture FILE]
+python -m benchmarks.satellite FOLDER
 """
 
 import argparse
@@ -29,25 +29,9 @@ def ours(X: np.ndarray, y: np.ndarray, T: np.ndarray) -> tuple[np.ndarray, ...]:
     return model.predict(T), *model.predict_interval(T)
 
 
-def picture(path: Path, X: np.ndarray, y: np.ndarray, T: np.ndarray, found: tuple) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 2.9), layout="constrained")
-    panels = {
-        "temperature under clear sky": (X, y),
-        "with the gaps filled": (np.r_[X, T], np.r_[y, found[0]]),
-    }
-    for ax, (title, (points, values)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        grid = pd.Series(values, pd.MultiIndex.from_arrays(points.round(4).T[::-1])).unstack()
-        ax.imshow(grid, origin="lower", cmap="inferno", vmin=np.quantile(y, 0.005), vmax=y.max())
-        ax.set(title=title, xticks=[], yticks=[])
-    figure.savefig(path, dpi=80)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--picture", type=Path)
     given = parser.parse_args()
     frame = pd.read_csv(given.folder / "satellite.csv.gz")
     test, table = frame.pop("test").to_numpy() > 0, frame.to_numpy()
@@ -61,8 +45,6 @@ def main() -> None:
             f"{np.mean(missed == 0):.3f}, {seconds:.0f} s",
             flush=True,
         )
-        if given.picture and method is ours:
-            picture(given.picture, X, y, T, (mean,))
 
 
 if __name__ == "__main__":

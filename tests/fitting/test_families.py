@@ -106,8 +106,12 @@ def test_the_likelihood_is_scipys_greatest(family):
     assert model.score(X, y).deviance == pytest.approx(2 * best.fun / len(y), abs=1e-4)
 
 
-@pytest.mark.parametrize("m", [12, 2100])
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
+@pytest.mark.parametrize(
+    ("family", "m"),
+    [(family, 12) for family in FAMILIES]
+    + [pytest.param(family, 2100, marks=[pytest.mark.slow] * (i % 4 > 0)) for i, family in enumerate(FAMILIES)],
+    ids=str,
+)
 def test_all_that_a_model_offers(family, m, tmp_path):
     (X, y), (T, z) = draw(family, 2200), draw(family, 1500, 1)
     model = daskrecon.fit(X, y, family=family, m=m, budget=QUICK, holdout=0.02)
@@ -204,7 +208,7 @@ def test_an_unseen_label_is_refused_at_score(labels, new):
         daskrecon.fit(frame, family="binomial", m=3).score(frame.assign(y=new))
 
 
-@pytest.mark.parametrize("m", [2500, 8000])
+@pytest.mark.parametrize("m", [2500, pytest.param(8000, marks=pytest.mark.slow)])
 def test_patches_find_nothing_in_noise(m):
     """They would, if a row's own count were left in the value that stands for its absence."""
     random = np.random.default_rng(0)
