@@ -109,7 +109,10 @@ def test_the_likelihood_is_scipys_greatest(family):
 @pytest.mark.parametrize(
     ("family", "m"),
     [(family, 12) for family in FAMILIES]
-    + [pytest.param(family, 2100, marks=[pytest.mark.slow] * (i % 4 > 0)) for i, family in enumerate(FAMILIES)],
+    + [
+        pytest.param(family, 2100, marks=[pytest.mark.slow] * (i % 4 > 0))
+        for i, family in enumerate(FAMILIES)
+    ],
     ids=str,
 )
 def test_all_that_a_model_offers(family, m, tmp_path):
