@@ -1,6 +1,6 @@
 """The figures of docs/speed.md, from what `speed` and `large` wrote with `--json`.
 
-python -m benchmarks.plots RESULTS.json docs/images/speed.png
+python -m benchmarks.plots RESULTS.json FILE.png
 """
 
 import json

@@ -234,10 +234,14 @@ def test_wild_targets_hardly_move_student():
     X, T = random.random((2, 4000, 2))
     y = smooth(X) + 0.1 * random.normal(size=4000)
     wild = np.where(random.random(4000) < 0.02, y + random.normal(0, 200, 4000), y)
+    tuned = daskrecon.fit(X, wild, family="student")
+    assert tuned.score(T, smooth(T)).rmse < 0.015
+    # Tuning alone changes so small an error by a third from seed to seed, so it is held fixed.
+    given = {"knots": tuned.knots, "kernel": tuned.kernel, "trend": tuned.trend, "tune": "none"}
     clean, spoilt = (
-        daskrecon.fit(X, v, family="student").score(T, smooth(T)).rmse for v in (y, wild)
+        daskrecon.fit(X, v, family="student", **given).score(T, smooth(T)).rmse for v in (y, wild)
     )
-    assert spoilt < 1.2 * clean < 0.02
+    assert spoilt < 1.2 * clean
 
 
 def test_a_named_offset_is_read_again_and_workers_agree(client, monkeypatch):

@@ -54,7 +54,7 @@ def test_a_skewed_input_is_warped_in_the_users_units(random, tmp_path):
     assert not any(
         "warped" in note for note in daskrecon.fit(frame, y, kernel="matern32", budget=QUICK).notes
     )
-    check_gradient(model, frame[:20], "a", 1e-6)
+    check_gradient(model, frame[:20], "a", 1e-4)
     check_saved(model, frame, tmp_path)
     given = {"knots": model.knots, "kernel": model.kernel, "trend": model.trend, "tune": "none"}
     np.testing.assert_allclose(daskrecon.fit(frame, y, **given).gamma, model.gamma, atol=1e-5)

@@ -157,9 +157,12 @@ class FamilyFit:
         rival = self._candidate(
             plain._tuner(Working(best.family, best.mean)).first(knots), held, best.mean
         )
-        if np.array_equal(best.tuned.point.knots, knots):
-            return rival if rival.expected < best.expected else best
-        return best if best.beats(rival, 1) else rival
+        # A knot that has moved counts as about half a parameter for each of its coordinates.
+        moved = not np.array_equal(best.tuned.point.knots, knots)
+        freedom = moved * knots.size / 2 * best.family.unit
+        gain = (best.expected - rival.expected) * (len(self.sample.rows) - held) + freedom
+        unseen = (best.losses - rival.losses).sum()
+        return rival if gain > 0 and (unseen > 0 or not moved) else best
 
     def _of_best_size(self, best: _Candidate, held: int, on_working: bool) -> Fitted:
         """Patches are tried early. Only if they do not pay does the basis grow as far as it can."""
