@@ -8,7 +8,7 @@ from daskrecon._api.model import Model, load
 from daskrecon._api.patches import Patches
 from daskrecon._design import replication_design
 from daskrecon._errors import ClusterError, DataError, DataWarning
-from daskrecon._fitting.families.choice import Quantile
+from daskrecon._fitting.family import Quantile
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.criterion import knot_criterion

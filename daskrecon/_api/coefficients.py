@@ -26,7 +26,7 @@ def coefficients_of(state: State) -> dict[str, Coefficient] | None:
         return None
     inputs = (state.schema.inputs[j] for j in sorted(state.transform.linear))
     names = [name for column in inputs for name in column.feature_names[bool(column.levels) :]]
-    knots = state.predictor.global_knots
+    knots = state.predictor.basis.knots
     steps = np.where(np.ptp(knots, axis=0) > 0, np.ptp(knots, axis=0), 1)[columns]
     points = knots[0] + np.vstack([0 * knots[0], np.eye(knots.shape[1])[columns] * steps[:, None]])
     mix = np.vstack([-np.ones(len(columns)), np.eye(len(columns))]) / steps

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from daskrecon._api.model import Model
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.families.choice import OF_LABELS, Quantile
+from daskrecon._fitting.family import OF_LABELS, Quantile
+from daskrecon._fitting.fit import fit_state
 from daskrecon._fitting.job import open_job
 from daskrecon._fitting.options import Budget, Options
-from daskrecon._fitting.steps import fit_state
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.trend import TrendOption

@@ -48,7 +48,7 @@ class Inspection:
 
     @property
     def interpolator(self) -> str:
-        return self._state.predictor.interpolator
+        return self._state.predictor.basis.interpolator
 
     @property
     def description(self) -> str:
@@ -116,7 +116,8 @@ class Inspection:
         return self._state.posterior.contrasts([self._state.transform(X) for X in groups], mix)
 
     def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
-        return self._state.predictor.gcv_by_penalty(target)
+        term, column = self._state.predictor.lead(target)
+        return term.basis.gcv_by_penalty(column)
 
     def gcv_by_size(self) -> tuple[Array, Array]:
-        return self._state.predictor.gcv_by_size(self._state.fixed_penalty)
+        return self._state.predictor.basis.gcv_by_size(self._state.fixed_penalty)

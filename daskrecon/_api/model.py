@@ -15,19 +15,16 @@ from daskrecon._api.coefficients import Coefficient, coefficients_of
 from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
-from daskrecon._engine.rows import less_offset
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import option
-from daskrecon._fitting import grow, update
-from daskrecon._fitting.families.choice import Quantile, as_option
+from daskrecon._fitting import update
+from daskrecon._fitting.family import Quantile, as_option
 from daskrecon._fitting.job import Job, open_job
-from daskrecon._fitting.local import extend  # noqa: F401 (it registers patches with both)
 from daskrecon._fitting.options import MISSING, choice
 from daskrecon._fitting.resume import resume
 from daskrecon._fitting.score import score
 from daskrecon._maths.basis import Basis
-from daskrecon._maths.blas import threads_for
-from daskrecon._maths.kernels import Kernel, with_transform
+from daskrecon._maths.kernels import Kernel, carrying
 from daskrecon._maths.trend import TrendOption, public_name
 from daskrecon._outputs.batch import write_rows
 from daskrecon._outputs.stream import Results
@@ -70,7 +67,7 @@ class Model:
     @cached_property
     def knots(self) -> Array:
         """Every knot, (m, d): the global ones, and then those of the patches."""
-        knots = self._state.transform.inverse(self._state.predictor.knots).view()
+        knots = self._state.knots.view()
         knots.flags.writeable = False
         return knots
 
@@ -90,7 +87,7 @@ class Model:
     @property
     def knot_variance(self) -> Array | None:
         """The sample variance of the replicates at each knot; None unless on such a design."""
-        variance = self._state.predictor.knot_variance
+        variance = self._state.predictor.basis.knot_variance
         return None if variance is None else self._state.per_target(variance)
 
     @property
@@ -99,8 +96,10 @@ class Model:
 
         If inputs were warped it warps them too, and its parameters are for the warped inputs.
         """
-        kernel = self._state.predictor.kernel
-        return kernel and with_transform(kernel, self._state.transform)
+        state = self._state
+        kernel = state.predictor.basis.kernel
+        one_basis = len(state.predictor.terms) == 1 and state.predictor.patches is None
+        return kernel and carrying(kernel, state.transform, None if one_basis else state)
 
     @cached_property
     def coefficients(self) -> dict[str, Coefficient] | None:
@@ -115,7 +114,7 @@ class Model:
     @property
     def trend(self) -> TrendOption | None:
         """The trend's name, or your function; None for another interpolator."""
-        return public_name(self._state.predictor.trend)
+        return public_name(self._state.predictor.basis.features.trend_option)
 
     @property
     def penalty(self) -> Any:
@@ -136,21 +135,16 @@ class Model:
     def noise_std(self) -> Any:
         """The noise, with what the knots fail to capture: sqrt(RSS / (n - edf)).
 
-        It is raised if held-out rows showed that moved knots had fitted some of the noise. For
+        It is raised if the validation rows showed that tuning had fitted some of the noise. For
         "student" it is the scale, and the other families have None.
         """
-        if self.family not in ("gaussian", "student"):
-            return None
-        return self._state.per_target(np.sqrt(self._state.family.dispersion))
+        noise = self._state.family.noise
+        return None if noise is None else self._state.per_target(np.sqrt(noise))
 
     @property
     def importance(self) -> Array:
         """Each input's share of the variation in f (total Sobol effects that sum to 1); (d,)."""
-        effects = self._state.sensitivity
-        if self._state.family.axis is not None:
-            effects = effects.sum(axis=1, keepdims=True)
-        total = effects.sum(axis=0)
-        return self._state.per_target(effects / np.where(total > 0, total, 1))
+        return self._state.per_target(self._state.importance)
 
     @property
     def family(self) -> str | Quantile:
@@ -273,8 +267,8 @@ class Model:
         """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
         function = functions.Gradient.of(self._state)
         # A basis that has no gradient says so now, and not when a lazy result is computed.
-        if self._state.predictor.interpolator == "custom":
-            function.mean.gradient(self._state.predictor.global_knots[:1])
+        if self._state.predictor.basis.interpolator == "custom":
+            function.mean.gradient(self._state.predictor.basis.knots[:1])
         output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
         return self._map(data, function, [output], offset, storage_options, read)[0]
 
@@ -360,9 +354,8 @@ class Model:
         knots are local ones, chosen from a sample by their residuals, in three passes in all.
         """
         state, count = self._state, whole_number("count", count, least=0)
-        self._needs_least_squares("add_knots")
         choice("rule", rule, ("gain", "residual"))
-        if state.predictor.interpolator != "gp":
+        if state.predictor.basis.interpolator != "gp":
             raise ValueError('add_knots is for interpolator="gp"; fit again with a larger m')
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
@@ -371,9 +364,7 @@ class Model:
         ) as job:
             call = {"model": state.predictor.identity, "count": count, "rule": rule}
             resume(job, checkpoint, call)
-            rows = self._as_fitted(job)
-            with threads_for(0 if self.patches else state.predictor.n_knots + count):
-                return Model(grow.add_knots(state.predictor, state, rows, count, rule))
+            return Model(update.add_knots(state, job, count, rule))
 
     def update(
         self,
@@ -392,16 +383,17 @@ class Model:
         """A model of the old and the new rows, reading only the new.
 
         Knots and kernel stay. λ is chosen again if GCV chose it. With patches the new rows get
-        local knots of their own, as densely as the old. Warns with `DataWarning` if the new rows
-        lie well outside the old ones' range.
+        local knots of their own, as densely as the old. For families other than the Gaussian the
+        old rows' loss is replaced by its quadratic expansion, so the result is close to a fit of
+        all rows, and not equal to it. Warns with `DataWarning` if the new rows lie well outside
+        the old ones' range.
         """
-        self._needs_least_squares("update")
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(
             data, missing, runner, weights=self._weighed(weights), offset=offset, **asked
         ) as job:
-            return Model(update.update(self._state, self._as_fitted(job)))
+            return Model(update.update(self._state, job))
 
     def save(self, path: _Path) -> None:
         """Write the model to one file, atomically. It holds no code and no credentials."""
@@ -409,7 +401,7 @@ class Model:
 
     def summary(self) -> str:
         """A short readable account."""
-        return summary.summarise(self, self._state)
+        return summary.summarise(self._state)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -464,17 +456,6 @@ class Model:
         if not with_std:
             return self._plain_prediction
         return functions.ValuesAndStd.of(self._state), self._outputs("prediction", "std")
-
-    def _needs_least_squares(self, method: str) -> None:
-        if self.family != "gaussian":
-            raise ValueError(
-                f"{method} is for the gaussian family only: the stored sums of a "
-                f"{self._state.family.name} model hold weights that change with the fit, so every "
-                "row must be read again; fit again, starting from knots=model.knots"
-            )
-
-    def _as_fitted(self, job: Job) -> Job:
-        return job.seeing(transform=self._state.transform, response=less_offset)
 
     def _weighed(self, weights: Any) -> Any:
         """A model that was fitted with a named column of weights goes on using it."""

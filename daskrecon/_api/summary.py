@@ -1,21 +1,19 @@
 """A model in a few lines of text."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from daskrecon._api.coefficients import coefficients_of
 from daskrecon._api.verdict import verdict
-from daskrecon._errors import Message
+from daskrecon._errors import Message, option
+from daskrecon._maths.trend import public_name
 from daskrecon._predictors.state import State
-
-if TYPE_CHECKING:
-    from daskrecon._api.model import Model
 
 _INPUTS_SHOWN = 20
 _STOPS = {
-    "gcv": "GCV became stable",
-    "max_knots": "Budget.max_knots was reached",
+    "gcv": "more knots did not lower the validation loss",
+    "max_knots": option("Budget.max_knots") + " was reached",
     "rows": "every distinct row is a knot",
     "noise": "the noise hides any detail that more knots could show",
 }
@@ -34,45 +32,51 @@ def notes(state: State) -> tuple[str, ...]:
     if state.dropped:
         found.append(f"{state.dropped:,} rows with missing values were dropped")
     if state.stopped_by:
-        found.append(f'm="auto" stopped because {_STOPS[state.stopped_by]}')
+        found.append(option("m", "auto") + " stopped because " + _STOPS[state.stopped_by])
     return (*found, *state.predictor.notes)
 
 
-def summarise(model: "Model", state: State) -> Summary:
-    m, d = state.predictor.n_knots, len(state.schema.inputs)
-    form = state.predictor.description
-    if model.trend is not None:
-        trend = model.trend if isinstance(model.trend, str) else "your own"
-        form += ", no trend" if trend == "none" else f", {trend} trend"
+def summarise(state: State) -> Summary:
+    predictor = state.predictor
+    form = predictor.description
+    if (trend := public_name(predictor.basis.features.trend_option)) is not None:
+        name = trend if isinstance(trend, str) else "your own"
+        form += ", no trend" if name == "none" else f", {name} trend"
+    inputs = _count(len(state.schema.inputs), "input")
+    knots = _count(predictor.n_knots, "knot")
     lines = [
-        f"daskrecon model: {model.n_rows:,} rows, {_count(d, 'input')}, {_count(m, 'knot')}",
+        f"daskrecon model: {predictor.statistics.rows:,} rows, {inputs}, {knots}",
         form + family_words(state),
         *verdict(state),
         "",
+        *_targets(state),
+        "",
+        *_inputs(state),
     ]
-    columns: tuple[Any, ...] = (model.noise_std, model.gcv, model.edf, model.penalty)
-    heading: tuple[str, ...] = ("target", "noise std", "GCV", "edf", "penalty λ")
-    if model.family != "gaussian":
-        columns, heading = columns[1:], ("target", "expected deviance", *heading[3:])
-    figures = zip(model.target_names, *map(np.atleast_1d, columns), strict=True)
-    lines += _table(
-        heading,
-        [(name, *(f"{value:.4g}" for value in values)) for name, *values in figures],
-    )
-    lines += ["", *_inputs(model, state)]
-    if model.coefficients:
+    if coefficients := coefficients_of(state):
         slopes = [
             (name, *(np.array2string(np.asarray(value), precision=4) for value in both))
-            for name, both in model.coefficients.items()
+            for name, both in coefficients.items()
         ]
         lines += ["", *_table(("linear input", "estimate", "std error"), slopes)]
     lines += ["note: " + note for note in notes(state)]
     return Summary(*[part for line in lines for part in ("\n", line)][1:])
 
 
+def _targets(state: State) -> list[str]:
+    figures = state.predictor.statistics
+    columns = {"expected deviance": figures.gcv}
+    if state.family.quadratic and state.family.noise is not None:
+        columns = {"noise std": np.sqrt(state.family.noise), "GCV": figures.gcv}
+    columns |= {"edf": figures.edf, "penalty λ": figures.penalty}
+    by_target = zip(state.schema.targets, *columns.values(), strict=True)
+    rows = [(name, *(f"{value:.4g}" for value in values)) for name, *values in by_target]
+    return _table(("target", *columns), rows)
+
+
 def family_words(state: State) -> str:
     family = state.family
-    if family.name == "gaussian":
+    if family.quadratic:
         return ""
     details = [repr(label) for label in (state.schema.classes or ())[:_INPUTS_SHOWN]]
     for key, words in (("levels", "at"), ("freedom", "degrees of freedom"), ("shape", "shape")):
@@ -86,8 +90,8 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _inputs(model: "Model", state: State) -> list[str]:
-    shares = np.reshape(model.importance, (len(state.sensitivity), -1)).mean(axis=1)
+def _inputs(state: State) -> list[str]:
+    shares = state.importance.mean(axis=1)
     inputs = []
     for j, column in enumerate(state.schema.inputs):
         share = shares[state.schema.feature_slices[j]].sum()

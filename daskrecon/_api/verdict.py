@@ -1,7 +1,10 @@
 """Is the model any good? A few plain sentences, which open the summary and the report."""
 
 import numpy as np
+from scipy.special import bdtr, bdtrc
 
+from daskrecon._errors import option
+from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
 from daskrecon._predictors.assessment import LEVEL, Assessment
 from daskrecon._predictors.state import State
 
@@ -14,8 +17,14 @@ _MEASURES = {
 _TARGETS_SHOWN = 3
 #: Coverage within this of the level is as it should be.
 _CLOSE = 0.02
+#: A count of covered rows is put down to chance unless its probability is below this.
+_UNLIKELY = 0.025
+#: With fewer rows than this, intervals that cover 90% often pass that test.
+_ENOUGH_ROWS = 100
 #: A model that gains less than this share on a simpler one is no better.
 _SLIGHT = 0.02
+#: One that loses more than this share is worse.
+_WORSE = 0.05
 #: More knots would help if they could explain this share of the residual variance.
 _NOTICEABLE = 0.05
 
@@ -35,61 +44,65 @@ def verdict(state: State) -> list[str]:
     return [*lines, *_advice(state, found)]
 
 
-def _rows(found: Assessment) -> str:
-    return f"{found.validation.n_rows:,} unseen rows" if found.validation else "fitted rows"
-
-
 def _errors(state: State, found: Assessment, k: int) -> str:
     model, constant, linear = found.errors[:, k]
-    name = f" of {state.schema.targets[k]!r}" * state.schema.multi
-    measure, estimate = state.family.measure, ""
-    if (
-        found.validation is None
-        and measure == "rmse"
-        and np.isfinite(gcv := state.predictor.statistics.gcv[k])
-    ):
-        estimate = f" (about {np.sqrt(gcv):.4g} if each is left out)"
-    return (
-        f"On {_rows(found)} the {_MEASURES[measure]}{name} is {model:.4g}{estimate}; "
-        f"{'the mean' if measure == 'rmse' else 'a constant'} gives {constant:.4g}, and a "
-        f"linear fit {linear:.4g}."
-    )
+    measure = _MEASURES[state.family.measure]
+    if state.schema.multi:
+        measure += f" of {state.schema.targets[k]!r}"
+    simplest = "the mean" if state.family.quadratic else "a constant"
+    others = f"{simplest} gives {constant:.4g}, and a linear fit {linear:.4g}."
+    if found.validation is not None:
+        return f"On {found.validation.n_rows:,} unseen rows the {measure} is {model:.4g}; {others}"
+    if found.unseen is None:
+        return f"On fitted rows the {measure} is {model:.4g}; {others}"
+    basis = f"by {found.unseen[0]:,} validation rows"
+    return f"On new rows expect the {measure} to be {model:.4g} ({basis}); {others}"
 
 
 def _coverage(state: State, found: Assessment) -> str:
     worst = found.coverage[np.argmax(np.abs(found.coverage - LEVEL))]
-    rows = min(
-        found.validation.n_rows if found.validation else state.predictor.statistics.rows, 1000
-    )
-    close = abs(worst - LEVEL) < _CLOSE + 2 * np.sqrt(LEVEL * (1 - LEVEL) / rows)
-    judgement = (
-        "as they should"
-        if close
-        else "so they are too narrow"
-        if worst < LEVEL
-        else "so they are cautious"
-    )
-    rows_named = "the unseen rows" if found.validation else "fitted rows"
-    return f"Intervals at level {LEVEL} cover {worst:.3f} of {rows_named}, {judgement}."
+    if found.unseen is not None:
+        count = found.unseen[1]
+        rows = f"{count:,} unseen rows"
+    elif found.validation is not None:
+        count = found.validation.n_rows
+        rows = "the unseen rows"
+    else:
+        count = min(state.predictor.statistics.rows, 1000)
+        rows = "fitted rows"
+    covered = round(worst * count)
+    if bdtr(covered, count, LEVEL - _CLOSE) < _UNLIKELY:
+        judgement = "so they are too narrow"
+    elif covered and bdtrc(covered - 1, count, LEVEL + _CLOSE) < _UNLIKELY:
+        judgement = "so they are cautious"
+    elif count < _ENOUGH_ROWS:
+        judgement = "which is too few to tell more"
+    else:
+        judgement = "as they should"
+    return f"Intervals at level {LEVEL} cover {worst:.3f} of {rows}, {judgement}."
 
 
 def _advice(state: State, found: Assessment) -> list[str]:
     model, constant, linear = found.errors
-    lines, steps = [], list[str]()
-    if np.all(model > constant - _SLIGHT * np.abs(constant)):
+    lines = []
+    if np.any(model > constant + _WORSE * np.abs(constant)):
+        lines.append("The model is worse than a constant.")
+    elif np.all(model > constant - _SLIGHT * np.abs(constant)):
         lines.append("These inputs say little about the target.")
     elif np.all(model > linear - _SLIGHT * np.abs(linear)):
         lines.append("A linear fit does about as well.")
+    predictor = state.predictor
+    given_size = state.stopped_by is None and predictor.patches is None
+    step = None
     if state.stopped_by == "max_knots":
         lines.append("More knots may help: the budget stopped their growth.")
-        steps.append("raise the budget's max_knots")
+        step = "a larger " + option("Budget.max_knots")
     elif state.unexplained is not None and state.unexplained.max() > _NOTICEABLE:
         lines.append("More knots would help: neighbouring rows have similar residuals.")
-        steps += ['set m to "auto"'] * (state.stopped_by is None)
+        step = option("m", "auto") if given_size else None
+    elif given_size and predictor.statistics.rows <= MOST_IN_ONE_PATCH:
+        lines.append("So few rows may hide that more knots would help.")
+        step = option("m", "auto")
     else:
         lines.append("There is no sign that more knots would help.")
-    if found.validation is None:
-        steps.append("set holdout to 0.2, to measure the error on unseen rows")
-    if steps:
-        lines.append(f"Try next: {'; and '.join(steps)}.")
-    return lines
+    return lines if step is None else [*lines, "Try next: " + step + "."]

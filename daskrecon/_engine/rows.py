@@ -11,8 +11,8 @@ from daskrecon._digest import StoredKey
 from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import schema_key
 from daskrecon._errors import DataError, MissingValueError, missing_remedy
+from daskrecon._maths.repeats import hashed, scrambled
 from daskrecon._maths.transform import Transform
-from daskrecon._maths.transform.levels import scrambled
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
@@ -40,6 +40,19 @@ class Rows:
         w, offset = (None if v is None else v[which] for v in (self.w, self.offset))
         return Rows(self.X[which], self.y[which], w, offset=offset)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        def column(name: str) -> Any:
+            arrays = [getattr(part, name) for part in parts]
+            return None if arrays[0] is None else np.concatenate(arrays)
+
+        return Rows(column("X"), column("y"), column("w"), offset=column("offset"))
+
+    @property
+    def weights(self) -> Array:
+        """The weights, scaled so that they average 1."""
+        return np.ones(len(self)) if self.w is None else self.w / self.w.mean()
+
     def numbers(self) -> Array:
         """The global index of each row."""
         return self.start + (np.arange(len(self)) if self.positions is None else self.positions)
@@ -56,15 +69,28 @@ class Rows:
 
 @dataclass(frozen=True)
 class Holdout:
-    """Rows that are set aside by their numbers alone, so that chunking cannot change them."""
+    """Rows that are set aside by a hash, so that chunking cannot change them.
+
+    Each row has a key in [0, 1). Those from `start` to `start + share` are set aside.
+    """
 
     share: float
     seed: int
     #: Whether a pass sees these rows, in place of the others.
     wanted: bool = False
+    #: Whether a key comes from the row's values, so that copies share it, or from its number.
+    by_value: bool = False
+    start: float = 0.0
 
-    def keeps(self, numbers: Array) -> Array:
-        return (scrambled(numbers, self.seed) < self.share) == self.wanted
+    def keys(self, numbers: Array, X: Array, y: Array) -> Array:
+        return scrambled(hashed(X, y) if self.by_value else numbers, self.seed)
+
+    def keeps(self, keys: Array) -> Array:
+        return ((self.start <= keys) & (keys < self.start + self.share)) == self.wanted
+
+    def identity(self) -> list[object]:
+        further = [self.by_value, self.start] if self.by_value or self.start else []
+        return [self.share, self.seed, self.wanted, *further]
 
 
 def less_offset(rows: Rows) -> Rows:
@@ -87,7 +113,11 @@ class Screen:
     transform: Transform = field(default_factory=Transform)
     #: What passes see in place of the targets, the weights and the offset.
     response: Callable[[Rows], Rows] | None = None
+    #: The user's holdout, and the rows that validate the fit.
     holdout: Holdout | None = None
+    fold: Holdout | None = None
+    #: The positions of the targets that passes see, if not all.
+    targets: tuple[int, ...] | None = None
 
     def __call__(self, block: Block) -> tuple[Rows, Partial]:
         """The usable rows, and their count and range."""
@@ -97,8 +127,8 @@ class Screen:
         keep, dropped = None, 0
         if w is not None and len(w) and not (w.min() > 0 and w.max() < _LARGEST):
             keep = self._weighted(block, w)
-        if self.holdout is not None:
-            ours = self.holdout.keeps(block.start + np.arange(len(X)))
+        for aside in filter(None, (self.holdout, self.fold)):
+            ours = aside.keeps(aside.keys(block.start + np.arange(len(X)), X, y))
             keep = ours if keep is None else keep & ours
         rest = y if block.offset is None else np.column_stack([y, block.offset])
         if len(X) and not np.abs(np.r_[low, high, rest.min(), rest.max()]).max() < _LARGEST:
@@ -113,6 +143,8 @@ class Screen:
         counts = {"kept": np.asarray(len(rows)), "dropped": np.asarray(dropped)}
         if self.transform.maps:
             rows = replace(rows, X=self.transform(rows.X, rows.numbers()))
+        if self.targets is not None:
+            rows = replace(rows, y=rows.y[:, self.targets])
         if self.response is not None:
             rows = self.response(rows)
         return rows, {**counts, "low": low, "high": high}
@@ -161,7 +193,11 @@ class Screen:
         if self.response not in (None, less_offset):
             points["response"] = self.response
         if self.holdout is not None:
-            points["holdout"] = [self.holdout.share, self.holdout.seed, self.holdout.wanted]
+            points["holdout"] = self.holdout.identity()
+        if self.fold is not None:
+            points["fold"] = self.fold.identity()
+        if self.targets is not None:
+            points["targets"] = self.targets
         if self.missing == "impute":
             points["impute"] = []
         if any(column.levels for column in self.schema.inputs):

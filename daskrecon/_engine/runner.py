@@ -1,24 +1,25 @@
 """Running passes, on Dask's threads or on a cluster, with progress and checkpoints."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any, Self
 
 import dask.threaded
 
-from daskrecon._digest import digest
+from daskrecon._digest import StoredKey, digest
 from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import Checkpoint
 from daskrecon._engine.cluster import Cluster, current_client
 from daskrecon._engine.heap import warm_heap
-from daskrecon._engine.memory import Shards, split
+from daskrecon._engine.memory import Count, Shards, split
 from daskrecon._engine.tree import FLOPS, Key, Setup, Tree, rows_per_task
 from daskrecon._maths.blas import one_thread
 from daskrecon._progress import Progress, ProgressOption
 from daskrecon._sources.source import Block, Piece, Source
-from daskrecon._types import Partial
+from daskrecon._types import Partial, prefixed, under
 
 #: The most parts, and the most bytes of them, that a pass sends to the driver.
 _FROM_CLUSTER = 64, 16 << 20
@@ -29,6 +30,26 @@ _LONG_SECONDS = 10.0
 
 def _unseen(count: int, reused: bool = False) -> None:
     """Progress that nobody follows."""
+
+
+@dataclass
+class _Map(Pass[list[Partial]]):
+    name: str
+    function: Callable[[Any], Partial]
+    items: Sequence[Any]
+    key: StoredKey | None
+
+    def block(self, block: Block) -> Partial:
+        return prefixed(str(block.start), self.function(self.items[block.start]))
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        return {name: array for part in parts for name, array in part.items()}
+
+    def finish(self, total: Partial) -> list[Partial]:
+        return [under(str(i), total) for i in range(len(self.items))]
+
+    def stored_key(self) -> StoredKey | None:
+        return self.key
 
 
 class Runner:
@@ -73,6 +94,19 @@ class Runner:
         return self._stored(
             name, label, lambda: self._reduce(op, source, pieces, label, unit, name)
         )
+
+    def map(
+        self,
+        name: str,
+        function: Callable[[Any], Partial],
+        items: Sequence[Any],
+        *,
+        label: str | None = None,
+        key: StoredKey | None = None,
+    ) -> list[Partial]:
+        """The function of each item, as one task each. With a label and a key it is stored."""
+        op = _Map(name, function, items, key)
+        return self.run(op, Count(len(items), per_task=1), label, "tasks")
 
     def remember(self, label: str, given: object, compute: Callable[[], Partial]) -> Partial:
         """Run a stage of many passes, unless the checkpoint has it for these `given`.

@@ -1,1 +1,1 @@
-"""The steps of a fit: scan, search, tune, Gram pass, solve."""
+"""Fitting a model. `fit.py` has the steps in order."""

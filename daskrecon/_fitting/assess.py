@@ -1,79 +1,162 @@
-"""Comparing a model with a constant and with a linear fit, on held-out rows if there are any."""
+"""The error to expect on new rows, beside that of a constant and of a linear fit."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskrecon._engine.rows import Rows, less_offset
-from daskrecon._fitting.families.passes import ROUGHLY
+from daskrecon._engine.rows import Rows
+from daskrecon._fitting.candidates import Candidate, Constant, Fitter, Linear
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample, scan
 from daskrecon._fitting.score import score
-from daskrecon._maths import newton
-from daskrecon._maths.families import Likelihood
-from daskrecon._maths.transform import Transform
+from daskrecon._fitting.training import Fit
+from daskrecon._fitting.validation import Judged, Validation
+from daskrecon._maths.families import Family, Latent
 from daskrecon._predictors.assessment import LEVEL, Assessment
-from daskrecon._predictors.functions import Interval, Values
+from daskrecon._predictors.functions import Interval
+from daskrecon._predictors.predictor import Predictor
 from daskrecon._predictors.state import State
 from daskrecon._types import Array
 
-#: The rows that are compared on, the operations to spend on their intervals, and the values that
-#: the simpler models are fitted to.
-_ROWS, _FITTED_ROWS, _INTERVAL_WORK, _VALUES = 20_000, 2000, 2e9, 100_000
+#: The rows of a holdout that the simpler models are scored on.
+_ROWS = 20_000
+#: The operations to spend on intervals, and the fewest rows to spend them on.
+_INTERVAL_WORK, _FEWEST_INTERVALS = 2e9, 1000
+#: The bounds on how a fit's own estimate may change the error from a fold's rows to all rows.
+_LEARNING = (0.3, 1.1)
 
 
-def assess(state: State, job: Job, sample: Sample, likelihood: Likelihood | None) -> Assessment:
-    """`job` and `sample` have their inputs and targets as they come."""
+@dataclass(frozen=True)
+class Estimates:
+    """What the validation rows say of a model of some targets."""
+
+    #: For the model, a constant and a linear fit, (3, targets). An RMSE is still squared.
+    errors: Array
+    #: The factor by which its own estimate of its error is too low, (targets,).
+    inflation: Array
+    coverage: Array
+    #: The rows behind the errors, and behind the coverage.
+    rows: tuple[int, int]
+
+
+def on_validation_rows(validation: Validation, best: Judged, final: Fit) -> Estimates:
+    """`final` is the leading candidate, fitted to all rows."""
+    simpler: list[Candidate] = [Constant(), Linear()]
+    # With a given size these are only for comparison, and the sample is enough for that.
+    judged = [best, *(validation.judge(candidate) for candidate in simpler)]
+    by_row = [_errors(validation, one) for one in judged if one is not None]
+    errors = np.array([_adjusted_mean(validation, own) for own in by_row])
+    inflation = np.ones(errors.shape[1])
+    if final.family.quadratic:
+        fits = [fold.fitter.fit(best.lead) for fold in validation.folds]
+        own = np.mean([fit.term.statistics.gcv for fit in fits], axis=0)
+        std_error = by_row[0].std(axis=0) / np.sqrt(len(by_row[0]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = (errors[0] - std_error) / own
+            learning = final.term.statistics.gcv / own
+        if validation.folds[0].fitter.plan.tunes:
+            inflation = np.where(np.isfinite(ratio), np.maximum(ratio, 1), 1)
+        errors[0] *= np.where(np.isfinite(learning), learning.clip(*_LEARNING), 1)
+    inside = _inside(validation, best, inflation)
+    coverage = inside.mean(axis=0) if len(inside) else np.full(len(inflation), np.nan)
+    return Estimates(errors, inflation, coverage, (len(validation.rows), len(inside)))
+
+
+def _row_errors(family: Family, eta: Array, rows: Rows) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return rows.weights[:, None] * family.errors(family.shifted(eta, rows.offset), rows.y)
+
+
+def _errors(validation: Validation, judged: Judged) -> Array:
+    return _row_errors(
+        validation.family(judged.lead), validation.eta(judged.weights), validation.rows
+    )
+
+
+def _adjusted_mean(validation: Validation, errors: Array) -> Array:
+    """The mean, with a constant's error as a control variate.
+
+    That error is known for the whole sample, and shows whether the validation rows drew more or
+    fewer than their share of rare events and outliers.
+    """
+    fitter = validation.folds[0].fitter
+    constant = fitter.fit(Constant())
+    level = constant.term.mean.values(constant.term.knots)
+    control, everywhere = (
+        _row_errors(constant.family, np.repeat(level, len(rows), axis=0), rows)
+        for rows in (validation.rows, fitter.everywhere.rows)
+    )
+    mean = errors.mean(axis=0)
+    if min(errors.min(), everywhere.min()) < 0:
+        return mean
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        relative = control / control.mean(axis=0) - 1
+        elasticity = (relative * errors).mean(axis=0) / (mean * relative.var(axis=0))
+        factor = (everywhere.mean(axis=0) / control.mean(axis=0)) ** elasticity.clip(0, 1)
+    return mean * np.where(np.isfinite(factor), factor, 1)
+
+
+def _inside(validation: Validation, best: Judged, inflation: Array) -> Array:
+    """Whether each of some validation rows lies in its interval; of none if that costs much."""
+    inside = [np.zeros((0, len(inflation)), bool)]
+    for fold in validation.folds:
+        terms = tuple(fold.fitter.fit(candidate).term for candidate in best.weights)
+        family = fold.fitter.fit(best.lead).family
+        many_factors = any(term.patches and len(term.patches.partition) > 1 for term in terms)
+        if family.measure not in ("rmse", "deviance") or many_factors:
+            break
+        weights = np.outer(list(best.weights.values()), np.ones(len(family.dispersion)))
+        posterior = Predictor(terms, weights).posterior(family.dispersion)
+        rows = fold.held_out[: max(int(_INTERVAL_WORK / 50 / posterior.cost), _FEWEST_INTERVALS)]
+        latent = posterior(rows.X)
+        latent = Latent(family.shifted(latent.mean, rows.offset), latent.variance, latent.excess)
+        lower, upper = family.changed(inflation=inflation).interval(latent, LEVEL)
+        inside.append((lower <= rows.y) & (rows.y <= upper))
+    return np.vstack(inside)
+
+
+def assessment(
+    state: State, job: Job, everything: Fitter, estimates: list[Estimates], order: Array
+) -> Assessment | None:
+    """From the user's holdout if there is one, and else from each group of targets' `estimates`.
+
+    `job` has the rows as they come. `order` sorts the groups' targets into the model's order.
+    """
     assert job.screen is not None
-    rows, validation = sample.rows[:_FITTED_ROWS], None
-    if (holdout := job.screen.holdout) is not None:
-        held = job.seeing(holdout=replace(holdout, wanted=True))
-        validation = score(state, held, warns=False)
-        rows = scan(held, round(_ROWS / holdout.share), state.seed).rows
-    family, w = state.family, np.ones(len(rows)) if rows.w is None else rows.w
+    arrangement = _arrangement(job, everything.everywhere, state)
+    if job.screen.holdout is not None:
+        return replace(_on_holdout(state, job, everything), order=arrangement)
+    if not estimates:
+        return None
+    errors = np.hstack([one.errors for one in estimates])[:, order]
+    coverage = np.hstack([one.coverage for one in estimates])[order]
+    errors = np.sqrt(errors) if state.family.measure == "rmse" else errors
+    return Assessment(None, errors, coverage, arrangement, estimates[0].rows)
 
-    def error(eta: Array) -> Array:
-        eta = family.shifted(eta, rows.offset)
-        if likelihood is None:
-            return np.sqrt(w @ np.square(rows.y - eta) / w.sum())
-        return np.atleast_1d(w @ family.figures(eta, rows.y)[family.measure] / w.sum())
 
-    values, coverage = Values.of(state), np.full(rows.y.shape[1], np.nan)
-    simpler = _simpler(state.transform, sample.rows, values.domain.points(rows.X)[0], likelihood)
-    errors = np.array([error(values.eta(rows.X)), *map(error, simpler)])
-    if validation is not None:
-        errors[0] = getattr(validation, family.measure)
-    if family.measure in ("rmse", "deviance") and (validation or not state.predictor.local_level):
+def _on_holdout(state: State, job: Job, everything: Fitter) -> Assessment:
+    assert job.screen is not None
+    assert job.screen.holdout is not None
+    held = job.seeing(holdout=replace(job.screen.holdout, wanted=True))
+    validation = score(state, held, warns=False)
+    rows = scan(held, round(_ROWS / job.screen.holdout.share), state.seed).rows
+    points = state.domain.points(rows.X)[0]
+    on_sample = replace(everything, training=replace(everything.training, streams=False))
+    errors = [np.atleast_1d(getattr(validation, state.family.measure))]
+    for fit in map(on_sample.fit, (Constant(), Linear())):
+        error = _row_errors(fit.family, fit.term.mean.values(points), rows).mean(axis=0)
+        errors.append(np.sqrt(error) if state.family.measure == "rmse" else error)
+    coverage = np.full(rows.y.shape[1], np.nan)
+    if state.family.measure in ("rmse", "deviance"):
         interval = replace(Interval.of(state, level=LEVEL), multi=True)
-        work = _INTERVAL_WORK / (1 if validation else 50)
-        some = rows[: max(int(work / interval.cost), 1000)]
-        lower, upper = interval(some.X, some.offset)
-        coverage = ((lower <= some.y) & (some.y <= upper)).mean(axis=0)
-    return Assessment(validation, errors, coverage, _order(job, sample, state))
+        rows = rows[: max(int(_INTERVAL_WORK / interval.cost), _FEWEST_INTERVALS)]
+        lower, upper = interval(rows.X, rows.offset)
+        coverage = ((lower <= rows.y) & (rows.y <= upper)).mean(axis=0)
+    return Assessment(validation, np.array(errors), coverage, "", (validation.n_rows, len(rows)))
 
 
-def _simpler(transform: Transform, rows: Rows, at: Array, family: Likelihood | None) -> list[Array]:
-    """η of a constant and of a linear fit to the rows, at some points."""
-    rows = rows[
-        : max(_VALUES // (at.shape[1] * (family.width if family else 1)), 5 * at.shape[1], 2000)
-    ]
-    U, found = transform(rows.X), []
-    centre, scale = U.mean(axis=0), np.where(np.ptp(U, axis=0) > 0, U.std(axis=0), np.inf)
-    F, new = (np.c_[np.ones(len(V)), (V - centre) / scale] for V in (U, at))
-    w = np.ones(len(rows)) if rows.w is None else rows.w / rows.w.mean()
-    for own in (slice(1), slice(None)):
-        y = less_offset(rows).y if family is None else family.surrogate(rows.y, rows.offset)[0]
-        gram = (F[:, own].T * w) @ F[:, own]
-        c = np.linalg.solve(gram + 1e-10 * len(F) * np.eye(len(gram)), (F[:, own].T * w) @ y)
-        if family is not None:
-            eta = family.start(rows.y, w, rows.offset, F[:, own] @ c)
-            design = newton.Design(F[:, own], rows.y, w, rows.offset)
-            c = newton.solve(family, design, 1, eta, None, ROUGHLY).coefficients
-        found.append(new[:, own] @ c)
-    return found
-
-
-def _order(job: Job, sample: Sample, state: State) -> str:
+def _arrangement(job: Job, sample: Sample, state: State) -> str:
+    """ "grid" or "time" if neighbouring rows are alike for that reason; else ""."""
     if len(getattr(job.source, "shape", ())) > 1:
         return "grid"
     X = sample.inputs[:_ROWS][np.argsort(sample.numbers[:_ROWS])]
@@ -82,9 +165,6 @@ def _order(job: Job, sample: Sample, state: State) -> str:
     if any(c.kind == "time" for c in state.schema.inputs) or (len(X) > 20 and rising.any()):
         return "time"
     counts = [len(np.unique(x)) for x in X.T[:4]]
-    full = (
-        1 < X.shape[1] <= 4
-        and min(counts) > 3
-        and 0.5 < np.prod(counts, dtype=float) / job.source.n_rows < 2
-    )
+    cells = np.prod(counts, dtype=float)
+    full = 1 < X.shape[1] <= 4 and min(counts) > 3 and 0.5 < cells / job.source.n_rows < 2
     return "grid" if full else ""

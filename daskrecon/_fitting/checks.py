@@ -6,7 +6,7 @@ import numpy as np
 
 from daskrecon._errors import option, warn
 from daskrecon._fitting.sample import Sample
-from daskrecon._maths.families import Likelihood
+from daskrecon._maths.families import Family
 from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.local.knots import Nearest
 from daskrecon._predictors.state import State
@@ -29,7 +29,22 @@ def _is_fill(values: Array) -> Array:
     return np.isclose(np.abs(values)[:, None], _FILLS, rtol=1e-6).any(axis=1)
 
 
-def wild_targets(sample: Sample, schema: Schema) -> tuple[str, ...]:
+def of_sample(sample: Sample, schema: Schema, family: Family) -> tuple[str, ...]:
+    """Give the warnings, and return the notes."""
+    notes = _leaks(sample, schema) + _identifiers(sample, schema)
+    if schema.classes is None and family.name != "student":
+        notes = _wild_targets(sample, schema) + notes
+    y = sample.rows.y
+    if family.name == "negative_binomial" and sample.rows.w is not None and (y % 1).any():
+        notes += (
+            "the negative binomial's variance is that of whole counts, and these targets look like "
+            "rates; fit the counts, with the log of the exposure as " + option("offset"),
+        )
+        warn(notes[-1])
+    return notes
+
+
+def _wild_targets(sample: Sample, schema: Schema) -> tuple[str, ...]:
     """Warn of a least or greatest target that lies far from all others, and return the notes."""
     notes = []
     for k, name in enumerate(schema.targets):
@@ -56,7 +71,7 @@ def wild_targets(sample: Sample, schema: Schema) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def leaks(sample: Sample, schema: Schema) -> tuple[str, ...]:
+def _leaks(sample: Sample, schema: Schema) -> tuple[str, ...]:
     """Warn of an input that is a copy of a target, and return the notes."""
     X, y = sample.inputs[:2000], sample.rows.y[:2000]
     if len(X) < 20 or X.shape[1] < 2:
@@ -73,7 +88,7 @@ def leaks(sample: Sample, schema: Schema) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def identifiers(sample: Sample, schema: Schema) -> tuple[str, ...]:
+def _identifiers(sample: Sample, schema: Schema) -> tuple[str, ...]:
     """A note for each input that seems to name the rows, and not to describe them."""
     X, numbers, notes = sample.inputs[:20_000], sample.numbers[:20_000], []
     if len(X) < 20 or X.shape[1] < 2:
@@ -97,11 +112,12 @@ def unexplained(state: State, sample: Sample) -> Array:
     chance, or is too little of the target's variance to matter.
     """
     rows, predictor, family = sample.rows[:_NEIGHBOUR_ROWS], state.predictor, state.family
-    if len(rows) < 20 or predictor.local_level is not None:
+    constant = (rows.y == rows.y[0]).all()
+    if len(rows) < 20 or predictor.patches is not None or constant:
         return np.zeros(rows.y.shape[1])
     metric = np.diag(sample.spread.inverse)
-    if predictor.kernel is not None and len(metric) > 1:
-        learned = shape_of(predictor.kernel, len(metric)).matrix
+    if predictor.basis.kernel is not None and len(metric) > 1:
+        learned = shape_of(predictor.basis.kernel, len(metric)).matrix
         size = np.linalg.norm(learned * sample.spread.deviation) + 1e-300
         metric = np.vstack([learned / size, 0.2 * metric / np.sqrt(len(metric))])
         metric = np.linalg.qr(metric).R
@@ -110,7 +126,7 @@ def unexplained(state: State, sample: Sample) -> Array:
     other = np.where(pairs[:, 0] == some, pairs[:, 1], pairs[:, 0])
     eta = family.shifted(predictor.mean.values(rows.X), rows.offset)
     r, least = rows.y - eta[:, : rows.y.shape[1]], 1e-3 * rows.y.var(axis=0)
-    if isinstance(family, Likelihood):
+    if not family.quadratic:
         score, least = family.derivatives(eta, rows.y)[0], np.zeros(1)
         r = score / (score.std(axis=0) + 1e-300)
     products = r[some] * r[other] * (rows.X[some] != rows.X[other]).any(axis=1)[:, None]

@@ -43,7 +43,7 @@ class Estimate:
     def behind(cls, basis: GlobalBasis) -> "Estimate":
         return cls(basis.features, basis.spectrum, basis.solution, None)
 
-    def predictor(
+    def term(
         self, interpolator: str, kernel: Kernel | None, replicates: Partial | None = None
     ) -> GlobalBasis:
         basis = GlobalBasis(
@@ -52,6 +52,20 @@ class Estimate:
         )  # fmt: skip
         vars(basis)["spectrum"] = self.spectrum  # kept for standard errors
         return basis
+
+
+def estimate_in_memory(features: Features, rows: Rows, penalty: float | None) -> Estimate:
+    """Fit to rows that the driver holds. The sums are about a fit to a few of them."""
+    coefficients = np.zeros((features.size, rows.y.shape[1]))
+    for some in (rows[: pilot_size(features.size)], rows):
+        accumulator = Accumulator(features, coefficients)
+        moments = accumulator.finish(accumulator(some.X, some.y, some.w))
+        spectrum = Spectrum(moments, features.free)
+        solution = spectrum.solve(penalty)
+        if len(some) == len(rows) and _accurate(accumulator, None, moments, solution):
+            break
+        coefficients = solution.coefficients
+    return Estimate(features, spectrum, solution, None)
 
 
 def pilot_size(p: int) -> int:

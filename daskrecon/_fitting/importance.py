@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskrecon._maths.transform import Transform
-from daskrecon._predictors.base import Mean
+from daskrecon._predictors.terms import Mean
 from daskrecon._schema.columns import Schema
 from daskrecon._types import Array
 

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskrecon._engine.rows import Rows
-from daskrecon._errors import DataError, option
+from daskrecon._errors import DataError, option, warn
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, scan
 from daskrecon._maths.exact.warps import learn_warps, uneven
-from daskrecon._maths.kernels import transform_of
+from daskrecon._maths.kernels import on_points, transform_of
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.transform import Transform
 from daskrecon._maths.transform.cycles import Cycle, Sphere
@@ -43,20 +42,32 @@ class Inputs:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, job: Job, options: Options, learns: bool) -> "Inputs":
-        schema, notes = job.source.schema, tuple[str, ...]()
-        found = roles.by_position(options.inputs, schema)
+    def of(cls, schema: Schema, options: Options, may_learn: bool) -> "Inputs":
+        by_position = roles.by_position(options.inputs, schema)
         given = transform_of(options.kernel)
         if given is not None and given.indicators != schema.indicators:
             raise ValueError("the kernel comes from a model with other inputs than this data's")
-        reshaped = [j for j, role in found.items() if role not in ("raw", "latitude")]
-        if reshaped and given is None:
-            _check_free(options, schema.inputs[reshaped[0]].name, found[reshaped[0]])
-        if learns and (both := roles.from_units(schema)) and not both.keys() & found.keys():
-            listed = " and ".join(repr(schema.inputs[j].name) for j in both)
-            found |= both
-            notes = (f"{listed} are longitude and latitude, by their units: a point on the sphere",)
-        return cls(schema, options, found, learns, notes)
+        for j, role in by_position.items():
+            reshapes = given is None and role not in ("raw", "latitude")
+            if reshapes and (clash := _clash(options, role)):
+                raise ValueError(
+                    f"{schema.inputs[j].name!r} cannot be {role!r} with this {clash}; leave "
+                    + option(clash)
+                    + " out"
+                )
+        notes: tuple[str, ...] = ()
+        sphere = roles.from_units(schema)
+        if sphere and may_learn and given is None and not sphere.keys() & by_position.keys():
+            listed = " and ".join(repr(schema.inputs[j].name) for j in sphere)
+            note = f"{listed} are longitude and latitude, by their units"
+            clash = "trend" if options.trend == "linear" else _clash(options, "longitude")
+            if clash:
+                notes = (f"{note}, but this {clash} takes them as plain numbers, with a seam",)
+                warn(notes[0])
+            else:
+                by_position |= sphere
+                notes = (f"{note}: a point on the sphere",)
+        return cls(schema, options, by_position, may_learn and _leaves_units(options), notes)
 
     @property
     def embedded(self) -> dict[int, int]:
@@ -85,7 +96,7 @@ class Inputs:
             gaps = ~np.isfinite(X)
             marked = np.flatnonzero((gaps.sum(axis=0) >= _FEWEST_GAPS) & ~gaps.all(axis=0))
             found = replace(found, fill=self._fill(sample), marked=tuple(marked.tolist()))
-            found = found if self.options.takes_any_points else replace(found, marked=())
+            found = found if _takes_any_points(self.options) else replace(found, marked=())
             X = np.where(gaps, found.fill, X)  # type: ignore[arg-type]
         maps = self._given_maps(X, sample) | self._effects(job, sample)
         found = replace(found, maps=tuple(maps[j] for j in sorted(maps)))
@@ -141,8 +152,7 @@ class Inputs:
         if len(sample.rows) < min(wanted, job.source.n_rows) * 0.9:
             sample = scan(job, wanted, self.options.seed)
         rows = sample.rows
-        w = np.ones(len(rows)) if rows.w is None else rows.w
-        return embed(sample.inputs, rows.y, w, sample.numbers, counts, MAX_INDICATORS)
+        return embed(sample.inputs, rows.y, rows.weights, sample.numbers, counts, MAX_INDICATORS)
 
     def _warps(self, transform: Transform, sample: Sample) -> dict[int, Warp]:
         found, candidates, inputs = dict[int, Warp](), dict[int, Warp](), sample.inputs
@@ -165,28 +175,31 @@ class Inputs:
             maps = tuple(others.get(one.inputs[0], one) for one in transform.maps)
             rows = sample.rows[:_WARP_ROWS]
             points = replace(transform, maps=maps)(rows.X, sample.numbers[:_WARP_ROWS])
-            knots = _knots(replace(rows, X=points))
+            knots = Knots.of_rows(points, rows.y, rows.weights).distinct()
             learned = learn_warps(knots, candidates, transform.linear_columns)
             found |= {warp.inputs[0]: warp for warp in learned.values()}
         return found
 
 
-def _knots(rows: Rows) -> Knots:
-    return Knots.of_rows(
-        rows.X, rows.y, None if rows.w is None else rows.w / rows.w.mean()
-    ).distinct()
+def _takes_any_points(options: Options) -> bool:
+    """Whether nothing that the user gave is written for the inputs as they come."""
+    named = isinstance(options.kernel, str) and not callable(options.trend)
+    return options.interpolator == "gp" and named
 
 
-def _check_free(options: Options, name: str, role: Role) -> None:
-    """Raise if other options speak of the inputs as they come, and this role changes them."""
-    clash = None
+def _leaves_units(options: Options) -> bool:
+    """Whether inputs may be warped. A linear trend, and the paper's tuning, are in their units."""
+    tunes_freely = options.tune == "all" or (options.tune != "none" and options.kernel == "auto")
+    return _takes_any_points(options) and options.trend != "linear" and tunes_freely
+
+
+def _clash(options: Options, role: Role) -> str | None:
+    """The option, if any, that speaks of the inputs as they come, which this role changes."""
     if options.interpolator != "gp":
-        clash = "interpolator"
-    elif callable(options.trend) or (role == "linear" and options.trend == "none"):
-        clash = "trend"
-    elif not isinstance(options.kernel, str) and (
-        role == "linear" or any(np.ndim(value) for value in vars(options.kernel).values())
-    ):
-        clash = "kernel"
-    if clash:
-        raise ValueError(f"{name!r} cannot be {role!r} with this {clash}; leave {clash} out")
+        return "interpolator"
+    if callable(options.trend) or (role == "linear" and options.trend == "none"):
+        return "trend"
+    if isinstance(options.kernel, str):
+        return None
+    by_input = any(np.ndim(value) for value in vars(on_points(options.kernel)).values())
+    return "kernel" if role == "linear" or by_input else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon._arguments import whole_number
 from daskrecon._errors import DataError, option
-from daskrecon._fitting.families.choice import NAMES, Quantile
+from daskrecon._fitting.family import NAMES, Quantile
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import NAMED, Gaussian, Kernel, Matern
 from daskrecon._maths.trend import TrendOption
@@ -17,8 +17,6 @@ from daskrecon._schema import roles
 from daskrecon._schema.roles import Roles
 from daskrecon._types import Array
 
-#: A global basis costs m² a row and m³ to solve. Who names a kernel wants it for longer.
-_MOST_GLOBAL, _MOST_GLOBAL_OF_GIVEN_KERNEL = 2000, 5000
 MISSING = ("raise", "drop", "impute")
 
 
@@ -124,38 +122,6 @@ class Options:
     def descends(self) -> bool:
         """Whether the main stage of tuning runs."""
         return self.tune != "none" and self.budget.iterations != 0
-
-    @property
-    def takes_any_points(self) -> bool:
-        """Whether nothing that the user gave is written for the inputs as they come."""
-        return (
-            self.interpolator == "gp" and isinstance(self.kernel, str) and not callable(self.trend)
-        )
-
-    @property
-    def learns_inputs(self) -> bool:
-        """Whether inputs may be warped. Who names a kernel or a trend means it in their units."""
-        free = self.interpolator == "gp" and self.kernel == "auto" and self.tune != "none"
-        return free and self.trend != "linear" and not callable(self.trend)
-
-    def patched(self, m: int) -> bool:
-        """Whether m knots are so many that most of them go into patches."""
-        if self.interpolator != "gp" or self.m == "all":
-            return False
-        return m > (_MOST_GLOBAL if self.kernel == "auto" else _MOST_GLOBAL_OF_GIVEN_KERNEL)
-
-    @property
-    def settled(self) -> bool:
-        """Whether the features are given in full, so that no sample has a say in them."""
-        if self.family != "gaussian" or self.holdout:
-            return False
-        if isinstance(self.interpolator, Basis):
-            return True
-        given = not isinstance(self.kernel, str) and self.trend != "auto"
-        few = self.knots is not None and not self.patched(len(self.knots))
-        return (
-            given and few and self.missing != "impute" and self.tune == "none" and self.m != "auto"
-        )
 
 
 def choice(name: str, value: object, allowed: tuple[str, ...], other: str = "") -> None:

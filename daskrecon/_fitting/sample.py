@@ -52,8 +52,30 @@ class Sample:
         rows = replace(self.rows, X=transform(self.rows.X, self.numbers))
         return replace(self, rows=rows, linear=tuple(transform.linear_columns))
 
+    @property
+    def whole(self) -> bool:
+        """Whether it has every usable row."""
+        return len(self.rows) == self.total
+
+    def part(self, which: Array) -> "Sample":
+        """Some of the rows, as a sample of the same share of all rows."""
+        rows = self.rows[which]
+        total = round(self.total * len(rows) / len(self.rows))
+        return replace(
+            self, rows=rows, numbers=self.numbers[which], inputs=self.inputs[which], total=total
+        )
+
     def responding(self, response: Callable[[Rows], Rows] | None) -> "Sample":
         return self if response is None else replace(self, rows=response(self.rows))
+
+    def of_targets(self, targets: tuple[int, ...] | None) -> "Sample":
+        if targets is None:
+            return self
+        return replace(self, rows=replace(self.rows, y=self.rows.y[:, targets]))
+
+    def seen_through(self, screen: Screen) -> "Sample":
+        sample = self.transformed(screen.transform).of_targets(screen.targets)
+        return sample.responding(screen.response)
 
     @cached_property
     def spread(self) -> Spread:
@@ -80,25 +102,24 @@ def scan(job: Job, size: int, seed: int, check: Any = None, labels: bool = False
     """
     assert job.screen is not None
     n = job.source.n_rows
-    screen = replace(job.screen, transform=Transform(), response=check)
+    screen = replace(job.screen, transform=Transform(), response=check, targets=None)
     sample = job.run(_Scan(screen, stratified(n, size, seed), seed, labels), "scan")
     if len(sample.rows) < min(size, sample.total) * 0.75:  # many rows were dropped
         wanted = stratified(n, min(math.ceil(size * n / sample.total), 1 << 24), seed)
         if len(wanted) > size:
             sample = job.run(_Scan(screen, wanted, seed, labels), "scan")
-    return sample.transformed(job.screen.transform).responding(job.screen.response)
+    return sample.seen_through(job.screen)
 
 
 def glimpse(job: Job, size: int, seed: int) -> Sample:
     """Some rows from a few places, for uses where a poor sample costs time but not accuracy."""
     assert job.screen is not None
     if job.source.n_rows > _SHORT:
-        op = _Glimpse(
-            replace(job.screen, transform=Transform(), response=None), -(-size // _GLIMPSES), seed
-        )
+        screen = replace(job.screen, transform=Transform(), response=None, targets=None)
+        op = _Glimpse(screen, -(-size // _GLIMPSES), seed)
         sample = job.runner.run(op, Excerpt(job.source, _GLIMPSES))
         if len(sample.rows) >= size // 4:
-            return sample.transformed(job.screen.transform).responding(job.screen.response)
+            return sample.seen_through(job.screen)
     return scan(job, size, seed)
 
 
@@ -128,10 +149,8 @@ class _Gather(RowPass[Sample]):
 
     def finish(self, total: Partial) -> Sample:
         order = np.random.default_rng([self.seed, 2]).permutation(len(total["X"]))
-        rows, tally = (
-            Rows(total["X"], total["y"], total.get("w"), offset=total.get("offset"))[order],
-            Tally.of(total),
-        )
+        rows = Rows(total["X"], total["y"], total.get("w"), offset=total.get("offset"))[order]
+        tally = Tally.of(total)
         return Sample(
             rows,
             total["numbers"][order],
@@ -212,10 +231,3 @@ class _Glimpse(_Gather):
 def among(numbers: Array, wanted: Array) -> Array:
     """Whether each number is in the sorted, non-empty array `wanted`."""
     return wanted.take(np.searchsorted(wanted, numbers), mode="clip") == numbers
-
-
-def distinct(X: Array) -> Array:
-    """The distinct rows, in their order of first appearance."""
-    rows = np.ascontiguousarray(X + 0.0)  # -0.0 becomes 0.0
-    first = np.unique(rows.view(f"V{8 * X.shape[1]}").ravel(), return_index=True)[1]
-    return rows[np.sort(first)]

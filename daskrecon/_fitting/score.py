@@ -33,7 +33,8 @@ class _Errors(RowPass[Score]):
         return self.values.cost
 
     def rows(self, rows: Rows) -> Partial:
-        family, w = self.values.family, np.ones(len(rows)) if rows.w is None else rows.w
+        family = self.values.family
+        w = np.ones(len(rows)) if rows.w is None else rows.w
         family.check(rows.y, rows.numbers())
         eta = family.shifted(self.values.eta(rows.X), rows.offset)
         observed = family.observed(rows.y)

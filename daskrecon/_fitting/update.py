@@ -1,33 +1,67 @@
-"""Folding new rows into a fit, from its stored sums."""
+"""A fitted model with more rows, or with more knots. Its kernels and its weights stay."""
 
-import warnings
-from functools import singledispatch
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from daskrecon._engine.rows import Tally
-from daskrecon._errors import DataWarning
+from daskrecon._errors import warn
+from daskrecon._fitting import grow, limits, scoring
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job
+from daskrecon._fitting.local.fit import fit_local, refit
+from daskrecon._fitting.local.level import Level, Sites
+from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
 from daskrecon._fitting.residuals import Replicates
-from daskrecon._fitting.sample import Sample, glimpse
+from daskrecon._fitting.responses import Checking, local_response_of, response_of
+from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
+from daskrecon._fitting.training import Fit, Training
 from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.blas import threads_for
-from daskrecon._predictors.base import Predictor
+from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.repeats import distinct
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.domain import MARGIN
+from daskrecon._predictors.generalised import Stacked
+from daskrecon._predictors.patches import Patched
 from daskrecon._predictors.state import State, Step
+from daskrecon._predictors.terms import Term
 from daskrecon._types import Array
+
+#: New local knots are chosen among this many rows for each.
+_ROWS_PER_KNOT = 4
+
+
+def _trainings(state: State, job: Job, sample: Sample) -> list[Training]:
+    """For each term, the rows with that term's targets."""
+    every = Training(job, sample, state.family, state.fixed_penalty, state.seed)
+    if state.predictor.weights.all():
+        return [every] * len(state.predictor.terms)
+    groups = (tuple(state.predictor.columns(i).tolist()) for i in range(len(state.predictor.terms)))
+    plain = replace(state.family, parameters={})
+    return [
+        replace(every, job=job.seeing(targets=own), sample=sample.of_targets(own), family=plain)
+        for own in groups
+    ]
 
 
 def update(state: State, job: Job) -> State:
-    predictor, sample, tally = with_rows(state.predictor, state, job)
+    """The model of its own rows and the job's. Only the job's are read."""
+    job = job.seeing(transform=state.transform)
+    size = max(term.basis.features.size for term in state.predictor.terms)
+    if state.family.quadratic and state.predictor.patches is None:
+        sample = glimpse(job, pilot_size(size), state.seed)
+    else:
+        sample = scan(job, pilot_size(size), state.seed, Checking(state.family))
+    with threads_for(size):
+        fits = list(map(_with_rows, state.predictor.terms, _trainings(state, job, sample)))
+    predictor = replace(state.predictor, terms=tuple(fit.term for fit in fits))
+    tally = fits[0].tally or Tally(sample.total, sample.dropped, sample.low, sample.high)
     notes = state.notes
     if complaint := _outside(state, tally.low, tally.high):
-        remedy = "the knots may not cover them, so consider add_knots or a new fit"
-        warnings.warn(f"{complaint}; {remedy}", DataWarning, stacklevel=3)
+        warn(f"{complaint}; the knots may not cover them, so consider add_knots or a new fit")
         notes += (complaint,)
     effects = sensitivity(predictor.mean, state.transform, sample.inputs, state.schema)
     share = state.predictor.statistics.weight / predictor.statistics.weight
@@ -42,27 +76,54 @@ def update(state: State, job: Job) -> State:
     )
 
 
-@singledispatch
-def with_rows(predictor: object, state: State, job: Job) -> tuple[Predictor, Sample, Tally]:
-    """The predictor of the old rows and the job's, with a sample and the tally of the job's.
+def _with_rows(term: Term, new: Training) -> Fit:
+    family = new.family
+    local = new.responding(local_response_of(family, term.basis.mean))
+    if family.quadratic:
+        basis, tally = _basis_with_rows(term.basis, local)
+        updated = basis if term.patches is None else _patches_with_rows(term.patches, basis, local)
+        return Fit(updated, family, tally=tally)
+    whole = scoring.with_rows(term.basis, family, new.job, new.sample, new.penalty)
+    if not isinstance(term, Stacked):
+        return Fit(whole, family)
+    basis, _ = _basis_with_rows(term.patches.basis, replace(local, penalty=None))
+    if family.local_working:
+        solution = replace(basis.solution, coefficients=whole.solution.coefficients)
+        basis = replace(basis, solution=solution)
+    patches = _patches_with_rows(term.patches, basis, local)
+    return Fit(replace(term, basis=whole, patches=patches), family)
 
-    Each kind of predictor registers how it takes them in.
-    """
-    raise NotImplementedError(type(predictor))
 
-
-@with_rows.register
-def _basis_with_rows(basis: GlobalBasis, state: State, job: Job) -> tuple[Predictor, Sample, Tally]:
-    features = basis.features
-    sample = glimpse(job, pilot_size(features.size), state.seed)
-    with threads_for(features.size):
-        found = estimate(job, features, sample.rows, state.fixed_penalty, earlier=basis.moments)
+def _basis_with_rows(basis: GlobalBasis, new: Training) -> tuple[GlobalBasis, Tally | None]:
+    """By least squares, from its stored sums."""
+    features, job = basis.features, new.job
+    fit = estimate(job, features, new.sample.rows, new.penalty, earlier=basis.moments)
     on_knots = None
-    if basis.replicates is not None and (new := replicates(job, features.knots, sample)):
+    if basis.replicates is not None and (more := replicates(job, features.knots, new.sample)):
         assert job.screen is not None
-        on_knots = Replicates(job.screen, features.knots[:, 0]).combine([basis.replicates, new])
-    assert found.tally is not None
-    return found.predictor(basis.interpolator, basis.kernel, on_knots), sample, found.tally
+        on_knots = Replicates(job.screen, features.knots[:, 0]).combine([basis.replicates, more])
+    return fit.term(basis.interpolator, basis.kernel, on_knots), fit.tally
+
+
+def _patches_with_rows(old: Patched, basis: GlobalBasis, new: Training) -> Patched:
+    """The new rows get knots of their own, as many for each row as the old ones have."""
+    job, n = new.job, new.sample.total
+    count = -(-n * len(old.local) // old.statistics.rows)
+    if 2 * count > n:
+        count = n
+    elif len(old.partition) == 1:  # an exact process stays one for as long as it can
+        count = max(count, MOST_IN_ONE_PATCH - len(old.local))
+    limits.check_patches(len(old.local) + count, *old.local.columns, job.runner.client)
+    level = Sites.of(new, basis, count).level(old.prior)
+    # Weights are relative to an average row, which is now another.
+    before, after = (one.moments.weight / one.moments.rows for one in (old.basis, basis))
+    ratio = before / after
+    earlier = replace(
+        old.local, weights=ratio * old.local.weights, scatter=ratio * old.local.scatter
+    )
+    prior = replace(old.prior, noise=ratio * old.prior.noise)
+    knots = Knots.joined([earlier, level.knots]).distinct()
+    return replace(level, knots=knots, prior=prior).solved(job.runner, new.seed)[0]
 
 
 def _widened(state: State, tally: Tally) -> dict[str, Any]:
@@ -77,9 +138,91 @@ def _outside(state: State, low: Array, high: Array) -> str | None:
     beyond = np.flatnonzero((low < state.low - margin) | (high > state.high + margin))
     if not len(beyond):
         return None
-    j, others = beyond[0], len(beyond) - 1
+    j = beyond[0]
+    others = f", and so for {len(beyond) - 1} more" if len(beyond) > 1 else ""
     return (
         f"new rows lie well outside the range that the knots were chosen for: "
         f"{state.schema.inputs[j].name!r} runs from {low[j]:.6g} to {high[j]:.6g}, against "
-        f"{state.low[j]:.6g} to {state.high[j]:.6g}" + f", and so for {others} more" * bool(others)
+        f"{state.low[j]:.6g} to {state.high[j]:.6g}{others}"
     )
+
+
+def add_knots(state: State, job: Job, count: int, rule: str) -> State:
+    """The model of the job's rows. The last term of each group of targets shares the new knots."""
+    job = job.seeing(transform=state.transform)
+    old = state.predictor
+    last = sorted({int(np.flatnonzero(weights)[-1]) for weights in old.weights.T})
+    counts = dict(zip(last, map(len, np.array_split(np.arange(count), len(last))), strict=True))
+    columns = old.basis.knots.shape[1] + len(state.schema.targets)
+    size = sample_size(old.basis.n_knots + count, columns)
+    if old.patches is not None:
+        size = max(_ROWS_PER_KNOT * count, sample_size(old.basis.n_knots, columns))
+    check = None if state.family.quadratic else Checking(state.family)
+    sample = scan(job, size, state.seed, check)
+    terms, steps, same_rows = [], list[Step](), False
+    for i, training in enumerate(_trainings(state, job, sample)):
+        fit = Fit(old.terms[i], training.family)
+        if (patches := fit.term.patches) is not None:
+            fit = _with_local_knots(fit, patches, training, counts.get(i, 0), rule)
+        elif i in counts:
+            fit, steps, same_rows = _with_global_knots(fit, training, counts[i], rule)
+        else:
+            fit = refit(training, fit, moved=False)
+        terms.append(fit.term)
+    grown = replace(old, terms=tuple(terms))
+    if len(terms) > 1 or not state.family.quadratic or grown.patches is not None:
+        steps = [Step._of(grown.n_knots, grown.statistics, rule)]
+    notes = state.notes
+    if (added := grown.n_knots - old.n_knots) < count:
+        notes += (f"{added} knots were added in place of {count}: no other row adds anything",)
+    ranges = {} if same_rows else {key: getattr(sample, key) for key in ("dropped", "low", "high")}
+    return state.refitted(
+        grown,
+        history=(*state.history, *steps),
+        notes=notes,
+        sensitivity=sensitivity(grown.mean, state.transform, sample.inputs, state.schema),
+        **ranges,
+    )
+
+
+def _with_global_knots(
+    fit: Fit, training: Training, count: int, rule: str
+) -> tuple[Fit, list[Step], bool]:
+    """They are chosen by least squares, for the working response."""
+    basis, family = fit.term.basis, training.family
+    limits.check_knots(
+        basis.n_knots + min(3 * count, training.sample.total), training.job.runner.client
+    )
+    working = training.responding(response_of(family, basis.mean))
+    penalty = training.penalty if family.quadratic else None
+    with threads_for(basis.n_knots + count):
+        if not family.quadratic:
+            basis = working.least_squares(basis.features, None).term("gp", basis.kernel)
+        rows = working.sample.rows
+        grown, steps, same = grow.with_knots(
+            working.job, basis, rows, count, rule, penalty, training.seed
+        )
+        if family.quadratic:
+            return Fit(grown, family), steps, same
+        return training.fit_basis(grown.features, "gp", grown.kernel, fit), steps, False
+
+
+def _with_local_knots(fit: Fit, old: Patched, training: Training, count: int, rule: str) -> Fit:
+    """They are rows of the sample that are no knots yet, and have large residuals."""
+    most = len(old.local) + min(count, training.sample.total)
+    limits.check_patches(most, *old.local.columns, training.job.runner.client)
+
+    def propose(sites: Sites) -> Level:
+        rows = sites.training.sample.rows
+        sizes = np.square(rows.y - old.mean.values(rows.X)) @ (1 / (old.statistics.gcv + 1e-200))
+        if rule == "gain":  # the largest alone are mostly noise, and lie close together
+            sizes *= np.random.default_rng([training.seed, 4]).random(len(sizes))
+        known = distinct(old.local.points)
+        new = distinct(np.vstack([known, rows.X[np.argsort(-sizes)]]))[len(known) :][:count]
+        seeds = np.vstack([old.local.points, new])
+        return sites.level(old.prior, seeds, moved=False)
+
+    basis = fit.term.basis
+    with threads_for(0):
+        base = training.fit_basis(basis.features, "gp", basis.kernel, fit)
+        return fit_local(training, base, 1, propose) or base

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from daskrecon._maths.families import Likelihood
+from daskrecon._maths.families import Family
+from daskrecon._maths.optimise import minimise
 from daskrecon._types import Array, Partial
 
 #: Gaussian bumps for each input, and the weight of their ridge in rows.
@@ -43,7 +43,7 @@ class Head:
         return np.column_stack(found).reshape(z.shape[:2])
 
     @classmethod
-    def fitted(cls, family: Likelihood, z: Array, y: Array, w: Array, offset: Array | None) -> Self:
+    def fitted(cls, family: Family, z: Array, y: Array, w: Array, offset: Array | None) -> Self:
         """The first input is the global level's η, where the fit starts."""
         groups = z.reshape(1, -1, z.shape[2]) if family.coupled else z.transpose(1, 0, 2)
         centre = groups.mean(axis=1)
@@ -87,14 +87,15 @@ class Head:
             return value / unit, np.einsum("gij,gi->gj", roots, slope).ravel() / np.sqrt(unit)
 
         with np.errstate(over="ignore", invalid="ignore"):
-            best = minimize(
+            best, _ = minimise(
                 objective,
-                np.zeros(start.size),
-                jac=True,
-                method="L-BFGS-B",
-                options={"maxiter": 120, "ftol": 1e-7, "maxcor": 30},
+                start.size,
+                first_step=lambda slope: slope,
+                evaluations=130,
+                tolerance=0.01,
+                patience=4,
             )
-        return cls(centre, scale, head.bumps, start + change(best.x))
+        return cls(centre, scale, head.bumps, start + change(best))
 
     def arrays(self) -> Partial:
         return {

@@ -42,11 +42,13 @@ class _Kernel:
     def _key(self, kind: str, **parameters: Any) -> StoredKey:
         if (transform := transform_of(self)) is not None:
             parameters["transform"] = [transform.stored().header, transform.stored().arrays]
+        if (model := model_of(self)) is not None:
+            parameters["model"] = model.predictor.identity
         return StoredKey(kind, **parameters)
 
 
 def _values(kernel: object) -> tuple[Any, ...]:
-    found = [value for name, value in vars(kernel).items() if name != "_transform"]
+    found = [value for name, value in vars(kernel).items() if not name.startswith("_")]
     if (transform := transform_of(kernel)) is not None:
         found += [value for _, value in sorted(transform.stored().arrays.items())]
     return tuple((np.shape(value), *np.ravel(value).tolist()) for value in found)
@@ -57,17 +59,24 @@ def transform_of(kernel: object) -> Transform | None:
     return getattr(kernel, "_transform", None)
 
 
-def with_transform(kernel: "Kernel", transform: Transform) -> "Kernel":
-    if transform.plain and not transform.linear:
-        return kernel
-    found = copy.copy(kernel)
-    vars(found)["_transform"] = transform
-    return found
+def model_of(kernel: object) -> Any:
+    """The state of the model that gave this kernel, if one kernel does not describe that model."""
+    return getattr(kernel, "_model", None)
+
+
+def carrying(kernel: "Kernel", transform: Transform, model: object) -> "Kernel":
+    """A model's kernel, with all that a fit needs to give that model again."""
+    carrier = copy.copy(kernel)
+    if transform.linear or not transform.plain:
+        vars(carrier)["_transform"] = transform
+    if model is not None:
+        vars(carrier)["_model"] = model
+    return carrier
 
 
 def on_points(kernel: "Kernel") -> "Kernel":
-    """Without any transform."""
-    return kernel if transform_of(kernel) is None else replace(kernel)
+    """Without anything that it carries."""
+    return replace(kernel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +202,7 @@ def describe(shape: Shape) -> str:
 def shape_of(kernel: Kernel, d: int) -> Shape:
     """The kernel as the mathematics uses it, for d inputs."""
     for name, value in vars(kernel).items():
-        if np.ndim(value) and len(value) != d:
+        if isinstance(value, np.ndarray) and len(value) != d:
             raise ValueError(f"the kernel's {name} is for {len(value)} inputs; the data has {d}")
     if isinstance(kernel, Gaussian):
         theta = np.asarray(kernel.theta)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from daskrecon._maths.factor import balance
-from daskrecon._maths.families import Likelihood
+from daskrecon._maths.families import Family
 from daskrecon._maths.features import ridge
 from daskrecon._maths.local.patch import Factor
 from daskrecon._types import Array
@@ -34,6 +34,19 @@ class Expansion:
     score: Array  #: minus its gradient, (p, t)
     grams: Array  #: the diagonal blocks of its Hessian, (t, p, p)
 
+    def moved(self, step: Array) -> "Expansion":
+        """The same quadratic, about coefficients that are larger by `step`."""
+        score = self.score - np.einsum("tij,jt->it", self.grams, step)
+        return Expansion(self.loss - np.vdot(self.score + score, step) / 2, score, self.grams)
+
+    def mixed(self, own: float, other: "Expansion", theirs: float) -> "Expansion":
+        """The weighted sum of two expansions about the same coefficients."""
+        return Expansion(
+            own * self.loss + theirs * other.loss,
+            own * self.score + theirs * other.score,
+            own * self.grams + theirs * other.grams,
+        )
+
 
 @dataclass(frozen=True)
 class Design:
@@ -47,13 +60,13 @@ class Design:
     def __len__(self) -> int:
         return len(self.y)
 
-    def eta(self, family: Likelihood, coefficients: Array) -> Array:
+    def eta(self, family: Family, coefficients: Array) -> Array:
         return family.shifted(self.F @ coefficients, self.offset)
 
-    def loss(self, family: Likelihood, coefficients: Array) -> float:
+    def loss(self, family: Family, coefficients: Array) -> float:
         return float((self.w @ family.loss(self.eta(family, coefficients), self.y)).sum())
 
-    def expansion(self, family: Likelihood, coefficients: Array) -> Expansion:
+    def expansion(self, family: Family, coefficients: Array) -> Expansion:
         eta = self.eta(family, coefficients)
         score, curvature = family.derivatives(eta, self.y)
         grams = []
@@ -70,7 +83,7 @@ class Design:
 class Iterate:
     """Coefficients, with the expansion of the loss of `rows` rows about them."""
 
-    family: Likelihood
+    family: Family
     coefficients: Array
     penalty: Array  #: λ, (t,)
     free: int
@@ -82,7 +95,8 @@ class Iterate:
     def precision(self) -> Array:
         """Of the prior, (p, t)."""
         penalised = ridge(self.free, len(self.coefficients), 1.0)[:, None]
-        return self.rows * self.penalty * penalised + self.family.anchoring * (1 - penalised)
+        anchoring = self.family.anchoring * np.minimum(self.family.dispersion, 1)
+        return self.rows * self.penalty * penalised + anchoring * (1 - penalised)
 
     @cached_property
     def inverses(self) -> Array:
@@ -103,42 +117,38 @@ class Iterate:
     def objective(self, loss: float, coefficients: Array) -> float:
         return loss + float((self.precision * np.square(coefficients)).sum()) / 2
 
-    def direction(self, sample: Design) -> tuple[Array, float]:
+    def direction(self, sample: Design | None) -> tuple[Array, float]:
         """Newton's step, and the gain in log likelihood that it promises.
 
-        Coupled columns take their Hessian from the sample, by conjugate gradients.
+        Coupled columns take their Hessian from the sample, or without one its diagonal blocks.
         """
-        pull, shape = (
-            self.expansion.score - self.precision * self.coefficients,
-            self.coefficients.shape,
-        )
-
-        def solve(right: Array) -> Array:
-            return np.einsum("tij,jt->it", self.inverses, right.reshape(shape)).ravel()
-
-        step = solve(pull)
-        if self.family.coupled:
-            mean = self.family.mean(sample.eta(self.family, self.coefficients))
-            w = sample.w[:, None] * self.rows / len(sample)
-
-            def times(flat: Array) -> Array:
-                change = flat.reshape(shape)
-                bent = w * self.family.curvature_times(mean, sample.F @ change)
-                return (sample.F.T @ bent + self.precision * change).ravel()
-
-            def centred(right: Array) -> Array:
-                """A shift of every column alike changes nothing, so no step has any."""
-                right = right.reshape(shape)
-                found = solve(right - right.mean(axis=1, keepdims=True)).reshape(shape)
-                return (found - found.mean(axis=1, keepdims=True)).ravel()
-
-            system, guess = (
-                LinearOperator((pull.size,) * 2, f, dtype=float) for f in (times, centred)
-            )
-            pull = pull - pull.mean(axis=1, keepdims=True)
-            step = cg(system, pull.ravel(), rtol=0.05, maxiter=40, M=guess)[0]
-        step = step.reshape(shape)
+        pull = self.expansion.score - self.precision * self.coefficients
+        step = self._by_blocks(pull)
+        if self.family.coupled and sample is not None:
+            step = self._by_conjugate_gradients(_centred(pull), sample)
         return step, float(((step * pull).sum(axis=0) / self.family.dispersion).sum()) / 2
+
+    def _by_blocks(self, pull: Array) -> Array:
+        """A shift of all coupled columns alike changes nothing, so no step has any."""
+        if self.family.coupled:
+            return _centred(np.einsum("tij,jt->it", self.inverses, _centred(pull)))
+        return np.einsum("tij,jt->it", self.inverses, pull)
+
+    def _by_conjugate_gradients(self, pull: Array, sample: Design) -> Array:
+        mean = self.family.mean(sample.eta(self.family, self.coefficients))
+        w = sample.w[:, None] * self.rows / len(sample)
+
+        def hessian_times(change: Array) -> Array:
+            bent = w * self.family.curvature_times(mean, sample.F @ change)
+            return sample.F.T @ bent + self.precision * change
+
+        def operator(function: Callable[[Array], Array]) -> LinearOperator:
+            shape = (pull.size, pull.size)
+            return LinearOperator(shape, lambda v: function(v.reshape(pull.shape)), dtype=float)
+
+        system = operator(hessian_times)
+        step = cg(system, pull.ravel(), rtol=0.05, maxiter=40, M=operator(self._by_blocks))[0]
+        return step.reshape(pull.shape)
 
     def with_likeliest_penalty(self) -> "Iterate":
         """By MacKay's fixed point, on the quadratic expansion."""
@@ -159,7 +169,7 @@ class Iterate:
                     np.square(vectors.T @ (right[free:] - lift @ right[:free])) * useful,
                 ]
             )
-            scales.append(np.trace(gram) / self.rows + 1e-300)
+            scales.append(np.trace(gram[free:, free:]) / self.rows + 1e-300)
         values, squares = np.transpose(spectra, (1, 2, 0))
         start = precision = self.rows * self.penalty
         for _ in range(30):
@@ -174,11 +184,15 @@ class Iterate:
         return replace(self, penalty=precision / self.rows)
 
 
+def _centred(columns: Array) -> Array:
+    return columns - columns.mean(axis=1, keepdims=True)
+
+
 def descend(
     start: Iterate,
-    sample: Design,
-    expand: Callable[[Likelihood, Array], Expansion],
-    loss: Callable[[Likelihood, Array], float] | None,
+    sample: Design | None,
+    expand: Callable[[Family, Array], Expansion],
+    loss: Callable[[Family, Array], float] | None,
     tolerance: float,
     steps: int,
 ) -> Iterate:
@@ -208,7 +222,7 @@ def descend(
 
 
 def solve(
-    family: Likelihood,
+    family: Family,
     design: Design,
     free: int,
     eta: Array,
@@ -223,20 +237,21 @@ def solve(
         np.linalg.solve(unit + 1e-13 * np.eye(p), design.F.T @ eta / scale[:, None])
         / scale[:, None]
     )
-    start = start - start.mean(axis=1, keepdims=True) if family.coupled else start
-    family = family.adapted(design.eta(family, start), design.y, design.w, min(p, n / 4))
+    start = _centred(start) if family.coupled else start
+    family = family.estimated(design.eta(family, start), design.y, design.w, min(p, n / 4))
     expansion = design.expansion(family, start)
     if penalty is None:
         # No smaller than what the start's own size asks for, nor firmer than one row.
         sizes = np.square(start[free:]).sum(axis=0) / (family.dispersion * p)
-        precision = np.minimum(1 / (sizes + 1e-300), np.einsum("tii->t", expansion.grams) / n)
+        one_row = np.einsum("tii->t", expansion.grams[:, free:, free:]) / n
+        precision = np.minimum(1 / (sizes + 1e-300), one_row)
         precision = np.full(len(sizes), precision.min()) if family.coupled else precision
     penalties = np.full(family.width, penalty) if penalty is not None else precision / n + 1e-300
     now = Iterate(family, start, penalties, free, n, expansion)
     for _ in range(_MOST_ROUNDS):
         now = descend(now, design, design.expansion, design.loss, 1.0, 4 if family.coupled else 8)
         before, c = now, now.coefficients
-        family = now.family.adapted(design.eta(now.family, c), design.y, design.w, now.edf.mean())
+        family = now.family.estimated(design.eta(now.family, c), design.y, design.w, now.edf.mean())
         now = replace(now, family=family, expansion=design.expansion(family, c))
         now = now.with_likeliest_penalty() if penalty is None else now
         changes = [

@@ -43,7 +43,10 @@ class Score:
 
 @dataclass(frozen=True)
 class Assessment:
-    """Measured on the held-out rows if there is a `validation`, and else on some fitted rows."""
+    """Measured on the holdout if there is a `validation`, and else on the validation rows.
+
+    Files before format 3 have it from fitted rows, unless they had a holdout.
+    """
 
     validation: Score | None
     #: The family's measure for the model, a constant and a linear fit; (3, targets).
@@ -52,6 +55,8 @@ class Assessment:
     coverage: Array
     #: "grid" or "time" if neighbouring rows are alike for that reason; else "".
     order: str
+    #: The unseen rows behind `errors` and behind `coverage`; None if they were fitted rows.
+    unseen: tuple[int, int] | None = None
 
     def stored(self) -> Stored:
         arrays = {"errors": self.errors, "coverage": self.coverage}
@@ -62,7 +67,7 @@ class Assessment:
             arrays |= prefixed(
                 "validation", {k: np.asarray(v) for k, v in found.items() if v is not None}
             )
-        return Stored({"order": self.order}, prefixed("assessment", arrays))
+        return Stored({"order": self.order, "unseen": self.unseen}, prefixed("assessment", arrays))
 
     @classmethod
     def restore(cls, stored: Stored) -> Self | None:
@@ -71,4 +76,7 @@ class Assessment:
         own, score = Stored(arrays=under("validation", arrays)), None
         if own.arrays:
             score = Score(**{name: own.get(name) for name in (*FIGURES, "n_rows", "n_dropped")})
-        return cls(score, arrays["errors"], arrays["coverage"], stored.header["order"])
+        unseen = None
+        if counts := stored.header.get("unseen"):
+            unseen = int(counts[0]), int(counts[1])
+        return cls(score, arrays["errors"], arrays["coverage"], stored.header["order"], unseen)

@@ -13,7 +13,6 @@ from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.moments import Moments
 from daskrecon._maths.solve import InverseGram, Solution, Spectrum
-from daskrecon._maths.trend import TrendOption
 from daskrecon._predictors import basis_form
 from daskrecon._predictors.basis_form import Functions
 from daskrecon._stored import Stored
@@ -59,7 +58,8 @@ class BasisPosterior:
     """The variance of η(u): that of the coefficients, and τ² times the squared power function."""
 
     mean: BasisMean
-    covariance: InverseGram
+    #: One for all columns of η, or one for each.
+    covariances: Sequence[InverseGram]
     penalty: Array
     scale: Array  #: σ²/n
     tau: Array  #: τ²
@@ -67,7 +67,7 @@ class BasisPosterior:
 
     @property
     def cost(self) -> float:
-        return self.mean.cost + 3.0 * self.mean.features.size**2
+        return self.mean.cost + (1.0 + 2 * len(self.covariances)) * self.mean.features.size**2
 
     def __call__(self, U: Array) -> Latent:
         features, weights = self.mean.features, self.mean.weights
@@ -75,9 +75,9 @@ class BasisPosterior:
         for rows, tile in features.tiles(U):
             values[rows] = (weights.T @ tile).T
             estimation, prior = self._parts(*features.transform(tile))
-            variance[rows] = estimation + np.outer(prior, self.tau)
+            variance[rows] = estimation + prior * self.tau
             # σ² comes from residuals, so it holds the average interpolation error already.
-            excess[rows] = estimation + np.outer(np.maximum(prior - self.mean_power, 0), self.tau)
+            excess[rows] = estimation + np.maximum(prior - self.mean_power, 0) * self.tau
         return Latent(values, variance, excess)
 
     def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
@@ -86,12 +86,14 @@ class BasisPosterior:
         raw = np.reshape(sums, (len(groups), len(features.lower))).T @ mix
         F = features.lower[features.skip :] @ raw
         estimation, unknown = self._parts(F, np.zeros(raw.shape[1]))
-        return raw.T @ self.mean.weights, estimation + np.outer(unknown, self.tau)
+        return raw.T @ self.mean.weights, estimation + unknown * self.tau
 
     def _parts(self, F: Array, power: Array) -> tuple[Array, Array]:
-        """The variance (k, t) from estimation, and the prior's share (k,) that no row informs."""
-        known, unknown = self.covariance.forms(F, self.penalty)
-        return known * self.scale, power + unknown
+        """The variance from estimation, and the prior's share that no row informs."""
+        penalties = np.split(self.penalty, len(self.covariances))
+        forms = [one.forms(F, own) for one, own in zip(self.covariances, penalties, strict=True)]
+        known, unknown = zip(*forms, strict=True)
+        return np.hstack(known) * self.scale, power[:, None] + np.column_stack(unknown)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,21 +106,22 @@ class GlobalBasis:
     #: The count, weight, mean and scatter of the rows on each knot, if every row lies on one.
     replicates: Partial | None = None
 
-    local_level = None
+    patches = None
+
+    @property
+    def basis(self) -> Self:
+        return self
 
     @cached_property
     def spectrum(self) -> Spectrum:
         return Spectrum(self.moments, self.features.free)
 
-    @property
-    def trend(self) -> TrendOption | None:
-        return self.features.trend_option
+    def _spectra(self) -> list[Spectrum]:
+        return [self.spectrum]
 
     @property
     def knots(self) -> Array:
         return self.features.knots
-
-    global_knots = knots
 
     @property
     def n_knots(self) -> int:
@@ -131,6 +134,7 @@ class GlobalBasis:
 
     @property
     def knot_variance(self) -> Array | None:
+        """The sample variance (m, t) of the rows on each knot, if every row lies on one."""
         if (found := self.replicates) is None:
             return None
         count = np.where(found["count"] > 1, found["count"], np.nan)
@@ -140,19 +144,17 @@ class GlobalBasis:
     def description(self) -> str:
         return self.features.description or f"{self.interpolator} interpolator"
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self.features.notes
-
     @cached_property
     def mean(self) -> BasisMean:
         return BasisMean(self.features, self.features.raw_weights(self.solution.coefficients))
 
     def posterior(self, dispersion: Array) -> BasisPosterior:
-        moments, solution = self.moments, self.solution
-        mean_power, n = moments.power / moments.weight, moments.rows
+        solution = self.solution
+        spectra = self._spectra()
+        n = self.moments.rows
+        mean_power = self.moments.power / self.moments.weight
         penalised = np.square(solution.coefficients[self.features.free :]).sum(axis=0)
-        used = np.maximum(solution.edf - self.spectrum.free_rank, 1e-3)
+        used = np.maximum(solution.edf - [one.free_rank for one in spectra], 1e-3)
         with np.errstate(divide="ignore", invalid="ignore"):
             tau = dispersion / (n * solution.penalty)  # the paper's λ = σ²/(nτ²)
             if self.n_knots < n:
@@ -163,12 +165,14 @@ class GlobalBasis:
         if self.n_knots < n and mean_power < _ON_KNOTS:
             # Repeated runs without noise leave no residual, which says nothing of other points.
             tau = np.maximum(tau, penalised / used)
-        scale, covariance = np.nan_to_num(dispersion) / n, self.spectrum.covariance
+        scale = np.nan_to_num(dispersion) / n
         if n == 1:  # nothing is known of the noise, or of how the function varies
             scale = np.full(len(scale), np.inf)
-        return BasisPosterior(self.mean, covariance, solution.penalty, scale, tau, mean_power)
+        covariances = [one.covariance for one in spectra]
+        return BasisPosterior(self.mean, covariances, solution.penalty, scale, tau, mean_power)
 
     def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
+        """Values of λ and their GCV, NaN where it is undefined. Empty if λ does nothing."""
         low, high = self.spectrum.span()
         if low == high:
             return np.zeros(0), np.zeros(0)
@@ -179,6 +183,7 @@ class GlobalBasis:
         return penalties, np.where(np.isfinite(gcv), gcv, np.nan)
 
     def gcv_by_size(self, penalty: float | None) -> tuple[Array, Array]:
+        """Numbers of knots, and GCV if only that many are kept. Empty if that needs the rows."""
         features, moments = self.features, self.moments
         if not features.nested or features.size <= features.free + 1:
             return np.zeros(0, int), np.zeros(0)
@@ -202,11 +207,11 @@ class GlobalBasis:
         return features | sums | basis_form.of_check(self.features, self.solution)
 
     @classmethod
-    def restore(cls, stored: Stored, functions: Functions) -> Self:
+    def restore(cls, stored: Stored, functions: Functions, **more: Array) -> Self:
         features, kernel = basis_form.features(stored, functions)
         moments, solution, replicates = basis_form.sums(stored)
         basis_form.recognise(stored, features, solution)
         return cls(
             interpolator=stored.header["interpolator"], kernel=kernel, features=features,
-            moments=moments, solution=solution, replicates=replicates,
+            moments=moments, solution=solution, replicates=replicates, **more,
         )  # fmt: skip

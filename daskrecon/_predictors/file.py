@@ -17,7 +17,7 @@ from daskrecon._stored import Stored
 from daskrecon._types import Array
 from daskrecon._version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _HEADER = "model.json"
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from daskrecon._maths.families import Family, Latent
-from daskrecon._predictors.base import Mean, Posterior
 from daskrecon._predictors.domain import Domain
 from daskrecon._predictors.state import State
+from daskrecon._predictors.terms import Mean, Posterior
 from daskrecon._types import Array
 
 

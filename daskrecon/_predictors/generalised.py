@@ -1,91 +1,46 @@
-"""The predictors of the families that Newton's method fits."""
+"""The terms of the families that Newton's method fits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from daskrecon._maths.families import LIKELIHOODS, Latent, Likelihood, Statistics
+from daskrecon._maths.families import Family, Latent, Statistics
 from daskrecon._maths.head import Head
-from daskrecon._maths.solve import Solution
-from daskrecon._predictors.base import Mean, Posterior
+from daskrecon._maths.solve import Spectrum
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.basis_form import Functions
 from daskrecon._predictors.patches import Patched
+from daskrecon._predictors.terms import Mean, Posterior
 from daskrecon._stored import Stored
 from daskrecon._types import Array, prefixed, under
 
 _STEP = 1e-5
 
 
-def _own_fields(value: Any) -> dict[str, Any]:
-    return {field.name: getattr(value, field.name) for field in fields(value)}
-
-
-@dataclass(frozen=True)
-class _ByColumn:
-    """The posteriors of the columns of η, side by side."""
-
-    columns: Sequence[Posterior]
-
-    @property
-    def cost(self) -> float:
-        return sum(column.cost for column in self.columns)
-
-    def __call__(self, U: Array) -> Latent:
-        found = [column(U) for column in self.columns]
-        return Latent(
-            *np.concatenate([[one.mean, one.variance, one.excess] for one in found], axis=2)
-        )
-
-    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        values, variances = np.concatenate(
-            [one.contrasts(groups, mix) for one in self.columns], axis=2
-        )
-        return values, variances
-
-
 @dataclass(frozen=True, kw_only=True)
 class Generalised(GlobalBasis):
-    """A global basis with a Gram matrix of working weights for each column of η."""
+    """A global basis with a Gram matrix of working weights for each column of η.
+
+    The weights in `grams` are scaled so that those of the rows average 1.
+    """
 
     grams: Array
 
     @property
     def statistics(self) -> Statistics:
         """Of all columns together."""
-        found = super().statistics
-        penalty = np.prod(found.penalty ** (1 / len(found.penalty)), keepdims=True)
-        return replace(
-            found,
-            penalty=penalty,
-            loss=found.loss[:1],
-            edf=found.edf.sum(keepdims=True),
-            gcv=found.gcv[:1],
-        )
+        fit = self.solution
+        penalty = np.prod(fit.penalty ** (1 / len(fit.penalty)), keepdims=True)
+        edf = fit.edf.sum(keepdims=True)
+        moments = self.moments
+        return Statistics(moments.rows, moments.weight, penalty, fit.loss[:1], edf, fit.gcv[:1])
 
-    def posterior(self, dispersion: Array) -> Any:
-        columns = []
-        for j, gram in enumerate(self.grams):
-            own = slice(j, j + 1)
-            moments = replace(
-                self.moments, gram=gram, cross=self.moments.cross[:, own],
-                squares=self.moments.squares[own], anchor=self.moments.anchor[:, own],
-            )  # fmt: skip
-            solution = Solution(
-                *(values[..., own] for values in _own_fields(self.solution).values())
-            )
-            basis = GlobalBasis(
-                interpolator=self.interpolator,
-                kernel=self.kernel,
-                features=self.features,
-                moments=moments,
-                solution=solution,
-            )
-            columns.append(basis.posterior(dispersion[own]))
-        return _ByColumn(columns)
+    def _spectra(self) -> list[Spectrum]:
+        moments = replace(self.moments, weight=float(self.moments.rows))
+        return [Spectrum(replace(moments, gram=gram), self.features.free) for gram in self.grams]
 
     def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
         return np.zeros(0), np.zeros(0)
@@ -94,22 +49,19 @@ class Generalised(GlobalBasis):
         return np.zeros(0, int), np.zeros(0)
 
     def stored(self) -> Stored:
-        return super().stored() | Stored(
-            {"predictor": "generalised"}, {"moments/grams": self.grams}
-        )
+        own = Stored({"predictor": "generalised"}, {"moments/grams": self.grams})
+        return super().stored() | own
 
     @classmethod
-    def restore(cls, stored: Stored, functions: Functions) -> Self:
-        return cls(
-            **_own_fields(GlobalBasis.restore(stored, functions)), grams=stored["moments/grams"]
-        )
+    def restore(cls, stored: Stored, functions: Functions, **more: Array) -> Self:
+        return super().restore(stored, functions, grams=stored["moments/grams"])
 
 
 @dataclass(frozen=True)
 class StackedMean:
     whole: Mean
     local: Mean
-    family: Likelihood
+    family: Family
     head: Head
 
     @property
@@ -138,7 +90,7 @@ class StackedMean:
         return np.stack([self.change(*values, *both) for both in slopes], axis=1)
 
 
-def head_inputs(family: Likelihood, eta: Array, local: Array) -> Array:
+def head_inputs(family: Family, eta: Array, local: Array) -> Array:
     if family.coupled:
         eta = np.log(family.mean(eta) + 1e-4)
     return np.concatenate([eta[:, :, None], family.local_inputs(local)], axis=2)
@@ -177,66 +129,63 @@ class _StackedPosterior:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stacked(Patched):
-    """Patches fitted by least squares, the family's global level, and a head that joins them."""
+class Stacked:
+    """The family's global level, patches fitted by least squares, and a head that joins them."""
 
-    whole: Generalised
-    family: Likelihood
+    basis: Generalised
+    patches: Patched
+    family: Family
     head: Head
-    #: The mean deviance of left-out rows, and the usual variance of the patches' values.
+    #: The mean deviance of left-out rows.
     left_out: Array
-    usual: Array
 
-    @cached_property
+    @property
+    def knots(self) -> Array:
+        return self.patches.knots
+
+    @property
+    def n_knots(self) -> int:
+        return self.patches.n_knots
+
+    @property
+    def description(self) -> str:
+        return self.patches.description
+
+    @property
     def statistics(self) -> Statistics:
-        edf = self.figures[1].sum(keepdims=True)
-        return replace(self.whole.statistics, loss=self.left_out, edf=edf, gcv=self.left_out)
+        local = self.patches.statistics
+        edf = local.edf.sum(keepdims=True)
+        return replace(self.basis.statistics, loss=self.left_out, edf=edf, gcv=self.left_out)
 
     @cached_property
-    def _patches(self) -> Patched:
-        return Patched(**{field.name: getattr(self, field.name) for field in fields(Patched)})
+    def mean(self) -> StackedMean:
+        return StackedMean(self.basis.mean, self.patches.mean, self.family, self.head)
 
-    @cached_property
-    def mean(self) -> Any:
-        return StackedMean(self.whole.mean, self._patches.mean, self.family, self.head)
+    def posterior(self, dispersion: Array) -> _StackedPosterior:
+        calibration = self.patches.calibration
+        local = self.patches.posterior(calibration.noise.mean(axis=0))
+        usual = (calibration.scale * calibration.usual).mean(axis=0)
+        return _StackedPosterior(self.mean, self.basis.posterior(dispersion), local, usual)
 
-    def posterior(self, dispersion: Array) -> Any:
-        local = self._patches.posterior(self.calibration.noise.mean(axis=0))
-        return _StackedPosterior(self.mean, self.whole.posterior(dispersion), local, self.usual)
-
-    def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
-        return self.whole.gcv_by_penalty(target)
-
-    def gcv_by_size(self, penalty: float | None) -> tuple[Array, Array]:
-        return self.whole.gcv_by_size(penalty)
-
-    @classmethod
-    def of(
-        cls, patches: Patched, whole: Generalised, family: Likelihood, head: Head, left_out: Array
-    ) -> Self:
-        usual = (patches.calibration.scale * patches.calibration.usual).mean(axis=0)
-        return cls(
-            **_own_fields(patches),
-            whole=whole,
-            family=family,
-            head=head,
-            left_out=left_out,
-            usual=usual,
-        )
+    @property
+    def identity(self) -> object:
+        return [self.basis.identity, self.patches.identity]
 
     def stored(self) -> Stored:
-        arrays = prefixed("whole", self.whole.stored().arrays) | prefixed(
-            "head", self.head.arrays()
-        )
-        return super().stored() | Stored(
-            {"predictor": "stacked"}, arrays | {"local/left_out": self.left_out}
-        )
+        arrays = {
+            **prefixed("whole", self.basis.stored().arrays),
+            **prefixed("head", self.head.arrays()),
+            "local/left_out": self.left_out,
+        }
+        return self.patches.stored() | Stored({"predictor": "stacked"}, arrays)
 
     @classmethod
-    def restore(cls, stored: Stored, functions: Functions) -> Self:
-        whole = Generalised.restore(Stored(stored.header, under("whole", stored.arrays)), functions)
-        family = LIKELIHOODS[stored.header["family"]](under("family", stored.arrays))
-        head = Head(*(stored[f"head/{name}"] for name in ("centre", "scale", "bumps", "weights")))
-        return cls.of(
-            Patched.restore(stored, functions), whole, family, head, stored["local/left_out"]
+    def restore(cls, stored: Stored, functions: Functions, family: Family) -> Self:
+        whole = Stored(stored.header, under("whole", stored.arrays))
+        return cls(
+            basis=Generalised.restore(whole, functions),
+            patches=Patched.restore(stored, functions),
+            family=family,
+            head=Head(**under("head", stored.arrays)),
+            left_out=stored["local/left_out"],
         )

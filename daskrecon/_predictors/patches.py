@@ -10,15 +10,13 @@ from typing import Any, Self
 import numpy as np
 
 from daskrecon._maths.families import Latent, Statistics
-from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.partition import OVERLAP, Partition
 from daskrecon._maths.local.patch import Factor, factors
 from daskrecon._maths.local.prior import Prior
-from daskrecon._maths.trend import TrendOption
-from daskrecon._predictors.base import Mean, Posterior
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.basis_form import Functions
+from daskrecon._predictors.terms import Mean, Posterior
 from daskrecon._stored import Stored
 from daskrecon._types import Array, Partial, prefixed, under
 
@@ -63,10 +61,8 @@ class PatchedMean:
 
     def gradient(self, U: Array) -> Array:
         V, kernel = np.subtract(U, self.prior.centre, order="C"), self.prior.kernel
-        result, (routes, slopes) = (
-            self.prior.share * self.basis.gradient(U),
-            self.partition.sloped(V),
-        )
+        result = self.prior.share * self.basis.gradient(U)
+        routes, slopes = self.partition.sloped(V)
         for patch, pairs in routes.tiles(self.tile):
             rows, given = routes.rows[pairs], (self.knots_of(patch), self.alpha[patch])
             result[rows] += routes.weights[pairs, None, None] * kernel.gradient(V[rows], *given)
@@ -163,20 +159,17 @@ class PatchedPosterior:
         averages = np.array([some.mean(axis=0) for some in values])
         if len(self.mean.partition) > 1 or self.mean.prior.share.any():
             return mix.T @ averages, self.basis.contrasts(groups, mix)[1]
-        kernel, knots, size = (
-            self.mean.prior.kernel,
-            self.mean.knots_of(0),
-            _CONTRAST_ROWS // len(mix),
-        )
+        kernel = self.mean.prior.kernel
+        knots = self.mean.knots_of(0)
+        size = _CONTRAST_ROWS // len(mix)
         some = [U[: max(size, 1)] - self.mean.prior.centre for U in groups]
         V, counts = np.vstack(some), np.array([*map(len, some)])
         weights = np.repeat(mix / counts[:, None], counts, axis=0)
         prior = (weights * kernel.product(V, V, weights)).sum(axis=0)
         variance = np.repeat(prior[:, None], self.nuggets.shape[1], axis=1)
         for targets, used, factor in self._factors(0):
-            variance[:, targets] -= factor.explained(kernel.product(knots[used], V, weights))[
-                :, None
-            ]
+            explained = factor.explained(kernel.product(knots[used], V, weights))
+            variance[:, targets] -= explained[:, None]
         return mix.T @ averages, np.maximum(variance, 0) * self.calibration.scale[0]
 
 
@@ -191,58 +184,37 @@ class Patched:
     #: The loss, the effective degrees of freedom and the left-out error of each target, (3, t).
     figures: Array
 
-    interpolator = "gp"
-    knot_variance = None
+    @property
+    def patches(self) -> Self:
+        return self
 
     @property
-    def local_level(self) -> tuple[Partition, Prior]:
-        return self.partition, self.prior
-
-    @property
-    def kernel(self) -> Kernel | None:
-        return self.basis.kernel
-
-    @property
-    def trend(self) -> TrendOption | None:
-        return self.basis.trend
-
-    @property
-    def _alone(self) -> bool:
-        """Whether the global level is no more than the mean."""
+    def exact(self) -> bool:
+        """Whether it is a Gaussian process alone: the global level is no more than the mean."""
         return self.basis.n_knots == 1 and not self.prior.share.any()
 
     @property
     def knots(self) -> Array:
-        return (
-            self.local.points if self._alone else np.vstack([self.basis.knots, self.local.points])
-        )
-
-    @property
-    def global_knots(self) -> Array:
-        return self.basis.knots
+        return self.local.points if self.exact else np.vstack([self.basis.knots, self.local.points])
 
     @property
     def n_knots(self) -> int:
-        return self.basis.n_knots * (not self._alone) + len(self.local)
+        return len(self.local) + (0 if self.exact else self.basis.n_knots)
 
     @cached_property
     def statistics(self) -> Statistics:
         (loss, edf, error), noise = self.figures, self.calibration.noise.mean(axis=0)
         found = replace(self.basis.statistics, loss=loss, edf=edf, gcv=error, noise=noise)
-        return replace(found, penalty=self.prior.noise / found.rows) if self._alone else found
+        return replace(found, penalty=self.prior.noise / found.rows) if self.exact else found
 
     @property
     def description(self) -> str:
         count, size = self.partition.members.shape
-        if self._alone and count == 1:
+        if self.exact and count == 1:
             return "the exact Gaussian process of every row"
         patches = f"{count:,} patches" if count > 1 else "one patch"
         basis = f"{self.basis.n_knots:,} global knots of a {self.basis.description}"
         return f"{patches} of {size:,} knots, over {basis}"
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self.basis.notes
 
     @cached_property
     def mean(self) -> PatchedMean:
@@ -252,12 +224,6 @@ class Patched:
     def posterior(self, dispersion: Array) -> PatchedPosterior:
         basis, nuggets = self.basis.posterior(dispersion), self.local.nuggets(self.prior.noise)
         return PatchedPosterior(self.mean, basis, nuggets, self.calibration, dispersion)
-
-    def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
-        return self.basis.gcv_by_penalty(target)
-
-    def gcv_by_size(self, penalty: float | None) -> tuple[Array, Array]:
-        return self.basis.gcv_by_size(penalty)
 
     @property
     def identity(self) -> object:

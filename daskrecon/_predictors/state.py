@@ -1,32 +1,23 @@
 """All that a model knows: columns, transform, predictor and family, and how it came to be."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from daskrecon._maths.families import Family, Statistics, restore_family
+from daskrecon._errors import note_from_json, note_to_json
+from daskrecon._maths.families import FAMILIES, Family, Statistics
 from daskrecon._maths.solve import Solution
 from daskrecon._maths.transform import Transform
 from daskrecon._predictors.assessment import Assessment
-from daskrecon._predictors.base import Posterior, Predictor
-from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.basis_form import Functions
 from daskrecon._predictors.domain import Domain
-from daskrecon._predictors.generalised import Generalised, Stacked
-from daskrecon._predictors.patches import Patched
+from daskrecon._predictors.predictor import Predictor
+from daskrecon._predictors.terms import Posterior
 from daskrecon._schema.columns import Schema
 from daskrecon._stored import Stored
-from daskrecon._types import Array
-
-_PREDICTORS: dict[str, Callable[[Stored, Functions], Predictor]] = {
-    "basis": GlobalBasis.restore,
-    "patches": Patched.restore,
-    "generalised": Generalised.restore,
-    "stacked": Stacked.restore,
-}
+from daskrecon._types import Array, under
 
 
 @dataclass(frozen=True)
@@ -86,12 +77,17 @@ class State:
         return self.schema.multi or self.family.axis is not None
 
     @cached_property
+    def knots(self) -> Array:
+        """In the units of the data."""
+        return self.transform.inverse(self.predictor.knots)
+
+    @cached_property
     def domain(self) -> Domain:
         effects = np.array(
             [self.sensitivity[own].sum(axis=0) for own in self.schema.feature_slices]
         )
         reach = np.full(len(effects), np.inf) if self.reach is None else self.reach
-        knots = self.predictor.global_knots
+        knots = np.vstack([term.basis.knots for term in self.predictor.terms])
         return Domain(
             self.transform, self.schema.inputs, self.low, self.high, reach, effects,
             np.array([knots.min(axis=0), knots.max(axis=0)]), self.predictor.statistics.rows,
@@ -100,6 +96,15 @@ class State:
     @cached_property
     def posterior(self) -> Posterior:
         return self.predictor.posterior(self.family.dispersion)
+
+    @property
+    def importance(self) -> Array:
+        """Each feature's share of the effects on each target, (d, targets)."""
+        effects = self.sensitivity
+        if not self.schema.multi:
+            effects = effects.sum(axis=1, keepdims=True) if self.family.axis else effects[:, :1]
+        total = effects.sum(axis=0)
+        return effects / np.where(total > 0, total, 1)
 
     def refitted(self, predictor: Predictor, share: float = 1.0, **changes: Any) -> Self:
         """With a new predictor, in whose fit the earlier rows have this share of the weight."""
@@ -114,7 +119,7 @@ class State:
     def stored(self) -> Stored:
         header = {
             "schema": self.schema.to_json(),
-            "notes": self.notes,
+            "notes": [note_to_json(note) for note in self.notes],
             "stages": [step.stage for step in self.history],
             "fixed_penalty": self.fixed_penalty,
             "missing": self.missing,
@@ -139,22 +144,25 @@ class State:
     @classmethod
     def restore(cls, stored: Stored, functions: Functions) -> Self:
         header = stored.header
-        predictor = _PREDICTORS[header.get("predictor", "basis")](stored, functions)
+        family = FAMILIES[header.get("family", "gaussian")](under("family", stored.arrays))
+        predictor = Predictor.restore(stored, functions, family)
+        if "state/optimism" in stored.arrays:  # formats 1 and 2
+            family = family.changed(optimism=stored["state/optimism"])
+            family = family.refitted(predictor.statistics)
         sizes, gcv = stored["history/m"].tolist(), stored["history/gcv"].tolist()
         schema = Schema.from_json(header["schema"])
         # Format 1 has the range of each indicator.
         low, high = stored["state/low"], stored["state/high"]
         if len(low) > len(schema.inputs):
-            firsts, counts = (
-                [own.start for own in schema.feature_slices],
-                np.array(schema.indicators),
-            )
-            low, high = np.where(counts, 0, low[firsts]), np.where(counts, counts - 1, high[firsts])
+            firsts = [own.start for own in schema.feature_slices]
+            counts = np.array(schema.indicators)
+            low = np.where(counts, 0, low[firsts])
+            high = np.where(counts, counts - 1, high[firsts])
         return cls(
             schema=schema,
             transform=Transform.restore(stored, schema.indicators),
             predictor=predictor,
-            family=restore_family(stored, predictor.statistics),
+            family=family,
             fixed_penalty=header["fixed_penalty"],
             missing=header["missing"],
             seed=header["seed"],
@@ -163,7 +171,7 @@ class State:
             high=high,
             sensitivity=stored["state/sensitivity"],
             history=tuple(map(Step, sizes, gcv, header["stages"])),
-            notes=tuple(header["notes"]),
+            notes=tuple(map(note_from_json, header["notes"])),
             stopped_by=header["stopped_by"],
             reach=stored.get("state/reach"),
             unexplained=stored.get("state/unexplained"),

@@ -78,7 +78,7 @@ def test_finished_stages_and_parts_are_not_repeated(tmp_path, ran):
 
 def test_tuning_on_all_rows_resumes_within_the_stage(tmp_path, ran, monkeypatch):
     monkeypatch.setattr(runner, "_LONG_SECONDS", 1e-4)
-    monkeypatch.setattr("daskrecon._fitting.steps.sample_size", lambda *args: 3000)
+    monkeypatch.setattr("daskrecon._fitting.fit.sample_size", lambda *args: 3000)
     options = TUNED | {"tune": "gcv", "budget": Budget(20, "all", iterations=4)}
     data = np.tile(X, (2, 1)), np.tile(y, 2)
     expected, whole = daskrecon.fit(*data, **options), Counter(ran)

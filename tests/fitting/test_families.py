@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 import daskrecon
 from daskrecon import Budget, DataError, Gaussian, Quantile
-from daskrecon._fitting.families import passes
+from daskrecon._fitting import scoring
 
 QUICK = Budget(subsets=20, iterations=8)
 KNOTS, KERNEL = np.random.default_rng(9).random((7, 2)), Gaussian(3.0)
@@ -50,7 +50,7 @@ def basis(X):
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma"])
 def test_it_is_statsmodels_glm(family, streamed, monkeypatch):
     if streamed:
-        monkeypatch.setattr(passes, "_HELD_VALUES", 2100)
+        monkeypatch.setattr(scoring, "_HELD_VALUES", 2100)
     X, y = draw(family)
     offset = np.random.default_rng(1).normal(0, 0.3, len(y))
     model = daskrecon.fit(X, y, family=family, penalty=0, offset=offset, **GIVEN)
@@ -67,7 +67,7 @@ def test_it_is_statsmodels_glm(family, streamed, monkeypatch):
 @pytest.mark.parametrize("family", ["binomial", "multinomial"])
 def test_classes_are_scikit_learns_ridge_fit(family, streamed, monkeypatch):
     if streamed:
-        monkeypatch.setattr(passes, "_HELD_VALUES", 4200)
+        monkeypatch.setattr(scoring, "_HELD_VALUES", 4200)
     X, y = draw(family)
     w = np.random.default_rng(1).uniform(0.5, 2, len(y))
     model = daskrecon.fit(X, y, family=family, penalty=1e-3, weights=w, **GIVEN)
@@ -245,7 +245,7 @@ def test_wild_targets_hardly_move_student():
 
 
 def test_a_named_offset_is_read_again_and_workers_agree(client, monkeypatch):
-    monkeypatch.setattr(passes, "_HELD_VALUES", 5000)
+    monkeypatch.setattr(scoring, "_HELD_VALUES", 5000)
     X, y = draw("poisson")
     frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "e": np.log(2), "y": y})
     model, other = (

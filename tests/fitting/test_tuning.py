@@ -139,7 +139,7 @@ def test_the_units_of_the_data_do_not_matter():
 
 @pytest.mark.parametrize("tune", ["kernel", "all"])
 def test_a_budget_of_all_rows_tunes_on_rows_that_the_sample_lacks(tune, monkeypatch, caplog):
-    monkeypatch.setattr("daskrecon._fitting.steps.sample_size", lambda m, columns: 300)
+    monkeypatch.setattr("daskrecon._fitting.fit.sample_size", lambda m, columns: 300)
     X, y = problem(6000)
     budget = Budget(subsets=50, sample_rows="all", iterations=12)
     with caplog.at_level("INFO", "daskrecon"):

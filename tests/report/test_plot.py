@@ -156,7 +156,7 @@ def test_gcv_by_m_is_that_of_a_fit_with_fewer_knots(model, rows, settings, ax):
     nested, history = plot.gcv_by_m(grown, ax=ax).lines
     assert history.get_xydata().tolist() == [[step.m, step.gcv] for step in grown.history]
     m, gcv = nested.get_xydata()[2]
-    first = grown.knots[grown._state.predictor.features.order[: int(m)]]
+    first = grown.knots[grown._state.predictor.basis.features.order[: int(m)]]
     assert gcv == pytest.approx(daskrecon.fit(*rows, knots=first, **settings).gcv, rel=1e-6)
 
 

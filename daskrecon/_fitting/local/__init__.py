@@ -1,1 +1,1 @@
-"""Fitting the local level. `level.py` has the steps in order."""
+"""Fitting the local level. `level.py` has the steps, and `fit.py` the families."""

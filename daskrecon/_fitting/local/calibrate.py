@@ -39,8 +39,7 @@ def with_measured_scatter(
     return replace(knots, scatter=np.maximum(knots.counts - 1, 0)[:, None] * noise[solution.cell])
 
 
-def calibration(knots: Knots, prior: Prior, solution: PatchSolution, judged: int) -> Calibration:
-    """The knots from `judged` on set the overall width."""
+def calibration(knots: Knots, prior: Prior, solution: PatchSolution) -> Calibration:
 
     def by_cell(values: Array) -> Array:
         return np.column_stack([np.bincount(solution.cell, v) for v in values.T])
@@ -48,12 +47,11 @@ def calibration(knots: Knots, prior: Prior, solution: PatchSolution, judged: int
     used = knots.counts[:, None] > 0
     squares, count = used * np.square(solution.left_out) / solution.variance, by_cell(used)
     scale = (by_cell(squares) + _BORROWED * squares.sum(axis=0) / used.sum()) / (count + _BORROWED)
-    standardised = (squares / (scale[solution.cell] + 1e-300))[judged:][used[judged:, 0]]
+    standardised = (squares / (scale[solution.cell] + 1e-300))[used[:, 0]]
     if len(standardised) >= _FEWEST_FOR_QUANTILE:
         # A target that is mostly one value would get no width at all.
-        scale *= (np.quantile(standardised, _LEVEL, axis=0) / ndtri(0.5 + _LEVEL / 2) ** 2).clip(
-            0.5
-        )
+        ratio = np.quantile(standardised, _LEVEL, axis=0) / ndtri(0.5 + _LEVEL / 2) ** 2
+        scale *= np.maximum(ratio, 0.5)
     # A knot's mean has the noise that the prior says, and its other rows show theirs.
     rows = by_cell(knots.counts[:, None]) + 1
     noise = ((count + 1) * scale * prior.noise + by_cell(knots.scatter)) / rows
@@ -61,11 +59,11 @@ def calibration(knots: Knots, prior: Prior, solution: PatchSolution, judged: int
     return Calibration(scale, noise, usual)
 
 
-def figures(knots: Knots, solution: PatchSolution, judged: int) -> Array:
+def figures(knots: Knots, solution: PatchSolution) -> Array:
     """The loss, the effective degrees of freedom, and the error of rows left out one at a time."""
     squares = knots.weights * np.square(solution.rest * solution.left_out) + knots.scatter
     counts = np.maximum(knots.counts, 1)[:, None]
     left_out = squares / np.square((counts - 1 + solution.rest) / counts)
     loss = squares.sum(axis=0) / knots.weights.sum(axis=0)
-    error = left_out[judged:].sum(axis=0) / knots.weights[judged:].sum(axis=0)
+    error = left_out.sum(axis=0) / knots.weights.sum(axis=0)
     return np.array([loss, (1 - solution.rest).sum(axis=0), error])

@@ -8,8 +8,8 @@ from daskrecon._digest import StoredKey
 from daskrecon._engine.rows import RowPass, Rows, Screen
 from daskrecon._fitting.job import Job
 from daskrecon._maths.local.knots import Knots, Nearest, Sums
-from daskrecon._predictors.base import Mean, Predictor
 from daskrecon._predictors.basis import GlobalBasis
+from daskrecon._predictors.terms import Mean, Term
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
@@ -24,14 +24,14 @@ def as_knots(rows: Rows, basis: GlobalBasis) -> Knots:
     return Knots.of_rows(rows.X, rows.y, None if rows.w is None else rows.w / unit)
 
 
-def gather(job: Job, predictor: Predictor, seeds: Array, metric: Array, *, moved: bool) -> Knots:
-    """All rows, carried to the seeds along the predictor and summed there.
+def gather(job: Job, term: Term, seeds: Array, metric: Array, *, moved: bool) -> Knots:
+    """All rows, carried to the seeds along the term and summed there.
 
     If `moved`, each knot lies at the centre of its rows.
     """
-    figures, mean = predictor.statistics, predictor.mean
+    figures, mean = term.statistics, term.mean
     op = _ToKnots(
-        job.screen, mean, predictor.identity, len(figures.loss), figures.weight / figures.rows,
+        job.screen, mean, term.identity, len(figures.loss), figures.weight / figures.rows,
         seeds, metric,
     )  # fmt: skip
     op.least_rows = min(_ROWS_PER_KNOT * len(seeds), -(-job.source.n_rows // 2))

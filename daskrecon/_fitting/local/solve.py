@@ -10,7 +10,8 @@ from daskrecon._engine.base import Pass
 from daskrecon._engine.memory import Count
 from daskrecon._engine.runner import Runner
 from daskrecon._engine.tree import FLOPS
-from daskrecon._fitting.local.learn import FIELD_INPUTS
+from daskrecon._fitting.local.learn import is_field
+from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
 from daskrecon._maths.local import patch
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.partition import Partition
@@ -21,12 +22,11 @@ from daskrecon._types import Array, Partial
 #: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
 #: the rest, except across a gap. Among more inputs, many knots are near.
 _FIELD, _TABLE = (480, 0.25), (1000, 0.08)
-MOST_IN_ONE_PATCH = 3000
 _TASK_SECONDS = 0.25
 
 
 def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
-    size, far = _FIELD if knots.points.shape[1] <= FIELD_INPUTS else _TABLE
+    size, far = _FIELD if is_field(knots) else _TABLE
     size = len(knots) if len(knots) <= MOST_IN_ONE_PATCH else size
     return Partition.build(knots.points - prior.centre, prior.metric, size, far, seed)
 

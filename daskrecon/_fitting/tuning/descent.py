@@ -1,12 +1,10 @@
 """Minimising a tuning objective with L-BFGS, wherever its rows are."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import minimize
 
 from daskrecon._engine.rows import Rows, Sum
 from daskrecon._fitting.job import Job
@@ -14,6 +12,7 @@ from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Po
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Accumulator, Moments
 from daskrecon._maths.objective import Held, Kind, Objective
+from daskrecon._maths.optimise import minimise
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array, Partial
@@ -111,10 +110,6 @@ class Problem:
         return Evaluation(replace(point, penalty=typical), value, features, weights), solution
 
 
-class _Stop(Exception):
-    pass
-
-
 def descend(
     problem: Problem,
     kind: Kind,
@@ -133,40 +128,26 @@ def descend(
     `tick(rows)` and `watch(best so far)` follow each one; `watch` returns False to stop.
     """
     best: list[Evaluation] = []
-    values: list[float] = []
 
     def evaluate(x: Array) -> tuple[float, Array]:
         point = coordinates.point(x)
         evaluation, by = problem.evaluate(kind, point, dtype)
         restraint = coordinates.restraint(x) / problem.n_rows
-        evaluation = replace(evaluation, value=evaluation.value + float(restraint @ x))
-        gradient = coordinates.gradient(point, by) + 2 * restraint
+        value = evaluation.value + float(restraint @ x)
         tick(problem.n_rows)
-        if not best or evaluation.value < best[0].value:
-            best[:] = [evaluation]
-        values.append(best[0].value)
-        going = watch(best[0]) and len(values) < evaluations
-        stalled = len(values) > patience and values[-1 - patience] - values[-1] < tolerance
-        if stalled or not (going and gradient.any() and np.isfinite(gradient).all()):
-            raise _Stop
-        return evaluation.value, gradient
+        if not best or value < best[0].value:
+            best[:] = [replace(evaluation, value=value)]
+        return value, coordinates.gradient(point, by) + 2 * restraint
 
-    with suppress(_Stop):
-        first = evaluate(np.zeros(coordinates.size))
-        # L-BFGS-B's first step is 1 long. Where there is little noise, that is far too long.
-        slope = float(np.linalg.norm(first[1]))
-        step = min(_FIRST_FALL / slope, 1.0)
-
-        def scaled(z: Array) -> tuple[float, Array]:
-            value, gradient = evaluate(step * z) if z.any() else first
-            return (value - first[0]) / (step * slope), gradient / slope
-
-        minimize(
-            scaled,
-            np.zeros(coordinates.size),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=coordinates.bounds and np.array(coordinates.bounds) / step,
-            options={"maxcor": 30, "ftol": 0, "gtol": 0, "maxls": 12},
-        )
+    minimise(
+        evaluate,
+        coordinates.size,
+        # Where there is little noise, a step of length 1 is far too long.
+        first_step=lambda slope: min(_FIRST_FALL / slope, 1.0),
+        evaluations=evaluations,
+        tolerance=tolerance,
+        patience=patience,
+        bounds=np.array(coordinates.bounds) if coordinates.bounds else None,
+        going=lambda: watch(best[0]),
+    )
     return best[0]

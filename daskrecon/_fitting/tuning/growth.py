@@ -12,7 +12,6 @@ from daskrecon._fitting.tuning.kernel import fit_kernel, may_move
 from daskrecon._fitting.tuning.placement import FEW_EVALUATIONS, Scored, move_knots, score_held_out
 from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._fitting.tuning.sample import FEWEST_EVALUATIONS, TuningSample
-from daskrecon._fitting.tuning.trials import Candidate
 
 #: New knots are chosen on this many rows for each knot, and on no fewer than so many.
 _ROWS_PER_KNOT, _FEWEST_ROWS = 8, 10_000
@@ -35,26 +34,24 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
             new = by_gain(job, found, some, m - last.m, options.seed)
             if len(new) >= enough * (m - last.m) or not options.descends:
                 break
-    grown = Candidate(replace(start.point, knots=np.vstack([last.point.knots, new])), last.trend)
-    if not len(new) or not len(sample.held_out):
-        return Tuned(grown.point, grown.trend)
+    grown = Tuned(replace(start.point, knots=np.vstack([last.point.knots, new])), last.trend)
+    if not len(new) or not len(sample.held_out) or not options.descends:
+        return grown
     evaluations = sample.evaluations(grown.point, len(rows), _EVALUATIONS)
     # With so many knots that only a few steps are affordable, the steps gain next to nothing.
-    tunes = options.descends and (evaluations > FEWEST_EVALUATIONS or options.budget.iterations)
-    moves = tunes and options.tune == "all" and may_move(sample, m)
-    if tunes and not moves:
-        grown = replace(grown, point=fit_kernel(sample, rows, grown).point)
+    if evaluations <= FEWEST_EVALUATIONS and not options.budget.iterations:
+        return grown
+    if options.tune != "all" or not may_move(sample, m):
+        return fit_kernel(sample, rows, grown)
     with sample.problem(rows, last.trend) as problem:
-        if not moves:
-            return Tuned.of(sample, score_held_out(sample, problem, grown))
         starts = _with_rougher(sample, problem, grown)
         margin = _BEHIND * (evaluations >= FEW_EVALUATIONS)
         starts = [scored for scored in starts if scored.loss <= starts[0].loss + margin]
         moved, still = move_knots(sample, problem, rows, starts, _EVALUATIONS)
-    return Tuned.of(sample, moved if moved.safely_beats(still) else still)
+    return replace((moved if moved.safely_beats(still) else still).tuned, notes=())
 
 
-def _with_rougher(sample: TuningSample, problem: Problem, candidate: Candidate) -> list[Scored]:
+def _with_rougher(sample: TuningSample, problem: Problem, candidate: Tuned) -> list[Scored]:
     """More knots resolve finer detail, which a rougher kernel may suit. The better comes first."""
     starts, point = [candidate], candidate.point
     if sample.options.kernel == "auto" and point.shape.nu in _ROUGHER:

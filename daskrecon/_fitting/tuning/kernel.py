@@ -4,7 +4,7 @@ from daskrecon._engine.rows import Rows
 from daskrecon._fitting.tuning.descent import descend
 from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._fitting.tuning.sample import TuningSample
-from daskrecon._fitting.tuning.trials import Candidate, learns_nu
+from daskrecon._fitting.tuning.trials import learns_nu
 from daskrecon._maths.coordinates import KernelCoordinates
 from daskrecon._maths.objective import Kind
 
@@ -19,7 +19,7 @@ def may_move(sample: TuningSample, m: int) -> bool:
     return len(sample.rows) >= max(_ROWS_PER_KNOT * m, _FEWEST_TO_HOLD_OUT)
 
 
-def fit_kernel(sample: TuningSample, rows: Rows, start: Candidate) -> Tuned:
+def fit_kernel(sample: TuningSample, rows: Rows, start: Tuned) -> Tuned:
     """Estimate the kernel's parameters, with the knots where they are."""
     options, point, notes = sample.options, start.point, tuple[str, ...]()
     kind = _OBJECTIVES[options.tune]

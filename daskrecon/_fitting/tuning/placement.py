@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon._engine.rows import Rows
+from daskrecon._errors import option
 from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend
+from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._fitting.tuning.sample import TuningSample
-from daskrecon._fitting.tuning.trials import Candidate, learns_nu
+from daskrecon._fitting.tuning.trials import learns_nu
 from daskrecon._maths.coordinates import JointCoordinates
 from daskrecon._types import Array
 
@@ -31,15 +33,18 @@ _PATIENCE = 30
 _EVIDENCE, _HARMLESS = 1.5, 0.02
 #: A fall in log error over the last fifth of the descent that is worth telling the user about.
 _FAST = 0.05
+_CUT_SHORT = (
+    "tuning was still gaining when its budget ran out; a larger "
+    + option("Budget.iterations")
+    + " would help"
+)
 
 
 @dataclass(frozen=True)
 class Scored:
-    candidate: Candidate
+    tuned: Tuned
     #: The held-out rows' squared errors, (k, t).
     errors: Array
-    #: Whether the budget ran out while the held-out error was still falling fast.
-    cut_short: bool = False
 
     @property
     def loss(self) -> float:
@@ -60,7 +65,7 @@ def move_knots(
     `problem` is over `rows`, which are not held out. `most` caps the evaluations.
     """
     still = min(starts, key=lambda scored: scored.loss)
-    point = still.candidate.point
+    point = still.tuned.point
     # Far from the optimum, more steps on fewer rows gain more.
     few = rows[: max(len(rows) // 3, _EARLY_ROWS, _EARLY_ROWS_PER_PARAMETER * point.knots.size)]
     early, late = (sample.evaluations(point, len(some), most) for some in (few, rows))
@@ -81,8 +86,9 @@ def move_knots(
                 run.advance(step, full=run.point.shape.root.ndim == 2)
             runs = [min(runs, key=lambda run: run.best.loss)]
     run = min(runs, key=lambda run: run.best.loss)
-    cut_short = run.losses[-1] < run.losses[-1 - len(run.losses) // 5] - _FAST
-    return replace(run.best, cut_short=cut_short), still
+    if run.losses[-1] < run.losses[-1 - len(run.losses) // 5] - _FAST:
+        return replace(run.best, tuned=replace(run.best.tuned, notes=(_CUT_SHORT,))), still
+    return run.best, still
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,7 @@ class _Descent:
 
     def __init__(self, sample: TuningSample, start: Scored, tick: Callable[[int], None]) -> None:
         self.sample, self.tick, self.best = sample, tick, start
-        self.point, self.trend = start.candidate.point, start.candidate.trend
+        self.point, self.trend = start.tuned.point, start.tuned.trend
         self.used = self.idle = 0
         self.losses: tuple[float, ...] = (start.loss,)
 
@@ -141,16 +147,15 @@ class _Descent:
         return self.idle < max(_PATIENCE, self.used // 2)
 
     def _check(self, evaluation: Evaluation) -> None:
-        candidate = Candidate(evaluation.point, self.trend)
+        candidate = Tuned(evaluation.point, self.trend)
         scored = Scored(candidate, evaluation.errors(self.sample.held_out))
         if scored.loss < self.best.loss:
             self.best, self.idle = scored, 0
         self.losses += (self.best.loss,)
 
 
-def score_held_out(sample: TuningSample, problem: Problem, candidate: Candidate) -> Scored:
+def score_held_out(sample: TuningSample, problem: Problem, candidate: Tuned) -> Scored:
     """The candidate fitted to the problem's rows and scored on the held-out ones."""
-    fitted = replace(problem, trend=candidate.trend).solve(candidate.point, sample.options.penalty)[
-        0
-    ]
-    return Scored(Candidate(fitted.point, candidate.trend), fitted.errors(sample.held_out))
+    problem = replace(problem, trend=candidate.trend)
+    fitted, _ = problem.solve(candidate.point, sample.options.penalty)
+    return Scored(Tuned(fitted.point, candidate.trend), fitted.errors(sample.held_out))

@@ -1,24 +1,19 @@
 """A cheap trial of each kernel and trend on a few rows. Each kernel is one task."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
-from daskrecon._engine.base import Pass
-from daskrecon._engine.memory import Count
 from daskrecon._engine.rows import Rows
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend
+from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.coordinates import KernelCoordinates, Point, Spread
 from daskrecon._maths.kernels import NAMED, shape_of
 from daskrecon._maths.solve import Solution
 from daskrecon._maths.trend import TrendOption
-from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
 _KNOTS = 200
@@ -28,6 +23,8 @@ _EVALUATIONS = 60
 #: How far apart typical rows are, in length scales, at each start that is tried.
 _REACHES = (0.3, 1.0, 3.0)
 _PROBED_INPUTS = 8
+#: The knots for each length scale in an input's spread: as few as can resolve it, and more.
+_PROBES = (8, 32)
 #: An input that few rows cannot see is not switched off so far that more rows cannot revive it.
 _FLATTEST = 1e-4
 #: From a smaller λ than this the gradient is too inexact for a descent to get going.
@@ -38,14 +35,6 @@ _BEYOND_CHANCE = 15.0
 _Fit = tuple[Evaluation, Solution]
 
 
-@dataclass(frozen=True)
-class Candidate:
-    point: Point
-    trend: TrendOption
-    #: log GCV on the trial's rows
-    score: float = math.inf
-
-
 def learns_nu(options: Options) -> bool:
     kernel = options.kernel
     return not (getattr(kernel, "radial", True) or getattr(kernel, "fixed_nu", True))
@@ -53,8 +42,8 @@ def learns_nu(options: Options) -> bool:
 
 def try_kernels(
     runner: Runner, rows: Rows, spread: Spread, knots: Array, options: Options
-) -> list[Candidate]:
-    """Every kernel and trend that the options leave open, with length scales, best first."""
+) -> list[tuple[float, Tuned]]:
+    """Every kernel and trend that the options leave open, with its log GCV; the best first."""
     if isinstance(options.kernel, str):
         names = ("gaussian", "matern32") if options.kernel == "auto" else (options.kernel,)
         shapes = [Shape(spread.rates(), NAMED[name]) for name in names]
@@ -67,50 +56,45 @@ def try_kernels(
     few = knots
     if len(knots) > _KNOTS:
         few = knots[np.random.default_rng([options.seed, 3]).permutation(len(knots))[:_KNOTS]]
-    op = _Trials([Point(few, shape, 1e-4) for shape in shapes], trends, rows, spread, options)
-    found = runner.run(op, Count(len(shapes), per_task=1))
-    results = [
-        Candidate(Point(knots, replace(shape, root=root, nu=nu), penalty), trend, score)
-        for (shape, trend), root, (nu, penalty, score) in zip(
-            product(shapes, trends), found["root"], found["figures"].tolist(), strict=True
-        )
-    ]
-    return sorted(results, key=lambda candidate: candidate.score)
+    starts = [Point(few, shape, 1e-4) for shape in shapes]
+    results = runner.map("tune-trial", _Trial(trends, rows, spread, options), starts)
+    scored = []
+    for shape, result in zip(shapes, results, strict=True):
+        for trend, root, figures in zip(trends, result["root"], result["figures"], strict=True):
+            nu, penalty, score = figures.tolist()
+            point = Point(knots, replace(shape, root=root, nu=nu), penalty)
+            scored.append((score, Tuned(point, trend)))
+    return sorted(scored, key=lambda pair: pair[0])
 
 
 def _score(fit: _Fit) -> float:
     return float(np.log(fit[1].gcv + 1e-13).mean())
 
 
-@dataclass
-class _Trials(Pass):
-    starts: list[Point]
+@dataclass(frozen=True)
+class _Trial:
+    """Tunes one kernel's length scales, with each trend."""
+
     trends: tuple[TrendOption, ...]
     rows: Rows
     spread: Spread
     options: Options
 
-    name = "tune-trial"
-
-    def block(self, block: Block) -> Partial:
+    def __call__(self, start: Point) -> Partial:
         first, *others = (Problem.local(self.rows, trend) for trend in self.trends)
-        tunes, fit = self.options.tune != "none", self._start(first, self.starts[block.start])
+        tunes = self.options.tune != "none"
+        fit = self._start(first, start)
         if tunes:
             fit = self._tuned(first, fit[0].point, _EVALUATIONS)
             if (probe := self._probe(first, fit)) is not None:
                 fit = min(fit, self._tuned(first, probe, _EVALUATIONS), key=_score)
-        point, fits = fit[0].point, [fit]
+        point = fit[0].point
+        fits = [fit]
         for other in others:  # another trend starts from this kernel, and needs few steps
             fits.append(self._tuned(other, point, 6) if tunes else other.solve(point, None))
-        return {
-            "root": np.array([f[0].point.shape.root for f in fits]),
-            "figures": np.array(
-                [[f[0].point.shape.nu, f[0].point.penalty, _score(f)] for f in fits]
-            ),
-        }
-
-    def merge(self, parts: Sequence[Partial]) -> Partial:
-        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        figures = [[one[0].point.shape.nu, one[0].point.penalty, _score(one)] for one in fits]
+        roots = [one[0].point.shape.root for one in fits]
+        return {"root": np.array(roots), "figures": np.array(figures)}
 
     def _tuned(self, problem: Problem, point: Point, evaluations: int) -> _Fit:
         point = replace(point, penalty=max(point.penalty, _LEAST_START))
@@ -126,16 +110,17 @@ class _Trials(Pass):
 
         A cycle in one input is invisible at longer scales, so no descent leads to it.
         """
-        point, inverse = fit[0].point, self.spread.inverse
+        point = fit[0].point
+        inverse = self.spread.inverse
         if np.count_nonzero(inverse) > _PROBED_INPUTS or point.shape.root.ndim == 2:
             return None
-        # Along one input, this many length scales is about what the knots can resolve.
-        short, probes = inverse * len(point.knots) / 8, []
-        for j in np.flatnonzero(point.shape.rates < short / 3):
-            root = np.where(np.arange(len(short)) == j, short, point.shape.root)
-            probes.append(
-                problem.solve(replace(point, shape=replace(point.shape, root=root)), None)
-            )
+        probes = []
+        for knots_per_scale in _PROBES:
+            short = inverse * len(point.knots) / knots_per_scale
+            for j in np.flatnonzero(point.shape.rates < short / 3):
+                root = np.where(np.arange(len(short)) == j, short, point.shape.root)
+                shape = replace(point.shape, root=root)
+                probes.append(problem.solve(replace(point, shape=shape), None))
         best = min(probes, key=_score, default=fit)
         gain = (_score(fit) - _score(best)) * problem.n_rows
         return best[0].point if gain > _BEYOND_CHANCE else None

@@ -1,6 +1,6 @@
 """The prior covariance of the function: a joint kernel, one-input kernels, and random slopes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -42,6 +42,12 @@ class Structured(Covariance):
         if self.marginals is not None:
             self.marginals.add(A, B, K, lower=lower)
         return K
+
+    def scaled(self, factors: Array) -> Self:
+        """The covariance for points that were not multiplied by these factors."""
+        own = self.marginals and replace(self.marginals, decay=self.marginals.decay * factors)
+        rates = self.rates * factors
+        return replace(self, rates=rates, slopes=self.slopes * factors**2, marginals=own)
 
     def variance(self, A: Array) -> Array:
         own = 0.0 if self.marginals is None else self.marginals.variance

@@ -38,12 +38,12 @@ def loss(
     With it come its derivatives, as `Among.derivatives` names them, and by the log of "noise".
     """
     parts = [_Factorised(covariance, noise, *pair) for pair in zip(groups, points, strict=True)]
-    repeats = sum((group.knots.counts - 1).sum() for group in groups)
+    # Copies of one observation have no scatter, and say nothing of the noise.
+    repeats = sum((group.knots.counts - 1) @ group.knots.scatter.any(axis=1) for group in groups)
     scatter = sum(group.knots.scatter.sum(axis=0) for group in groups) / noise
     freedom = sum(part.freedom for part in parts) + repeats
-    variance = (np.sum([part.squares for part in parts], axis=0) + scatter + 1e-200) / max(
-        freedom, 1
-    )
+    squares = np.sum([part.squares for part in parts], axis=0) + scatter
+    variance = (squares + 1e-200) / max(freedom, 1)
     t = len(variance)
     value = freedom * np.log(variance).sum()
     value += t * (sum(part.log_determinant for part in parts) + repeats * np.log(noise))

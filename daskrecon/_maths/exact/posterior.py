@@ -1,15 +1,15 @@
 """The most probable parameters of a covariance, under a weak prior, for standardised points."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
 from daskrecon._maths.exact.covariance import Structured
 from daskrecon._maths.exact.likelihood import Group, loss
 from daskrecon._maths.exact.marginals import Marginals
+from daskrecon._maths.optimise import minimise
 from daskrecon._types import Array, Partial
 
 #: The prior of each parameter's logarithm: its mean for one input, the power of the number of
@@ -37,6 +37,8 @@ class Structure:
     marginal_nu: float | None = None
     #: A factor on how far the inputs may differ from each other.
     freedom: float = 1.0
+    #: The noise variance beside the kernel's, if it is given.
+    noise: float | None = None
 
 
 class LogPosterior:
@@ -56,10 +58,10 @@ class LogPosterior:
         #: For each parameter: its prior mean, where its shared part is in x, and its own parts.
         self._layout: dict[str, tuple[float, int, slice]] = {}
         deviations: list[float] = []
-        for name, (mean, power, shared, own) in [
-            *((n, _PRIOR[n]) for n in names),
-            ("noise", _NOISE),
-        ]:
+        priors = {name: _PRIOR[name] for name in names}
+        given = structure.noise
+        priors["noise"] = _NOISE if given is None else (np.log(given + 1e-300), 0.0, 1e-9, 0.0)
+        for name, (mean, power, shared, own) in priors.items():
             first = len(deviations)
             deviations += [shared, *[own * structure.freedom] * (e if own else 0)]
             self._layout[name] = mean + power * np.log(e), first, slice(first + 1, len(deviations))
@@ -112,46 +114,23 @@ class LogPosterior:
         return value, gradient
 
     def descend(self, evaluations: int, tolerance: float = 0.02) -> float:
-        """Move `x`, and return about minus the log evidence of the structure."""
-        values: list[float] = []
+        """Move `x` from the prior's mean, and return about minus the log evidence."""
         # Steps are of similar effect in these units.
         unit = np.minimum(self._deviations, 2.5) / 3
 
         def function(z: Array) -> tuple[float, Array]:
             value, gradient = self(z * unit)
-            if not values or value < values[-1]:
-                self.x = z * unit
-            values.append(min([value, *values[-1:]]))
-            if len(values) >= evaluations or (
-                len(values) > 8 and values[-7] - values[-1] < 6 * tolerance
-            ):
-                raise _Done
             return value, gradient * unit
 
-        _until_done(function, self.x / unit, _FARTHEST / unit)
-        # Occam's factor is about as large again as the prior's part of the value.
-        return values[-1] + float(np.square(self.x / self._deviations).sum()) / 2
-
-
-class _Done(Exception):
-    pass
-
-
-def _until_done(
-    function: Callable[[Array], tuple[float, Array]], start: Array, most: Array
-) -> None:
-    first = function(start)
-    # With bounds, L-BFGS-B's first step is the gradient itself.
-    scale = max(float(np.linalg.norm(first[1])), 1.0) / 2
-
-    def scaled(z: Array) -> tuple[float, Array]:
-        value, gradient = first if np.array_equal(z, start) else function(z)
-        return value / scale, gradient / scale
-
-    options = {"maxcor": 40, "ftol": 0, "gtol": 0}
-    try:
-        minimize(
-            scaled, start, jac=True, method="L-BFGS-B", bounds=np.c_[-most, most], options=options
+        z, value = minimise(
+            function,
+            len(unit),
+            first_step=lambda slope: 2 * min(slope, 1),
+            evaluations=evaluations,
+            tolerance=6 * tolerance,
+            patience=6,
+            bounds=np.outer(_FARTHEST / unit, [-1, 1]),
         )
-    except _Done:
-        return
+        self.x = z * unit
+        # Occam's factor is about as large again as the prior's part of the value.
+        return value + float(np.square(self.x / self._deviations).sum()) / 2

@@ -3,9 +3,7 @@
 import numpy as np
 from scipy.special import expit, log_softmax, ndtri, softmax
 
-from daskrecon._errors import DataError
-from daskrecon._maths.families.base import Latent
-from daskrecon._maths.families.likelihood import Likelihood
+from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array, Partial
 
 #: A row that is all but certain still has this weight, so that a surprise moves η only so far.
@@ -14,7 +12,7 @@ _LEAST_WEIGHT = 0.02
 _SUREST = 30.0
 
 
-class _Classes(Likelihood):
+class _Classes(Family):
     measure = "log_loss"
     anchoring = 1e-4
 
@@ -22,12 +20,8 @@ class _Classes(Likelihood):
         return 1.0 * (y == self.parameters["values"])
 
     def check(self, y: Array, numbers: Array) -> None:
-        if (unseen := ~np.isin(y[:, 0], self.parameters["values"])).any():
-            row = int(np.argmax(unseen))
-            raise DataError(
-                f"the target has the label {y[row, 0]:g} in row {numbers[row]}, counting from 0, "
-                "which the model has not seen"
-            )
+        unseen = ~np.isin(y[:, 0], self.parameters["values"])
+        self._refuse(y, numbers, unseen, "a label that the model has not seen")
 
     def surrogate(self, y: Array, offset: Array | None) -> tuple[Array, Array | None]:
         return self._hot(y)[:, -self.width :], None
@@ -67,7 +61,7 @@ class Binomial(_Classes):
         curvature = np.maximum(curvature, 4 * _LEAST_WEIGHT * self.parameters["variance"])
         return score / curvature, curvature[:, 0]
 
-    def begun(self, y: Array, w: Array, offset: Array | None) -> "Binomial":
+    def initialised(self, y: Array, w: Array, offset: Array | None) -> "Binomial":
         return self.changed(variance=self._shares(y, w).prod())
 
     def mean(self, eta: Array) -> Array:

@@ -6,19 +6,23 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, gammaln, ndtri, stdtrit
 
-from daskrecon._maths.families.base import Latent
-from daskrecon._maths.families.likelihood import Likelihood
+from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array, Partial
 
 #: The range of Student's degrees of freedom.
 _FREEDOM = (1.0, 100.0)
 #: No scale is less than this share of the targets' own.
 _FINEST = 1e-7
+#: A variance that varies is at least this share of the mean one. Where the target is constant the
+#: likelihood would otherwise have no bound, and the other rows would count for nothing.
+_CALMEST = 1e-3
+#: A target is far beyond this many spreads from the centre.
+_FAR = 3.0
 
 
-class _Location(Likelihood):
-    def begun(self, y: Array, w: Array, offset: Array | None) -> Self:
-        y = Likelihood.surrogate(self, y, offset)[0]
+class _Location(Family):
+    def initialised(self, y: Array, w: Array, offset: Array | None) -> Self:
+        y = Family.surrogate(self, y, offset)[0]
         low, middle, high = np.quantile(y, [0.1, 0.5, 0.9])
         return self.changed(centre=middle, spread=(high - low) / 2.5 or y.std() or abs(middle) or 1)
 
@@ -32,17 +36,16 @@ class Student(_Location):
 
     name = "student"
 
+    @property
+    def noise(self) -> Array:
+        return self.dispersion
+
     def surrogate(self, y: Array, offset: Array | None) -> tuple[Array, Array | None]:
         """Far targets are drawn in, and count less."""
-        y, centre, far = (
-            super().surrogate(y, offset)[0],
-            self.parameters["centre"],
-            3 * self.parameters["spread"],
-        )
+        y = super().surrogate(y, offset)[0]
+        centre = self.parameters["centre"]
+        far = _FAR * self.parameters["spread"]
         return y.clip(centre - far, centre + far), np.where(np.abs(y[:, 0] - centre) > far, 0.05, 1)
-
-    def start(self, y: Array, w: Array, offset: Array | None, fitted: Array) -> Array:
-        return fitted
 
     def _ratio(self, eta: Array, y: Array) -> Array:
         return np.square(y - eta) / (self.parameters["freedom"] * self.dispersion)
@@ -58,18 +61,18 @@ class Student(_Location):
         return weight * (y - eta), weight * (nu + 1) / (nu + 3)
 
     def working(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        """A wild row has next to no say, and is not allowed a wild request either."""
+        """An outlier has almost no weight, and its residual is bounded."""
         far = 6 * np.sqrt(self.parameters["freedom"] * self.dispersion)
         return (y - eta).clip(-far, far), 1 / (1 + self._ratio(eta, y)[:, 0]) + 1e-12
 
-    def comparable(self, eta: Array, y: Array) -> Array:
+    def held_out_loss(self, eta: Array, y: Array) -> Array:
         nu = self.parameters["freedom"]
         constant = (
             gammaln(nu / 2) - gammaln((nu + 1) / 2) + np.log(np.pi * nu * self.dispersion) / 2
         )
-        return (self.loss(eta, y) / self.dispersion + constant)[:, 0]
+        return self.loss(eta, y) / self.dispersion + constant
 
-    def adapted(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
+    def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         # Fitted residuals are smaller than new ones.
         r = (y - eta)[:20_000] / np.sqrt(max(1 - edf / len(y), 0.1))
         scale, w = self._scale_of(r), w[: len(r)]
@@ -78,16 +81,12 @@ class Student(_Location):
             return self.changed(freedom=np.exp(x[0]), dispersion=np.square(scale * np.exp(x[1:])))
 
         def loss(x: Array) -> float:
-            return float(w @ family(x).comparable(0 * r, r) / len(r) - np.log(scale))
+            return float(w @ family(x).held_out_loss(0 * r, r)[:, 0] / len(r) - np.log(scale))
 
         return family(minimize(loss, [1.4, 0], bounds=[np.log(_FREEDOM), (-1, 1)], tol=1e-10).x)
 
-    @property
-    def unit(self) -> float:
-        return 1.0
-
     def figures(self, eta: Array, y: Array) -> Partial:
-        return {"deviance": 2 * self.comparable(eta, y)}
+        return {"deviance": 2 * self.held_out_loss(eta, y)[:, 0]}
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
         share = (1 + level) / 2
@@ -123,13 +122,16 @@ class Heteroscedastic(_Spread):
         return eta if offset is None else eta + np.outer(offset, [1, 0])
 
     def _variance(self, eta: Array) -> Array:
-        least = np.square(_FINEST * self.parameters["spread"])
-        return np.exp(eta[:, 1:].clip(max=600)) + least
+        finest = np.square(_FINEST * self.parameters["spread"])
+        return np.exp(eta[:, 1:].clip(max=600)) + finest + self.parameters.get("floor", 0.0)
 
     def start(self, y: Array, w: Array, offset: Array | None, fitted: Array) -> Array:
         squares = w @ np.square(self.surrogate(y, offset)[0] - fitted) / w.sum()
-        least = np.square(_FINEST * self.parameters["spread"])
-        return np.hstack([fitted, np.full(y.shape, np.log(squares + least))])
+        finest = np.square(_FINEST * self.parameters["spread"])
+        return np.hstack([fitted, np.full(y.shape, np.log(squares + finest))])
+
+    def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
+        return self.changed(floor=_CALMEST * (w @ np.square(y - eta[:, :1]))[0] / len(y))
 
     def loss(self, eta: Array, y: Array) -> Array:
         variance = self._variance(eta)
@@ -176,31 +178,36 @@ class Quantiles(_Spread):
     def axis(self) -> str | None:
         return "quantile" if self.parameters["levels"].ndim else None
 
+    def surrogate(self, y: Array, offset: Array | None) -> tuple[Array, None]:
+        """Far targets are drawn in by a rising map, which keeps the order of the quantiles."""
+        centre = self.parameters["centre"]
+        far = _FAR * self.parameters["spread"]
+        return centre + far * np.arcsinh((super().surrogate(y, offset)[0] - centre) / far), None
+
     def start(self, y: Array, w: Array, offset: Array | None, fitted: Array) -> Array:
-        return fitted + np.quantile(self.surrogate(y, offset)[0] - fitted, self._levels)
+        return fitted + np.quantile(y - self.shifted(fitted, offset), self._levels)
 
     def observed(self, y: Array) -> None:
         return None
 
     def loss(self, eta: Array, y: Array) -> Array:
-        r, band = y - eta, self.parameters["bandwidth"]
-        return np.maximum(self._levels * r, (self._levels - 1) * r) + band * np.log1p(
-            np.exp(-np.abs(r) / band)
-        )
+        r = y - eta
+        band = self.parameters["bandwidth"]
+        pinball = np.maximum(self._levels * r, (self._levels - 1) * r)
+        return pinball + band * np.log1p(np.exp(-np.abs(r) / band))
 
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         below = expit((eta - y) / self.parameters["bandwidth"])
         # A little of the average curvature keeps steps finite where no row is near the curve.
         average = self._levels * (1 - self._levels) / self.dispersion
-        return self._levels - below, below * (1 - below) / self.parameters[
-            "bandwidth"
-        ] + 0.02 * average
+        curvature = below * (1 - below) / self.parameters["bandwidth"]
+        return self._levels - below, curvature + 0.02 * average
 
     def working(self, eta: Array, y: Array) -> tuple[Array, None]:
         score = self.derivatives(eta, y)[0]
         return score * self.dispersion / (self._levels * (1 - self._levels)), None
 
-    def adapted(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
+    def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         """The dispersion gives η its sandwich variance."""
         r, levels = y - eta, self._levels
         rows = float(self.parameters.get("rows", len(y)))
@@ -211,12 +218,12 @@ class Quantiles(_Spread):
         density = w @ (near * (1 - near)) / (wide * w.sum()) + 1e-3 / scales
         return self.changed(bandwidth=band, dispersion=levels * (1 - levels) / density)
 
-    def comparable(self, eta: Array, y: Array) -> Array:
+    def held_out_loss(self, eta: Array, y: Array) -> Array:
         r = y - self.mean(eta)
-        return np.maximum(self._levels * r, (self._levels - 1) * r).mean(axis=1)
+        return np.maximum(self._levels * r, (self._levels - 1) * r).mean(axis=1, keepdims=True)
 
     def figures(self, eta: Array, y: Array) -> Partial:
-        return {"pinball": self.comparable(eta, y)}
+        return {"pinball": self.held_out_loss(eta, y)[:, 0]}
 
     def _order(self, eta: Array) -> Array:
         """Sorting the curves keeps them from crossing, and never raises the pinball loss."""

@@ -1,73 +1,61 @@
 """Gaussian noise of one variance for each target."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.special import stdtrit
 
-from daskrecon._maths.families.base import Latent, Statistics
-from daskrecon._stored import Stored
+from daskrecon._maths.families.base import Family, Latent, Statistics
 from daskrecon._types import Array, Partial
 
 
-@dataclass(frozen=True)
-class Normal:
-    statistics: Statistics
-    #: The variance, for each target, that tuned knots hide from the residuals.
-    optimism: Array
+class Normal(Family):
+    """Its parameters follow from a fit's statistics, except for two.
 
-    name, measure, axis = "gaussian", "rmse", None
+    "inflation" multiplies every variance: it is the error of rows that tuning never saw, over the
+    fit's own estimate. Files before format 3 have an "optimism" instead, which is added to σ².
+    """
+
+    name = "gaussian"
+    measure = "rmse"
+    quadratic = True
 
     @property
-    def parameters(self) -> Partial:
-        return {}
+    def inflation(self) -> Array:
+        return self.parameters.get("inflation", np.ones(()))
 
-    def check(self, y: Array, numbers: Array) -> None:
-        pass
+    @property
+    def noise(self) -> Array:
+        return self.inflation * self.dispersion
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        return np.square(y - eta) / 2
+
+    def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        return y - eta, np.ones(y.shape)
 
     def figures(self, eta: Array, y: Array) -> Partial:
         return {}
 
-    def observed(self, y: Array) -> Array:
-        return y
-
-    def shifted(self, eta: Array, offset: Array | None) -> Array:
-        return eta if offset is None else eta + offset[:, None]
-
-    @property
-    def dispersion(self) -> Array:
-        """σ² = RSS / (n - edf), and what tuning hid."""
-        if self.statistics.noise is not None:
-            return self.statistics.noise
-        n = self.statistics.rows
-        spare = n - self.statistics.edf
-        variance = np.full(len(spare), np.nan)
-        np.divide(self.statistics.loss * n, spare, out=variance, where=spare > 1e-9 * n)
-        return variance + self.optimism
-
-    def mean(self, eta: Array) -> Array:
-        return eta
-
-    def gradient(self, eta: Array, slope: Array) -> Array:
-        return slope
-
-    def std(self, latent: Latent) -> Array:
-        return np.sqrt(latent.variance)
-
-    def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
-        spent = self.statistics.edf if self.statistics.noise is None else 1
-        freedom = np.maximum(self.statistics.rows - spent, 1)
-        std = np.sqrt(np.maximum(latent.excess + np.nan_to_num(self.dispersion), 0))
-        half = stdtrit(freedom, (1 + level) / 2) * std
-        return latent.mean - half, latent.mean + half
+    def errors(self, eta: Array, y: Array) -> Array:
+        return np.square(y - eta)
 
     def refitted(self, statistics: Statistics, share: float = 1.0) -> Self:
-        return type(self)(statistics, share * self.optimism)
+        optimism = share * self.parameters.get("optimism", 0.0)
+        family = self.changed(optimism=optimism, inflation=1 + share * (self.inflation - 1))
+        if statistics.noise is None:
+            noise = statistics.residual_variance + optimism
+            spent = statistics.edf
+        else:
+            noise = statistics.noise
+            spent = np.ones(1)
+        return family.changed(dispersion=noise, freedom=np.maximum(statistics.rows - spent, 1))
 
-    def stored(self) -> Stored:
-        return Stored({"family": self.name}, {"state/optimism": self.optimism})
+    def std(self, latent: Latent) -> Array:
+        return np.sqrt(self.inflation * latent.variance)
 
-    @classmethod
-    def restore(cls, stored: Stored, statistics: Statistics) -> Self:
-        return cls(statistics, stored["state/optimism"])
+    def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
+        variance = np.maximum(latent.excess + np.nan_to_num(self.dispersion), 0)
+        quantile = stdtrit(self.parameters["freedom"], (1 + level) / 2)
+        half = quantile * np.sqrt(self.inflation * variance)
+        return latent.mean - half, latent.mean + half

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaincinv, gammaln, xlogy
 
-from daskrecon._maths.families.base import Latent
-from daskrecon._maths.families.likelihood import Likelihood
+from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array
 
 _LARGEST_LOG = 300.0
@@ -16,24 +15,25 @@ _LARGEST_LOG = 300.0
 _MOST_SHAPE = 1e8
 
 
-class _LogLink(Likelihood):
+class _LogLink(Family):
     anchoring = 1e-6
 
     def check(self, y: Array, numbers: Array) -> None:
-        self.refuse(y, numbers, y[:, 0] < 0, "counts, which are not negative")
+        reason = f"and the {self.name} family needs counts, which are not negative"
+        self._refuse(y, numbers, y[:, 0] < 0, reason)
 
-    def begun(self, y: Array, w: Array, offset: Array | None) -> Self:
-        exposure = np.ones(len(y)) if offset is None else self.mean(offset)
-        return self.changed(rate=(w @ y[:, 0] + 0.5 * (not y.any())) / (w @ exposure), shape=1.0)
+    def _exposure(self, y: Array, offset: Array | None) -> Array:
+        return np.ones(len(y)) if offset is None else self.mean(offset)
+
+    def initialised(self, y: Array, w: Array, offset: Array | None) -> Self:
+        total = w @ y[:, 0] or 0.5
+        return self.changed(rate=total / (w @ self._exposure(y, offset)))
 
     def surrogate(self, y: Array, offset: Array | None) -> tuple[Array, Array | None]:
         """About the log of the rate where counts are large, and linear in it where they are not."""
-        expected = self.parameters["rate"] * (
-            np.ones(len(y)) if offset is None else self.mean(offset)
-        )
-        return np.log((y + 1) / (expected[:, None] + 1)) * (1 + 1 / expected[:, None]), expected / (
-            1 + expected
-        )
+        expected = self.parameters["rate"] * self._exposure(y, offset)[:, None]
+        log_ratio = np.log1p(y) - np.log1p(expected)
+        return log_ratio * (1 + 1 / expected), (expected / (1 + expected))[:, 0]
 
     def start(self, y: Array, w: Array, offset: Array | None, fitted: Array) -> Array:
         return np.full(y.shape, np.log(self.parameters["rate"]))
@@ -50,9 +50,8 @@ class _LogLink(Likelihood):
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
         mean, spread = self.mean(latent.mean), np.expm1(latent.excess.clip(0, 3))
-        return self._quantile((1 - level) / 2, mean, spread), self._quantile(
-            (1 + level) / 2, mean, spread
-        )
+        lower = self._quantile((1 - level) / 2, mean, spread)
+        return lower, self._quantile((1 + level) / 2, mean, spread)
 
 
 def _count_quantile(share: float, mean: Array, spread: Array) -> Array:
@@ -63,6 +62,8 @@ def _count_quantile(share: float, mean: Array, spread: Array) -> Array:
 
 
 class Poisson(_LogLink):
+    """The variance is the dispersion times μ, so that rates and any scale of weights work."""
+
     name = "poisson"
 
     def loss(self, eta: Array, y: Array) -> Array:
@@ -72,14 +73,28 @@ class Poisson(_LogLink):
         mean = self.mean(eta)
         return y - mean, mean
 
+    def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
+        """Σw r² over Σw μ, which unlike Pearson's estimate is steady where μ is small."""
+        mean = self.mean(eta)
+        squares = w @ np.square(y - mean) / max(1 - edf / len(y), 0.1)
+        dispersion = squares / (w @ mean) + 1e-20
+        if (y == np.round(y)).all():
+            return self.changed(dispersion=np.maximum(dispersion, 1))
+        return self.changed(dispersion=dispersion, unit=dispersion)
+
     def _quantile(self, share: float, mean: Array, spread: Array) -> Array:
-        return _count_quantile(share, mean, spread)
+        """A rate is a count in the "unit" of one event."""
+        unit = self.parameters.get("unit", 1.0)
+        return unit * _count_quantile(share, mean / unit, spread)
 
 
 class NegativeBinomial(_LogLink):
     """The variance is μ + μ²/shape."""
 
     name = "negative_binomial"
+
+    def initialised(self, y: Array, w: Array, offset: Array | None) -> Self:
+        return super().initialised(y, w, offset).changed(shape=1.0)
 
     def loss(self, eta: Array, y: Array) -> Array:
         mean, shape = self.mean(eta), self.parameters["shape"]
@@ -94,14 +109,14 @@ class NegativeBinomial(_LogLink):
         mean, shape = self.mean(eta), self.parameters["shape"]
         return y / mean - 1, (mean * shape / (mean + shape))[:, 0]
 
-    def comparable(self, eta: Array, y: Array) -> Array:
+    def held_out_loss(self, eta: Array, y: Array) -> Array:
         mean, shape = self.mean(eta), self.parameters["shape"]
         ways = gammaln(y + shape) - gammaln(shape) - y * np.log(shape)
-        return ((y + shape) * np.log1p(mean / shape) - y * eta - ways + gammaln(y + 1))[:, 0]
+        return (y + shape) * np.log1p(mean / shape) - y * eta - ways + gammaln(y + 1)
 
-    def adapted(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
+    def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         def loss(log: float) -> float:
-            return float(w @ self.changed(shape=np.exp(log)).comparable(eta, y))
+            return float(w @ self.changed(shape=np.exp(log)).held_out_loss(eta, y)[:, 0])
 
         best = minimize_scalar(loss, bounds=(-7, 14), method="bounded", options={"xatol": 1e-4})
         return self.changed(shape=np.exp(best.x))
@@ -114,7 +129,8 @@ class Gamma(_LogLink):
     name = "gamma"
 
     def check(self, y: Array, numbers: Array) -> None:
-        self.refuse(y, numbers, y[:, 0] <= 0, "positive values, not zero or negative ones")
+        reason = "and the gamma family needs positive values, not zero or negative ones"
+        self._refuse(y, numbers, y[:, 0] <= 0, reason)
 
     def surrogate(self, y: Array, offset: Array | None) -> tuple[Array, Array | None]:
         return np.log(y) - (0 if offset is None else offset[:, None]), None
@@ -132,7 +148,7 @@ class Gamma(_LogLink):
     def working(self, eta: Array, y: Array) -> tuple[Array, None]:
         return y / self.mean(eta) - 1, None
 
-    def adapted(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
+    def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         """Pearson's estimate."""
         squares = w @ np.square(y / self.mean(eta) - 1)
         return self.changed(dispersion=squares / max(len(y) - edf, 1) + 1e-20)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from daskrecon._digest import StoredKey
+from daskrecon._maths.repeats import as_bytes
 from daskrecon._types import Array, Partial
 
 #: The nugget of a knot that has no rows. It then has no say.
@@ -52,8 +53,7 @@ class Knots:
 
     def distinct(self) -> "Knots":
         """With those at the same point made one, in their order of first appearance."""
-        rows = (self.points + 0.0).view(f"V{8 * self.points.shape[1]}").ravel()
-        _, first, which = np.unique(rows, return_index=True, return_inverse=True)
+        _, first, which = np.unique(as_bytes(self.points), return_index=True, return_inverse=True)
         if len(first) == len(self):
             return self
         order = np.argsort(first)

@@ -3,6 +3,7 @@
 A binary tree of planes cuts the knots into cells of equal size. The *excess* of a point over a
 cell is the sum of its squared distances to those of the cell's planes that it is on the wrong side
 of. It is 0 in the cell and has a continuous gradient, and so has the weight (1 - excess/reach)².
+Every knot at which a patch has weight is one of its members.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ OVERLAP = 4
 _REACH = 0.6
 #: The direction of a plane is estimated from so many knots.
 _DIRECTION_ROWS = 512
+#: The room beside a plane is the distance that holds this share of the knots, on its worse side.
+_BESIDE = 0.2
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ class Partition:
             np.tile(np.arange(size, dtype=np.int32), (cells, 1)), np.full(cells, size),
         )  # fmt: skip
         if cells > 1:
-            _Builder(found, points @ metric.T, far, seed).split(0, np.arange(m), np.zeros(m), m)
+            builder = _Builder(found, points @ metric.T, far, seed)
+            builder.split(0, np.arange(m), np.zeros(m), m, np.inf)
             found.normals[:] = found.normals @ metric
         return found
 
@@ -146,21 +150,21 @@ class _Builder:
         for node in reversed(range(self._cells - 1)):
             self._below[node] = self._below[2 * node + 1] + self._below[2 * node + 2]
 
-    def split(self, node: int, knots: Array, excess: Array, own: int) -> None:
+    def split(self, node: int, knots: Array, excess: Array, own: int, complete: float) -> None:
+        """`knots` has every knot whose excess is below `complete`."""
         if node >= self._cells - 1:
-            self._patch(node - self._cells + 1, knots, excess, own)
+            self._patch(node - self._cells + 1, knots, excess, own, complete)
             return
         points = self._mapped.take(knots, axis=0)
-        some = points[: own : max(own // _DIRECTION_ROWS, 1)]
-        some = some - some.mean(axis=0)
-        normal = np.linalg.eigh(some.T @ some)[1][:, -1]
-        normal = normal * np.sign(normal @ self._tilt or 1) + self._tilt
-        side = points @ normal
         left = own * self._below[2 * node + 1] // self._below[node]
+        normal = self._normal(points[: own : max(own // _DIRECTION_ROWS, 1)], left / own)
+        side = points @ normal
         order = np.argpartition(side[:own], left)
         level = (side[order[:left]].max() + side[order[left]]) / 2
-        self._partition.normals[node], self._partition.levels[node] = normal, level
-        side, outside = side - level, np.arange(own, len(knots))
+        self._partition.normals[node] = normal
+        self._partition.levels[node] = level
+        side -= level
+        outside = np.arange(own, len(knots))
         for child, clip, inside, others in (
             (2 * node + 1, np.maximum, order[:left], np.concatenate([order[left:], outside])),
             (2 * node + 2, np.minimum, order[left:], np.concatenate([order[:left], outside])),
@@ -168,24 +172,40 @@ class _Builder:
             total = excess + np.square(clip(side, 0))
             # The outsiders that the cells below may want grow as their common border does.
             count = round(1.5 * self._size * self._below[child] ** 0.7)
-            kept = np.concatenate([inside, self._nearest(others, knots, total, count)])
-            self.split(child, knots[kept], total[kept], len(inside))
+            nearest, beyond = self._nearest(others, knots, total, count)
+            kept = np.concatenate([inside, nearest])
+            self.split(child, knots[kept], total[kept], len(inside), min(complete, beyond))
 
-    def _nearest(self, among: Array, knots: Array, excess: Array, count: int) -> Array:
-        """`count` of the positions `among`: the nearest, and then far ones at a discount."""
+    def _normal(self, points: Array, share: float) -> Array:
+        """The principal axis whose cut at this share of the points has the most room beside it.
+
+        The longest axis alone could cut along a layer or a track, with all its knots at the plane.
+        """
+        centred = points - points.mean(axis=0)
+        axes = np.linalg.eigh(centred.T @ centred)[1]
+        axes = axes * np.where(self._tilt @ axes < 0, -1, 1) + self._tilt[:, None]
+        places = (share + np.array([-_BESIDE, -0.05, 0.05, _BESIDE])) * len(points)
+        quantiles = np.sort(centred @ axes, axis=0)[places.astype(int)]
+        room = np.diff(quantiles, axis=0)[[0, 2]].min(axis=0)
+        return axes.T[int(np.argmax(room))]
+
+    def _nearest(
+        self, among: Array, knots: Array, excess: Array, count: int
+    ) -> tuple[Array, float]:
+        """`count` of the positions `among`: the nearest, and then far ones at a discount.
+
+        With them comes the excess below which none was left out.
+        """
         if len(among) <= count:
-            return among
+            return among, np.inf
         near = count - min(round(count * self._far / self._size * 1.3), count // 2)
         among = among[np.argpartition(excess[among], near)]
-        if near == count:
-            return among[:count]
         rest = among[near:]
-        chosen = np.argpartition(excess[rest] * self._discount[knots[rest]], count - near - 1)
-        return np.concatenate([among[:near], rest[chosen[: count - near]]])
+        chosen = np.argpartition(excess[rest] * self._discount[knots[rest]], count - near)
+        return np.concatenate([among[:near], rest[chosen[: count - near]]]), excess[among[near]]
 
-    def _patch(self, cell: int, knots: Array, excess: Array, own: int) -> None:
-        others = self._nearest(np.arange(own, len(knots)), knots, excess, self._size - own)
+    def _patch(self, cell: int, knots: Array, excess: Array, own: int, complete: float) -> None:
+        others, beyond = self._nearest(np.arange(own, len(knots)), knots, excess, self._size - own)
         self._partition.members[cell] = np.concatenate([knots[others], knots[:own]])
         self._partition.owned[cell] = own
-        outermost = np.sort(excess[others])[max(len(others) - round(1.3 * self._far) - 1, 0)]
-        self._partition.reach[cell] = max(_REACH * outermost, 1e-200)
+        self._partition.reach[cell] = max(min(_REACH * beyond, complete), 1e-200)

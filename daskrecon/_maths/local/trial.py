@@ -28,19 +28,16 @@ class Trial:
     gap: Array
 
     @classmethod
-    def of(cls, prior: Prior, knots: Knots, values: Array, seed: int, judged: int) -> "Trial":
-        """`values` is the global level at the knots. Only those from `judged` on count.
-
-        A seed gives every prior the same centres.
-        """
+    def of(cls, prior: Prior, knots: Knots, values: Array, seed: int) -> "Trial":
+        """`values` is the global level at the knots. A seed gives every prior the same centres."""
         size = min(_NEIGHBOURS, len(knots))
         inner, sums = -(-size * 2 // 5), np.zeros((3, values.shape[1]))
-        centres = np.random.default_rng([seed, 7]).integers(judged, len(knots), _NEIGHBOURHOODS)
+        centres = np.random.default_rng([seed, 7]).integers(len(knots), size=_NEIGHBOURHOODS)
         nearest, total = Nearest(knots.points, prior.metric), 1e-290
         for near in nearest.several(knots.points[np.unique(centres)], size)[:, ::-1]:
             some = knots[near]
             residuals = some.targets - prior.base(values[near])
-            w = (some.weights.mean(axis=1) * (near >= judged))[-inner:]
+            w = some.weights.mean(axis=1)[-inner:]
             points = some.points - prior.centre
             for noise in np.unique(prior.noise):
                 own = prior.noise == noise
@@ -55,10 +52,10 @@ class Trial:
         return cls(*(sums + 1e-290) / total)
 
 
-def noise_by_target(prior: Prior, knots: Knots, values: Array, seed: int, judged: int) -> Array:
+def noise_by_target(prior: Prior, knots: Knots, values: Array, seed: int) -> Array:
     noises = np.outer(_MULTIPLES, prior.noise)
     priors = (replace(prior, noise=noise) for noise in noises)
-    errors = [Trial.of(one, knots, values, seed, judged).left_out for one in priors]
+    errors = [Trial.of(one, knots, values, seed).left_out for one in priors]
     return np.take_along_axis(noises, np.argmin(errors, axis=0)[None], axis=0)[0]
 
 

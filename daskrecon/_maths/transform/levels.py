@@ -7,19 +7,11 @@ from typing import Self
 import numpy as np
 from scipy.spatial import cKDTree
 
+from daskrecon._maths.repeats import scrambled
 from daskrecon._maths.transform.maps import Map, unbounded
 from daskrecon._types import Array, Partial
 
 FOLDS = 5
-
-
-def scrambled(numbers: Array, seed: int = 0) -> Array:
-    """A number in [0, 1) for each row's number, which looks random and depends on nothing else."""
-    z = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    z += np.uint64(seed * 0xD1B54A32D192ED03 % 2**64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
-    return (z >> np.uint64(11)) / 2.0**53
 
 
 def fold_of(numbers: Array) -> Array:

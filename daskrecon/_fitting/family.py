@@ -8,13 +8,13 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError, option
-from daskrecon._maths.families import LIKELIHOODS, Family, Likelihood
+from daskrecon._maths.families import FAMILIES, Family
 from daskrecon._schema.columns import Column, Label, Schema
 from daskrecon._schema.limits import MAX_CLASSES
 from daskrecon._schema.names import listing
 from daskrecon._types import Array
 
-NAMES = ("gaussian", *(name for name in LIKELIHOODS if name != "quantile"))
+NAMES = tuple(name for name in FAMILIES if name != "quantile")
 OF_LABELS = ("binomial", "multinomial")
 
 
@@ -49,11 +49,8 @@ def as_option(family: Family) -> str | Quantile:
     return Quantile(family.parameters["levels"]) if family.name == "quantile" else family.name
 
 
-def likelihood_of(family: str | Quantile, schema: Schema, has_offset: bool) -> Likelihood | None:
-    """None for the Gaussian family."""
-    if family == "gaussian":
-        return None
-    if len(schema.targets) != 1:
+def family_of(family: str | Quantile, schema: Schema, has_offset: bool) -> Family:
+    if family != "gaussian" and len(schema.targets) != 1:
         raise DataError(
             f"only the gaussian family takes several targets; fit {listing(schema.targets)} "
             "one by one"
@@ -61,18 +58,17 @@ def likelihood_of(family: str | Quantile, schema: Schema, has_offset: bool) -> L
     if family == "multinomial" and has_offset:
         raise ValueError("an offset would shift every class alike, so multinomial takes none")
     if isinstance(family, Quantile):
-        return LIKELIHOODS["quantile"]({"levels": np.asarray(family.q)})
-    return LIKELIHOODS[family]()
+        return FAMILIES["quantile"]({"levels": np.asarray(family.q)})
+    return FAMILIES[family]()
 
 
-def with_classes(family: Likelihood, schema: Schema, values: Array) -> tuple[Likelihood, Schema]:
+def with_classes(family: Family, schema: Schema, values: Array) -> tuple[Family, Schema]:
     """From the different `values` that stand for the labels in the blocks."""
     (column,) = schema.responses
     if len(values) > MAX_CLASSES:
         raise DataError(
-            f"the target {column.name!r} has more than {MAX_CLASSES} different values, which "
-            "is the "
-            "limit for classes; if it is a measurement, use " + option("family", "gaussian")
+            f"the target {column.name!r} has more than {MAX_CLASSES} different values, which is "
+            "the limit for classes; if it is a measurement, use " + option("family", "gaussian")
         )
     labels: Sequence[Any] = _labels(column, values)
     order = sorted(range(len(labels)), key=labels.__getitem__)

@@ -1,14 +1,27 @@
 """What passes see in place of a family's targets, so that least squares can work on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
-from daskrecon._engine.rows import Rows
-from daskrecon._maths.families import Likelihood
+from daskrecon._engine.rows import Rows, less_offset
+from daskrecon._maths.families import Family
 from daskrecon._predictors.basis import BasisMean
 from daskrecon._types import Array
+
+
+def response_of(family: Family, near: BasisMean | None = None) -> Callable[[Rows], Rows]:
+    """What least squares fits for a family: the working response near a fit, or a surrogate."""
+    if family.quadratic:
+        return less_offset
+    return Surrogate(family) if near is None else Working(family, near)
+
+
+def local_response_of(family: Family, near: BasisMean) -> Callable[[Rows], Rows]:
+    """What the patches over a global level fit."""
+    return response_of(family, near) if family.local_working else Surrogate(family, local=True)
 
 
 def _with(rows: Rows, y: Array, weights: Array | None) -> Rows:
@@ -18,7 +31,7 @@ def _with(rows: Rows, y: Array, weights: Array | None) -> Rows:
 
 @dataclass(frozen=True)
 class Checking:
-    family: Likelihood
+    family: Family
 
     def __call__(self, rows: Rows) -> Rows:
         self.family.check(rows.y, rows.numbers())
@@ -30,7 +43,7 @@ class Checking:
 
 @dataclass(frozen=True)
 class Surrogate:
-    family: Likelihood
+    family: Family
     local: bool = False
 
     def __call__(self, rows: Rows) -> Rows:
@@ -45,7 +58,7 @@ class Surrogate:
 class Working:
     """The working response: its weighted squared error is the family's loss near a fit."""
 
-    family: Likelihood
+    family: Family
     mean: BasisMean
 
     def __call__(self, rows: Rows) -> Rows:

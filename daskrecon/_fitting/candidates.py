@@ -1,0 +1,231 @@
+"""The kinds of model that compete. A candidate is a way to make a term from any training rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from daskrecon._engine.rows import Rows
+from daskrecon._fitting import limits
+from daskrecon._fitting.local.exact import exact_prior
+from daskrecon._fitting.local.fit import fit_local, refit
+from daskrecon._fitting.local.level import Level, Sites
+from daskrecon._fitting.plan import Plan
+from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
+from daskrecon._fitting.responses import response_of
+from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.training import Fit, Training
+from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.tuning.tuner import Tuner
+from daskrecon._fitting.univariate import univariate_features
+from daskrecon._maths.basis import Basis, BasisFeatures
+from daskrecon._maths.columns import Shape
+from daskrecon._maths.gp import GPFeatures
+from daskrecon._maths.kernels import kernel_of
+from daskrecon._predictors.terms import Term
+from daskrecon._types import Array
+
+#: A Gaussian kernel with this rate for each deviation of an input is linear to a part in a million.
+_FLAT = 1e-3
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits candidates to some training rows, each once."""
+
+    training: Training
+    plan: Plan
+    #: The sample of all rows, validation rows included. Only its inputs are used.
+    everywhere: Sample
+    first_knots: Callable[[], Array]
+    #: The rows by which a checkpoint knows the training rows.
+    identity: Rows
+    _fits: dict["Candidate", Fit | None] = field(default_factory=dict, init=False)
+
+    def __call__(self, candidate: "Candidate") -> Fit | None:
+        """None if the candidate shows itself to be of no use before it is fitted."""
+        if candidate not in self._fits:
+            self._fits[candidate] = candidate.fit(self)
+        return self._fits[candidate]
+
+    def fit(self, candidate: "Candidate") -> Fit:
+        fit = self(candidate)
+        assert fit is not None
+        return fit
+
+    def refit(self, fit: Fit) -> Fit:
+        options = self.plan.options
+        return refit(self.training, fit, moved=options.knots is None or options.tune == "all")
+
+    def tuner(self, guide: "Candidate | None", **changes: str) -> Tuner:
+        """For the working response near `guide`, or else for the family's surrogate."""
+        family = self.training.family
+        response = response_of(family)
+        if guide is not None:
+            near = self.fit(guide)
+            response = response_of(near.family, near.term.basis.mean)
+        options = replace(self.plan.options, **changes)  # type: ignore[arg-type]
+        if not family.quadratic:
+            options = replace(options, penalty=None)
+        if self.everywhere.linear and not self.everywhere.spread.deviation.any():
+            options = replace(options, tune="none")  # there is no smooth part
+        training = self.training.responding(response)
+        return Tuner(training.job, training.sample, options, response(self.identity))
+
+    def simple(self, features: GPFeatures) -> Fit:
+        """With so few features, the sample is enough for a fit that is only to be judged."""
+        training = self.training
+        assert training.job.screen is not None
+        streams = training.streams and training.job.screen.fold is None
+        training = replace(training, penalty=None, streams=streams)
+        return training.fit_basis(features, "gp", kernel_of(features.shape))
+
+    def basis(self, tuned: Tuned, start: Fit | None) -> Fit:
+        kernel = tuned.kernel(self.plan.options)
+        return replace(self.training.fit_basis(tuned.features(), "gp", kernel, start), tuned=tuned)
+
+
+class Candidate(ABC):
+    @abstractmethod
+    def fit(self, fitter: Fitter) -> Fit | None: ...
+
+
+@dataclass(frozen=True)
+class Constant(Candidate):
+    def fit(self, fitter: Fitter) -> Fit:
+        sample = fitter.everywhere
+        centre = sample.rows.X.mean(axis=0, keepdims=True)
+        shape = Shape(sample.spread.rates(), np.inf)
+        features = GPFeatures.build(centre, shape, "constant")
+        return fitter.simple(features)
+
+
+@dataclass(frozen=True)
+class Linear(Candidate):
+    """Ridge regression on standardised points, as the flat limit of a Gaussian kernel.
+
+    Its knots are the centre, and a step from there along each input.
+    """
+
+    def fit(self, fitter: Fitter) -> Fit:
+        X = fitter.everywhere.rows.X
+        varies = np.ptp(X, axis=0) > 0
+        deviation = np.where(varies, X.std(axis=0), 0)
+        knots = X.mean(axis=0) + np.vstack([0 * deviation, np.diag(deviation)[varies]])
+        shape = Shape(_FLAT * fitter.everywhere.spread.inverse, np.inf)
+        trend = fitter.plan.options.trend if fitter.everywhere.linear else "constant"
+        return fitter.simple(GPFeatures.build(knots, shape, trend))
+
+
+@dataclass(frozen=True)
+class Untuned(Candidate):
+    """The first knots where they are, with one length scale for all inputs."""
+
+    def fit(self, fitter: Fitter) -> Fit:
+        trend = fitter.plan.options.trend
+        level = {"trend": "constant"} if trend == "auto" else {}
+        tuner = fitter.tuner(None, tune="none", **level)
+        return fitter.basis(tuner.untuned(fitter.first_knots()), None)
+
+
+@dataclass(frozen=True)
+class FirstBasis(Candidate):
+    """The first knots and a kernel, tuned as the options say."""
+
+    #: The candidate at whose working response it is tuned; None for the family's surrogate.
+    guide: Candidate | None = None
+
+    def fit(self, fitter: Fitter) -> Fit:
+        tuned = fitter.tuner(self.guide).first(fitter.first_knots())
+        return fitter.basis(tuned, None if self.guide is None else fitter.fit(self.guide))
+
+
+@dataclass(frozen=True)
+class LargerBasis(Candidate):
+    """The knots of another, and those that gain most, tuned together."""
+
+    smaller: Candidate
+    size: int
+    guide: Candidate | None
+
+    def fit(self, fitter: Fitter) -> Fit:
+        smaller = fitter.fit(self.smaller)
+        assert smaller.tuned is not None
+        training = fitter.training
+        limits.check_knots(min(self.size, training.sample.total), training.job.runner.client)
+        tuner = fitter.tuner(self.guide)
+        return fitter.basis(tuner.chosen_knots(smaller.tuned, self.size), smaller)
+
+
+@dataclass(frozen=True)
+class Interpolator(Candidate):
+    """A polynomial or a spline of one input, or the user's own basis."""
+
+    size: int
+
+    def fit(self, fitter: Fitter) -> Fit:
+        options = fitter.plan.options
+        if isinstance(options.interpolator, Basis):
+            features = BasisFeatures.build(options.interpolator)
+            return fitter.training.fit_basis(features, "custom", None)
+        knots = options.knots if self.size == fitter.plan.first else None
+        features = univariate_features(options.interpolator, self.size, knots, fitter.everywhere)
+        return fitter.training.fit_basis(features, options.interpolator, None)
+
+
+@dataclass(frozen=True)
+class Patches(Candidate):
+    """Up to `room` local knots over a global basis."""
+
+    base: Candidate
+    room: int
+
+    def fit(self, fitter: Fitter) -> Fit | None:
+        plan, options = fitter.plan, fitter.plan.options
+        base = fitter.fit(self.base)
+        seeds = options.knots[plan.first :] if plan.local and options.knots is not None else None
+        moved = seeds is None or options.tune == "all"
+        keeps_global = options.trend not in ("auto", "constant")
+
+        def propose(sites: Sites) -> Level | None:
+            level, gains = sites.learned(seeds, moved, keeps_global)
+            if plan.local:
+                return level
+            return sites.thinned(level) if gains else None
+
+        fit = fit_local(fitter.training, base, self.room, propose)
+        return fit and replace(fit, thinned=fit.room < self.room)
+
+
+@dataclass(frozen=True)
+class Exact(Candidate):
+    """The Gaussian process of every distinct row."""
+
+    #: The candidate at whose working response it is fitted.
+    base: Candidate = Constant()
+
+    def fit(self, fitter: Fitter) -> Fit | None:
+        training = fitter.training
+        penalty = training.penalty if training.family.quadratic else None
+
+        def propose(sites: Sites) -> Level:
+            inverse = training.sample.spread.inverse
+            evaluations = fitter.plan.options.budget.iterations
+            runner = training.job.runner
+            prior = exact_prior(runner, sites.rows, inverse, penalty, evaluations, training.seed)
+            return sites.level(prior)
+
+        return fit_local(training, fitter.fit(self.base), MOST_IN_ONE_PATCH, propose)
+
+
+@dataclass(frozen=True, eq=False)
+class Given(Candidate):
+    """A term of the model whose knots and kernel were passed back."""
+
+    term: Term
+
+    def fit(self, fitter: Fitter) -> Fit:
+        assert fitter.plan.given is not None
+        room = len(self.term.patches.local) if self.term.patches else 0
+        return fitter.refit(Fit(self.term, fitter.plan.given.family, room=room))

@@ -1,1 +1,0 @@
-"""Fitting the families other than the Gaussian. `steps.py` has the steps in order."""

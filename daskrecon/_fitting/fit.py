@@ -1,0 +1,226 @@
+"""A fit, step by step: plan, sample, transform, choose, review."""
+
+import os
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+
+from daskrecon._engine.rows import Holdout, Tally
+from daskrecon._errors import option, warn
+from daskrecon._fitting import checks, limits, policy
+from daskrecon._fitting.assess import assessment
+from daskrecon._fitting.candidates import Candidate, Fitter, Given
+from daskrecon._fitting.choice import Choice, choose
+from daskrecon._fitting.family import OF_LABELS, family_of, with_classes
+from daskrecon._fitting.gram import pilot_size
+from daskrecon._fitting.importance import reach, sensitivity
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.options import Options
+from daskrecon._fitting.plan import Plan
+from daskrecon._fitting.responses import Checking, response_of
+from daskrecon._fitting.resume import fit_call, resume
+from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
+from daskrecon._fitting.search import first_knots
+from daskrecon._fitting.training import Training
+from daskrecon._fitting.validation import Split
+from daskrecon._maths.blas import threads_for
+from daskrecon._maths.families import Family
+from daskrecon._maths.repeats import has_copies
+from daskrecon._maths.transform import Transform
+from daskrecon._predictors.predictor import Predictor
+from daskrecon._predictors.state import State
+from daskrecon._schema.columns import Schema
+from daskrecon._schema.request import Request
+
+#: The default m is plainly too small if more knots could explain this share of the residuals.
+_PLAINLY = 0.3
+
+Targets = tuple[int, ...]
+
+
+def fit_state(
+    job: Job, options: Options, request: Request, checkpoint: str | os.PathLike[str] | None
+) -> State:
+    family = family_of(options.family, job.source.schema, request.offset is not None)
+    plan = Plan.of(job, options)
+    resume(job, checkpoint, fit_call(job, options, request.read))
+    if job.runner.checkpoint is not None and job.runner.checkpoint.predates("inputs"):
+        plan = Plan.of(job, options, may_learn_inputs=False)  # so that its results still hold
+    with threads_for(plan.first):
+        job, sample, split = _sample(job, plan, family)
+        family, schema = _initialised(family, job.source.schema, sample)
+        data_notes = checks.of_sample(sample, schema, family)
+
+        surrogate = response_of(family)
+        transform, input_notes = plan.inputs.transform(
+            job.seeing(response=surrogate), sample.responding(surrogate)
+        )
+        everything = _fitter(job, sample, transform, family, plan)
+
+        groups = _groups(everything)
+        choices = [choose(_of_targets(everything, own), split, given) for own, given in groups]
+        targets = [own for own, _ in groups]
+        state = _assembled(everything, schema, choices, targets)
+
+        state = replace(state, notes=(*state.notes, *input_notes, *data_notes))
+        state = _reviewed(state, plan, everything.training.sample)
+        estimates = [choice.estimates for choice in choices if choice.estimates is not None]
+        order = np.argsort(np.concatenate(targets))
+        return replace(state, assessment=assessment(state, job, everything, estimates, order))
+
+
+def _sample(job: Job, plan: Plan, family: Family) -> tuple[Job, Sample, Split]:
+    """The job without any holdout's rows, a sample of its rows, and their keys for validation."""
+    options = plan.options
+    holdout = Holdout(float(options.holdout), options.seed) if options.holdout else None
+    sample = _drawn(job.seeing(holdout=holdout), plan, family)
+    copies = has_copies(sample.inputs, sample.rows.y)
+    if holdout is not None and copies:
+        holdout = replace(holdout, by_value=True)
+        sample = _drawn(job.seeing(holdout=holdout), plan, family)
+    if holdout is not None and sample.labels is not None:  # the holdout may have all of a class
+        sample = replace(sample, labels=scan(job, 1, options.seed, labels=True).labels)
+    split = Split.of(sample, options.seed, copies)
+    if copies and options.m != "all":
+        # Copies become neighbours, so that tuning's own held-out rows have none among the others.
+        order = np.argsort(split.keys, kind="stable")
+        sample, split = sample.part(order), replace(split, keys=split.keys[order])
+    return job.seeing(holdout=holdout), sample, split
+
+
+def _drawn(job: Job, plan: Plan, family: Family) -> Sample:
+    options = plan.options
+    if plan.settled:
+        return glimpse(job, pilot_size(plan.first), options.seed)
+    columns = plan.inputs.dimension + len(job.source.schema.targets)
+    size = max(sample_size(m, columns) for m in (plan.first, plan.most))
+    asked = options.budget.sample_rows
+    if isinstance(asked, int) and asked < job.source.n_rows:
+        size = max(asked, 2 * plan.most)
+        limits.check_sample(size, columns)
+    labels = options.family in OF_LABELS
+    check = None if labels or family.quadratic else Checking(family)
+    return scan(job, size, options.seed, check, labels)
+
+
+def _initialised(family: Family, schema: Schema, sample: Sample) -> tuple[Family, Schema]:
+    if sample.labels is not None:
+        family, schema = with_classes(family, schema, sample.labels)
+    rows = sample.rows
+    return family.initialised(rows.y, rows.weights, rows.offset).changed(rows=sample.total), schema
+
+
+def _fitter(job: Job, sample: Sample, transform: Transform, family: Family, plan: Plan) -> Fitter:
+    """For all rows and all targets."""
+    plan = plan.on_points(transform)
+    options = plan.options
+    sample = sample.transformed(transform)
+    job = job.seeing(transform=transform)
+    training = Training(job, sample, family, options.penalty, options.seed)
+    knots = cache(partial(first_knots, job.runner, sample, plan.first, options))
+    return Fitter(training, plan, sample, knots, sample.rows)
+
+
+def _groups(everything: Fitter) -> list[tuple[Targets, dict[Candidate, float] | None]]:
+    """The targets that share their terms, with those terms if a model was passed back."""
+    plan = everything.plan
+    y = everything.everywhere.rows.y
+    every = tuple(range(y.shape[1]))
+    if plan.given is not None:
+        given: dict[Targets, dict[Candidate, float]] = {}
+        predictor = plan.given.predictor
+        for i, term in enumerate(predictor.terms):
+            own = tuple(predictor.columns(i).tolist()) if len(every) > 1 else every
+            given.setdefault(own, {})[Given(term)] = float(predictor.weights[i].max())
+        return list(given.items())
+    if not plan.averages:
+        return [(every, None)]
+    labels = np.arange(len(every))
+    if len(every) > policy.MOST_GROUPS:
+        standard = (y - y.mean(axis=0)) / (y.std(axis=0) + 1e-300)
+        unlikeness = 1 - np.abs(standard.T @ standard / len(y)).clip(max=1)
+        tree = linkage(unlikeness[np.triu_indices(len(every), 1)], "average")
+        labels = fcluster(tree, policy.MOST_GROUPS, "maxclust")
+    return [(tuple(np.flatnonzero(labels == one).tolist()), None) for one in np.unique(labels)]
+
+
+def _of_targets(everything: Fitter, targets: Targets) -> Fitter:
+    training = everything.training
+    if len(targets) == training.sample.rows.y.shape[1]:
+        return everything
+    sample = training.sample.of_targets(targets)
+    training = replace(training, job=training.job.seeing(targets=targets), sample=sample)
+    return replace(everything, training=training, everywhere=sample, identity=sample.rows)
+
+
+def _assembled(
+    everything: Fitter, schema: Schema, choices: list[Choice], targets: list[Targets]
+) -> State:
+    training, options = everything.training, everything.plan.options
+    sample = training.sample
+    first = choices[0]
+    family = first.lead.family
+    weights = []
+    inflation = np.ones(len(schema.targets))
+    for choice, own in zip(choices, targets, strict=True):
+        columns = np.isin(np.arange(len(schema.targets)), own).repeat(family.width)
+        weights.append(np.outer(choice.weights, columns))
+        if choice.estimates is not None:
+            inflation[list(own)] = choice.estimates.inflation
+    fits = [fit for choice in choices for fit in choice.fits]
+    predictor = Predictor(tuple(fit.term for fit in fits), np.vstack(weights))
+    if family.quadratic:
+        family = family.changed(inflation=inflation).refitted(predictor.statistics)
+    tally = first.lead.tally or Tally(sample.total, sample.dropped, sample.low, sample.high)
+    assert training.job.screen is not None
+    transform = training.job.screen.transform
+    return State(
+        schema=schema,
+        transform=transform,
+        predictor=predictor,
+        family=family,
+        fixed_penalty=options.penalty,
+        missing=options.missing,
+        seed=options.seed,
+        dropped=tally.dropped,
+        low=tally.low,
+        high=tally.high,
+        sensitivity=sensitivity(predictor.mean, transform, sample.inputs, schema),
+        history=first.history,
+        notes=tuple(dict.fromkeys(note for choice in choices for note in choice.notes)),
+        stopped_by=first.stopped_by,
+        converged=all(fit.converged for fit in fits),
+    )
+
+
+def _reviewed(state: State, plan: Plan, sample: Sample) -> State:
+    """With what the residuals say, and how far beyond the rows each input is followed."""
+    options = plan.options
+    notes = state.notes
+    m = state.predictor.n_knots
+    asked = plan.first + plan.local
+    if options.m not in ("auto", "all") and options.interpolator == "gp" and m < asked:
+        notes = (f"{m} knots in place of {asked}: there are no more distinct rows", *notes)
+    unexplained = checks.unexplained(state, sample)
+    if options.m is None and options.knots is None and unexplained.max() > _PLAINLY:
+        notes += (
+            f"{m} knots are too few: much of the residual is signal that more knots would fit; "
+            "use " + option("m", "auto"),
+        )
+    if not state.converged:
+        notes += (
+            "the fit did not converge; a larger " + option("penalty") + " or fewer knots may help",
+        )
+        warn(notes[-1])
+    state = replace(state, notes=notes, unexplained=unexplained)
+    if plan.given is not None:
+        return replace(state, reach=plan.given.reach)
+    if not plan.inputs.learns:
+        return state
+    figures = state.predictor.statistics
+    chance = np.nan_to_num(figures.gcv, posinf=0) * figures.edf / figures.rows
+    if not state.family.quadratic:
+        chance = state.posterior(sample.rows.X[:200]).variance.mean(axis=0)
+    return replace(state, reach=reach(state.sensitivity, chance, state.transform, state.schema))

@@ -1,0 +1,156 @@
+"""The options, resolved once against the columns and the number of rows."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from daskrecon._errors import DataError
+from daskrecon._fitting import limits, policy
+from daskrecon._fitting.inputs import Inputs
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.options import Options
+from daskrecon._fitting.univariate import check_one_input
+from daskrecon._maths.basis import Basis, BasisFeatures
+from daskrecon._maths.kernels import model_of, on_points, shape_of, transform_of
+from daskrecon._maths.transform import Transform
+from daskrecon._maths.trend import linear_in
+from daskrecon._predictors.state import State
+
+#: Any machine has room for so many local knots.
+_ALWAYS_ROOM = 50_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    options: Options
+    inputs: Inputs
+    #: The knots of the first global basis, and the most that it may grow to.
+    first: int
+    most: int
+    #: The knots of patches whose number the user gave; else 0.
+    local: int
+    #: Whether the size is ours to choose.
+    grows: bool
+    #: Whether the kind of model is ours to choose, so that it may be an exact process.
+    any_kind: bool
+    #: Whether it may also be a constant or linear, or an average of several terms.
+    averages: bool
+    #: Whether the features are given in full, so that no sample has a say in them.
+    settled: bool
+    #: The model whose knots and kernel were passed back, if they stand for more than one basis.
+    given: State | None
+
+    @classmethod
+    def of(cls, job: Job, options: Options, may_learn_inputs: bool = True) -> Self:
+        """Raises for whatever can be seen to be wrong before a row is read."""
+        inputs = Inputs.of(job.source.schema, options, may_learn_inputs)
+        n, d = job.source.n_rows, inputs.dimension
+        most = policy.most_global_knots(n)
+        if limit := options.budget.max_knots:
+            most = min(limit, policy.MOST_GLOBAL) if options.interpolator == "gp" else limit
+        first = _knots_asked(job, options) or min(10 * d, policy.FIRST_KNOTS, most)
+        if options.m is None and options.knots is None and isinstance(options.interpolator, str):
+            first = 10 * d
+        size = min(first, n) if options.knots is None else first
+        local = 0
+        if _needs_patches(options, size):
+            limits.check_patches(size, d, len(job.source.schema.targets), job.runner.client)
+            under = min(10 * d, policy.UNDER_PATCHES)
+            first, local = under, first - under
+        else:
+            limits.check_knots(size, job.runner.client)
+        grows = options.m == "auto" and not local
+        ours = options.interpolator == "gp" and options.kernel == "auto" and options.knots is None
+        any_kind = ours and options.tune == "all" and options.descends
+        return cls(
+            options=options,
+            inputs=inputs,
+            first=first,
+            most=most if grows else first,
+            local=local,
+            grows=grows,
+            any_kind=any_kind and options.trend in ("auto", "constant"),
+            averages=any_kind and grows and options.penalty is None and _is_level(options),
+            settled=not local and _is_settled(options),
+            given=_passed_back(options),
+        )
+
+    @property
+    def tunes(self) -> bool:
+        """Whether the rows decide more than the coefficients and λ."""
+        return self.options.interpolator == "gp" and self.options.tune != "none"
+
+    def on_points(self, transform: Transform) -> Self:
+        """In terms of the transformed points, and not of the rows."""
+        options = self.options
+        if options.knots is not None:
+            options = replace(options, knots=transform(options.knots))
+        if not isinstance(options.kernel, str):
+            options = replace(options, kernel=on_points(options.kernel))
+        if transform.linear and options.trend != "linear":
+            options = replace(options, trend=linear_in(transform.linear_columns))
+        return replace(self, options=options, any_kind=self.any_kind and not transform.linear)
+
+    def local_room(self, job: Job, rows: int, inputs: int, targets: int, taken: int) -> int:
+        """The most local knots that the budget and the memory allow beside `taken` global ones."""
+        if asked := self.options.budget.max_knots:
+            room = asked - taken
+        else:
+            room = min(policy.MOST_LOCAL, policy.MOST_LOCAL_VALUES // (inputs + 4 * targets))
+        if min(room, rows) > _ALWAYS_ROOM:
+            if not asked:  # the driver's alone, so that the model does not depend on the workers
+                room = min(room, limits.most_local_knots(inputs, targets, None)[0] // 2)
+            limits.check_patches(min(room, rows), inputs, targets, job.runner.client)
+        return room if min(room, rows) >= policy.FEWEST_LOCAL else 0
+
+
+def _knots_asked(job: Job, options: Options) -> int | None:
+    """The number of knots, if the options give it."""
+    features = len(job.source.schema.feature_names)
+    knots = options.knots
+    if isinstance(options.interpolator, Basis):
+        knots = BasisFeatures.build(options.interpolator).knots
+    elif options.interpolator != "gp":
+        check_one_input(options.interpolator, features)
+    if knots is not None and knots.shape[1] != features:
+        raise DataError(
+            f"the knots have {knots.shape[1]} columns, and the data has {features} inputs"
+        )
+    if not isinstance(options.kernel, str) and transform_of(options.kernel) is None:
+        shape_of(options.kernel, features)
+    if knots is not None:
+        return len(knots)
+    if options.m == "all":
+        limits.check_rows_as_knots(job.source.n_rows)
+        return job.source.n_rows
+    return options.m if isinstance(options.m, int) else None
+
+
+def _needs_patches(options: Options, m: int) -> bool:
+    if options.interpolator != "gp" or options.m == "all":
+        return False
+    if _passed_back(options) is not None:
+        return False
+    named = options.kernel != "auto"
+    return m > (policy.MOST_GLOBAL_OF_GIVEN_KERNEL if named else policy.MOST_GLOBAL)
+
+
+def _is_level(options: Options) -> bool:
+    return options.trend in ("auto", "constant")
+
+
+def _is_settled(options: Options) -> bool:
+    if options.family != "gaussian" or options.holdout or _passed_back(options) is not None:
+        return False
+    if isinstance(options.interpolator, Basis):
+        return True
+    given = options.knots is not None and not isinstance(options.kernel, str)
+    untuned = options.tune == "none" and options.trend != "auto" and options.m != "auto"
+    return given and untuned and options.missing != "impute"
+
+
+def _passed_back(options: Options) -> State | None:
+    model: State | None = model_of(options.kernel)
+    if model is None or options.knots is None or options.tune != "none":
+        return None
+    same = options.knots.shape == model.knots.shape and (options.knots == model.knots).all()
+    return model if same else None

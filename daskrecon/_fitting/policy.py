@@ -1,0 +1,61 @@
+"""The constants that decide a model's structure, each with its reason."""
+
+import numpy as np
+
+# Validation
+
+#: Between these shares of the rows validate, aiming at the count. A tenth costs the candidates
+#: little accuracy, and a thousand rows measure an RMSE to about 2%.
+VALIDATION_SHARES, VALIDATION_ROWS = (0.1, 0.2), 1000
+#: Further folds are fitted until so many rows validate, which measures an RMSE to about 4%.
+FEWEST_VALIDATION_ROWS = 300
+#: With fewer distinct rows than this, a fifth of them matters to tuning, and tuning is quick. The
+#: chosen candidates are then tuned again on all rows.
+FEW_ROWS = 1500
+#: With fewer distinct rows than this, no fold leaves enough to fit.
+FEWEST_TO_VALIDATE = 10
+
+# Selection
+
+#: A candidate stays if it lowers the validation loss by this many standard errors.
+EVIDENCE = 1.0
+#: The weights at which a candidate is averaged with the model so far. Finer steps would follow the
+#: validation rows' noise, and keep more terms.
+SHARES = (0.25, 0.5, 0.75, 1.0)
+#: A term of less weight than this changes too little to be worth its cost.
+LEAST_WEIGHT = 0.1
+#: Up to this many targets are fitted apart. More are first joined into so many groups.
+MOST_GROUPS = 8
+
+# The global basis
+
+#: m="auto" starts with at most this many knots, and tries sizes up to the next before any patches.
+#: A doubling lies between them, which shows how fast the error falls.
+FIRST_KNOTS, BEFORE_PATCHES = 40, 60
+#: Doubling goes on while it gains this share of what the basis is behind the best model.
+KEEPING_UP = 0.5
+#: Doubling ends after so many in a row that do not pay, if there can be no patches. One can be a
+#: plateau: a structure such as a daily cycle gives nothing until there are knots enough for it.
+PATIENCE = 2
+#: A global basis costs m² a row and m³ to solve. Who names a kernel wants it for longer.
+MOST_GLOBAL, MOST_GLOBAL_OF_GIVEN_KERNEL = 2000, 5000
+#: Newton's method holds a Gram matrix for each column of η, with at most so many entries in all.
+MOST_GRAM_ENTRIES = 700_000
+
+# The local level
+
+#: One Cholesky factor of this size takes about a second, so up to here the process is exact.
+MOST_IN_ONE_PATCH = 3000
+#: With fewer distinct rows than this, the exact process leaves a Gaussian basis nothing to add.
+FEWEST_FOR_BASIS = 1000
+#: Patches need this many knots to be better than a global basis of as many.
+FEWEST_LOCAL = 200
+#: The global knots under patches whose number the user gave.
+UNDER_PATCHES = 80
+#: The default limits on the local knots, and on their number times the columns: a gigabyte or two.
+MOST_LOCAL, MOST_LOCAL_VALUES = 2_000_000, 24_000_000
+
+
+def most_global_knots(rows: int) -> int:
+    """The default limit for m="auto". It falls from 2,000 to 1,000 as passes become long."""
+    return round(float(np.clip(MOST_GLOBAL * (5e5 / rows) ** 0.5, 1000, MOST_GLOBAL)))

@@ -1,0 +1,196 @@
+"""One loop over the candidates, from the simplest up. Each stays only if it is better."""
+
+from dataclasses import dataclass, field
+
+from daskrecon._fitting import policy
+from daskrecon._fitting.candidates import (
+    Candidate,
+    Constant,
+    Exact,
+    FirstBasis,
+    Fitter,
+    Interpolator,
+    LargerBasis,
+    Linear,
+    Patches,
+    Untuned,
+)
+from daskrecon._fitting.validation import Judged, Validation
+from daskrecon._maths.repeats import distinct
+
+
+@dataclass
+class Selection:
+    """The best model so far, and how it came about."""
+
+    validation: Validation
+    everything: Fitter
+    best: Judged = field(init=False)
+    #: Each candidate that changed the model, in order.
+    kept: list[Candidate] = field(default_factory=list)
+    #: The sizes of basis, and the patches, that did not.
+    rejected: list[Candidate] = field(default_factory=list)
+
+    def offer(self, candidate: Candidate, evidence: float = policy.EVIDENCE) -> Judged | None:
+        """Judge a candidate alone, and averaged with the model so far if the plan allows that."""
+        alone = self.validation.judge(candidate)
+        rivals = [] if alone is None else [alone]
+        if self.kept and alone is not None and self.everything.plan.averages:
+            rivals = [self._with(candidate, share) for share in policy.SHARES]
+            rivals = [rival for rival in rivals if self._within_budget(rival)]
+        if rivals and (not self.kept or any(one.beats(self.best, evidence) for one in rivals)):
+            self.best = min(rivals, key=lambda rival: rival.loss)
+            self.kept.append(candidate)
+        else:
+            self.rejected.append(candidate)
+        return alone
+
+    def _with(self, candidate: Candidate, share: float) -> Judged:
+        weights = {one: (1 - share) * weight for one, weight in self.best.weights.items()}
+        weights = {one: weight for one, weight in weights.items() if weight >= policy.LEAST_WEIGHT}
+        weights[candidate] = share
+        total = sum(weights.values())
+        return self.validation.average({one: weight / total for one, weight in weights.items()})
+
+    def _within_budget(self, judged: Judged) -> bool:
+        limit = self.everything.plan.options.budget.max_knots
+        return limit is None or sum(map(self.validation.knots, judged.weights)) <= limit
+
+
+def only_candidate(everything: Fitter) -> Candidate:
+    """What is fitted if there are too few rows to validate."""
+    plan = everything.plan
+    if plan.options.interpolator != "gp":
+        return Interpolator(plan.first)
+    if plan.local:
+        return Patches(FirstBasis(), plan.local)
+    if everything.training.family.quadratic:
+        return Exact() if _exact_rows(everything) else FirstBasis()
+    return Linear() if plan.averages else FirstBasis()
+
+
+def select(validation: Validation, everything: Fitter) -> Selection:
+    plan = everything.plan
+    selection = Selection(validation, everything)
+    if plan.averages:
+        if not everything.everywhere.linear:
+            selection.offer(Constant())
+        # Its λ has shrunk it towards the constant already, so it needs no further evidence.
+        selection.offer(Linear(), evidence=0)
+    rows = _exact_rows(everything)
+    exact_is_enough = rows < policy.FEWEST_FOR_BASIS or not plan.grows
+    if rows and exact_is_enough and everything.training.family.quadratic:
+        selection.offer(Exact())
+        return selection
+    if plan.local:
+        base = _Growth(Selection(validation, everything)).best.lead
+        selection.offer(Patches(base, plan.local))
+        return selection
+    growth = _Growth(selection)
+    if plan.grows:
+        _grow(selection, growth, exact=bool(rows))
+    return selection
+
+
+def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
+    """The basis doubles while that pays, and the local level is tried early."""
+    while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
+        pass
+    base = growth.best.lead
+    if (local := _local_level(selection, base, exact)) is None:
+        while growth.double(policy.PATIENCE):
+            pass
+        return
+    selection.offer(local)
+    # The local level has looked for any structure behind a plateau, so patience is not needed.
+    while growth.keeps_up() and growth.double(1):
+        pass
+    outgrown = growth.best.lead != base and local in selection.best.weights and not exact
+    if outgrown and (again := _local_level(selection, growth.best.lead, exact)):
+        selection.offer(again)
+
+
+def _local_level(selection: Selection, base: Candidate, exact: bool) -> Candidate | None:
+    everything = selection.everything
+    plan, training = everything.plan, everything.training
+    if exact:
+        return Exact() if training.family.quadratic else Exact(base)
+    if plan.options.interpolator != "gp" or not plan.options.descends:
+        return None
+    rows = training.sample.rows
+    targets = max(rows.y.shape[1], training.family.width)
+    taken = selection.validation.knots(base)
+    room = plan.local_room(training.job, training.sample.total, rows.X.shape[1], targets, taken)
+    return Patches(base, room) if room else None
+
+
+def _exact_rows(everything: Fitter) -> int:
+    """The number of distinct rows, if their exact process is a candidate; else 0."""
+    plan, sample = everything.plan, everything.training.sample
+    constant = (sample.rows.y == sample.rows.y[0]).all(axis=0).any()
+    if not plan.any_kind or plan.options.m not in (None, "auto") or not sample.whole or constant:
+        return 0
+    most = min(policy.MOST_IN_ONE_PATCH, plan.options.budget.max_knots or sample.total)
+    rows = len(distinct(sample.rows.X))
+    return rows if 2 <= rows <= (most if plan.grows else plan.first) else 0
+
+
+class _Growth:
+    """A global basis: the first in each of its variants, and then twice as many knots at a time."""
+
+    def __init__(self, selection: Selection) -> None:
+        self._selection = selection
+        self._plan = plan = selection.everything.plan
+        family = selection.everything.training.family
+        self._limit = plan.most
+        self._failures = 0
+        self._gain = float("inf")
+        #: Whether tuning does better at the working response than at the family's surrogate.
+        self._on_working = False
+        if plan.options.interpolator != "gp":
+            self.best = self._offer(Interpolator(plan.first))
+        elif family.quadratic or not plan.options.descends:
+            self.best = self._offer(FirstBasis())
+        else:
+            if plan.any_kind and not plan.averages:
+                self._offer(Untuned())
+            surrogate = self._offer(FirstBasis())
+            working = self._offer(FirstBasis(guide=surrogate.lead))
+            self._on_working = working.loss < surrogate.loss
+            self.best = working if self._on_working else surrogate
+        if not family.quadratic:
+            self._limit = min(plan.most, int((policy.MOST_GRAM_ENTRIES / family.width) ** 0.5))
+        self._last = self.best.lead
+        self.size = selection.validation.knots(self._last)
+
+    def _offer(self, candidate: Candidate) -> Judged:
+        judged = self._selection.offer(candidate)
+        assert judged is not None
+        return judged
+
+    def keeps_up(self) -> bool:
+        return self._gain >= policy.KEEPING_UP * (self.best.loss - self._selection.best.loss)
+
+    def double(self, patience: int) -> bool:
+        """Try the next size, and say whether there was one to try."""
+        if self._failures >= patience or self.size >= self._limit:
+            return False
+        # The limit itself is next if doubling would leave only a short step to it.
+        size = 2 * self.size if 3 * self.size <= self._limit else self._limit
+        if self._plan.options.interpolator == "gp":
+            guide = self.best.lead if self._on_working else None
+            self._last = LargerBasis(self._last, size, guide)
+        else:
+            self._last = Interpolator(size)
+        larger = self._offer(self._last)
+        self._gain = self.best.loss - larger.loss
+        self._failures = 0 if larger.beats(self.best) else self._failures + 1
+        self.best = min(self.best, larger, key=lambda judged: judged.loss)
+        knots = self._selection.validation.knots(self._last)
+        if knots < (self.size + size) / 2:  # most other rows would be redundant as knots
+            self._limit = knots
+        self.size = knots
+        self._selection.everything.training.job.runner.progress.say(
+            f"m={knots}: validation loss {larger.losses.mean():.6g}"
+        )
+        return True

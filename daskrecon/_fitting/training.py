@@ -1,0 +1,86 @@
+"""The rows that a term is fitted to, and the fit of a global basis to them in any family."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from daskrecon._engine.rows import Rows, Tally
+from daskrecon._fitting import scoring
+from daskrecon._fitting.gram import Estimate, estimate, estimate_in_memory
+from daskrecon._fitting.job import Job
+from daskrecon._fitting.responses import response_of
+from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.univariate import replicates
+from daskrecon._maths.families import Family
+from daskrecon._maths.features import Features
+from daskrecon._maths.kernels import Kernel
+from daskrecon._maths.univariate import BASES
+from daskrecon._predictors.terms import Term
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted term, and the family with the parameters that were estimated beside it."""
+
+    term: Term
+    family: Family
+    converged: bool = True
+    #: Of the rows, if a pass read them all.
+    tally: Tally | None = None
+    #: What tuning gave for its global basis, from which a larger one starts.
+    tuned: Tuned | None = None
+    #: The most local knots that it may have.
+    room: int = 0
+    #: Whether that is so few because the noise hides finer detail.
+    thinned: bool = False
+
+
+@dataclass(frozen=True)
+class Training:
+    """`job` and `sample` have the transformed points, and the targets as they come."""
+
+    job: Job
+    sample: Sample
+    family: Family
+    penalty: float | None
+    seed: int
+    #: Whether a global basis is fitted to all the job's rows, or to the sample alone.
+    streams: bool = True
+
+    def responding(self, response: Callable[[Rows], Rows]) -> "Training":
+        """With what least squares is to fit in place of the targets."""
+        job = self.job.seeing(response=response)
+        return replace(self, job=job, sample=self.sample.responding(response))
+
+    def least_squares(self, features: Features, penalty: float | None) -> Estimate:
+        if self.streams:
+            return estimate(self.job, features, self.sample.rows, penalty)
+        return estimate_in_memory(features, self.sample.rows, penalty)
+
+    def fit_basis(
+        self, features: Features, interpolator: str, kernel: Kernel | None, start: Fit | None = None
+    ) -> Fit:
+        """Newton's method begins at `start`. A quadratic loss needs one step from anywhere."""
+        if self.family.quadratic:
+            return self._in_one_step(features, interpolator, kernel)
+        family = self.family if start is None else start.family
+        mean = None if start is None else start.term.basis.mean
+        if self.streams:
+            fit = scoring.on_all_rows(self.job, family, features, self.sample, self.penalty, mean)
+        else:
+            fit, _ = scoring.on_sample(family, features, self.sample.rows, self.penalty, mean)
+        term = scoring.term_of(fit, self.sample.rows, features, interpolator, kernel)
+        return Fit(term, fit.family, fit.converged)
+
+    def _in_one_step(self, features: Features, interpolator: str, kernel: Kernel | None) -> Fit:
+        training = self.responding(response_of(self.family))
+        penalty = self.penalty
+        on_knots = None
+        if interpolator in BASES and self.streams:
+            on_knots = replicates(training.job, features.knots, training.sample)
+        # On a replication design the paper's estimate is the mean of each knot's replicates.
+        if penalty is None and on_knots is not None and on_knots["count"].min() > 1:
+            penalty = 0.0
+        fit = training.least_squares(features, penalty)
+        term = fit.term(interpolator, kernel, on_knots)
+        return Fit(term, self.family.refitted(term.statistics), tally=fit.tally)

@@ -1,0 +1,137 @@
+"""The one judge: rows that a candidate's tuning and fitting never saw, and the family's loss."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from daskrecon._engine.rows import Holdout, Rows
+from daskrecon._fitting import policy
+from daskrecon._fitting.candidates import Candidate, Fitter
+from daskrecon._fitting.sample import Sample
+from daskrecon._maths.families import Family
+from daskrecon._types import Array
+
+#: Added to the seed, so that the folds are independent of the user's holdout.
+_STREAM = 1 << 32
+
+
+@dataclass(frozen=True)
+class Split:
+    """A key in [0, 1) for each row of the sample. Copies of a row have the same one."""
+
+    scheme: Holdout
+    keys: Array
+
+    @classmethod
+    def of(cls, sample: Sample, seed: int, by_value: bool) -> "Split":
+        """`sample` has all its targets, as they come."""
+        scheme = Holdout(0.0, seed + _STREAM, by_value=by_value)
+        return cls(scheme, scheme.keys(sample.numbers, sample.inputs, sample.rows.y))
+
+    def folds(self, most: int) -> list[Holdout]:
+        """As many as give enough validation rows, up to `most`."""
+        keys = np.unique(self.keys)
+        if len(keys) < policy.FEWEST_TO_VALIDATE:
+            return []
+        share = float(np.clip(policy.VALIDATION_ROWS / len(keys), *policy.VALIDATION_SHARES))
+        wanted = np.ceil(policy.FEWEST_VALIDATION_ROWS / (share * len(keys)))
+        count = int(min(wanted, round(1 / share), most))
+        places = np.round(np.arange(count + 1) * share * len(keys)).astype(int)
+        # An edge lies halfway between two keys, where rounding cannot move a row across it.
+        edges = np.r_[0, (keys[1:] + keys[:-1]) / 2, 1][places].tolist()
+        return [replace(self.scheme, start=a, share=b - a) for a, b in pairwise(edges)]
+
+
+@dataclass(frozen=True)
+class Fold:
+    fitter: Fitter
+    held_out: Rows
+
+
+@dataclass(frozen=True)
+class Judged:
+    """A weighted average of candidates, as the validation rows see it."""
+
+    weights: Mapping[Candidate, float]
+    #: Each row's weighted loss, (rows, targets).
+    losses: Array
+
+    @property
+    def lead(self) -> Candidate:
+        """The last of the candidates with most weight."""
+        return max(reversed(list(self.weights)), key=self.weights.__getitem__)
+
+    @property
+    def loss(self) -> float:
+        """The mean loss, on a log scale if it has a true zero. Only differences have a meaning."""
+        means = self.losses.mean(axis=0)
+        return float((np.log(means + 1e-300) if self.losses.min() >= 0 else means).mean())
+
+    def beats(self, other: "Judged", evidence: float = policy.EVIDENCE) -> bool:
+        """The paired test: whether its loss is lower by `evidence` standard errors."""
+        scale = np.abs(self.losses).mean(axis=0) + np.abs(other.losses).mean(axis=0) + 1e-300
+        gains = ((other.losses - self.losses) / scale).mean(axis=1)
+        return bool(gains.mean() > evidence * gains.std() / np.sqrt(len(gains)))
+
+
+class Validation:
+    """Each candidate is tuned and fitted afresh for each fold, without that fold's rows."""
+
+    def __init__(self, everything: Fitter, split: Split) -> None:
+        plan, training = everything.plan, everything.training
+        #: Whether the chosen candidates are tuned again on all rows.
+        self.few_rows = training.sample.whole and len(np.unique(split.keys)) < policy.FEW_ROWS
+        self.folds: list[Fold] = []
+        self._predictions: dict[Candidate, Array] = {}
+        # A given size leaves little to choose, which does not repay tuning for several folds.
+        several = self.few_rows and (plan.grows or len(split.keys) <= plan.first)
+        for scheme in split.folds(most=len(split.keys) if several else 1):
+            kept = scheme.keeps(split.keys)
+            own = replace(
+                training,
+                job=training.job.seeing(fold=scheme),
+                sample=training.sample.part(kept),
+                # More knots can pay on all rows and not on the sample, and one pass shows that.
+                streams=plan.grows and training.family.quadratic and not self.few_rows,
+            )
+            identity = own.sample.rows if self.few_rows else everything.identity
+            fitter = replace(everything, training=own, identity=identity)
+            self.folds.append(Fold(fitter, training.sample.rows[~kept]))
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows.joined([fold.held_out for fold in self.folds])
+
+    def eta(self, weights: Mapping[Candidate, float]) -> Array:
+        """Of candidates that have been judged, at the validation rows and without the offset."""
+        return np.sum([weight * self._predictions[one] for one, weight in weights.items()], axis=0)
+
+    def family(self, candidate: Candidate) -> Family:
+        return self.folds[0].fitter.fit(candidate).family
+
+    def knots(self, candidate: Candidate) -> int:
+        return self.folds[0].fitter.fit(candidate).term.n_knots
+
+    def judge(self, candidate: Candidate) -> Judged | None:
+        if candidate not in self._predictions:
+            parts = []
+            for fold in self.folds:
+                if (fit := fold.fitter(candidate)) is None:
+                    return None
+                parts.append(fit.term.mean.values(fold.held_out.X))
+            self._predictions[candidate] = np.vstack(parts)
+        return self.average({candidate: 1.0})
+
+    def average(self, weights: Mapping[Candidate, float]) -> Judged:
+        rows = self.rows
+        family = self.family(Judged(weights, np.zeros(0)).lead)
+        with np.errstate(over="ignore", invalid="ignore"):
+            losses = family.held_out_loss(family.shifted(self.eta(weights), rows.offset), rows.y)
+        # Rounding is no reason to prefer a candidate.
+        if family.quadratic:
+            losses = losses + np.square(1e-11 * rows.y)
+        losses = np.nan_to_num(losses, nan=1e150).clip(max=1e150)
+        return Judged(weights, rows.weights[:, None] * losses)
