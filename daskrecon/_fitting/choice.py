@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon._fitting import assess
+from daskrecon._fitting import assess, policy
 from daskrecon._fitting.candidates import (
     Candidate,
     Constant,
+    FirstBasis,
     Fitter,
     Given,
     Interpolator,
@@ -47,45 +48,62 @@ def choose(everything: Fitter, split: Split, given: dict[Candidate, float] | Non
     else:
         selection = select(validation, everything)
     best = selection.best
-    fits = {
-        candidate: _on_all_rows(candidate, validation, everything) for candidate in best.weights
-    }
-    lead = fits[best.lead]
+    tunings = {one: _on_all_rows(one, best, validation, everything) for one in best.weights}
+    fits = [fit for own in tunings.values() for fit in own]
+    weights = [best.weights[one] / len(own) for one, own in tunings.items() for _ in own]
+    lead = tunings[best.lead][0]
     estimates = assess.on_validation_rows(validation, best, lead) if validation.folds else None
-    tuned = [fit.tuned for fit in (lead, *fits.values()) if fit.tuned is not None]
+    tuned = [fit.tuned for fit in (lead, *fits) if fit.tuned is not None]
     notes = [*(tuned[0].notes if tuned else ()), *_rejections(selection)]
     return Choice(
-        fits=tuple(fits.values()),
-        weights=np.array(list(best.weights.values())),
+        fits=tuple(fits),
+        weights=np.array(weights),
         lead=lead,
-        history=_history(selection, fits),
+        history=_history(selection, fits[-1]),
         notes=tuple(dict.fromkeys(notes)),
-        stopped_by=_stop(everything, list(fits.values())[-1]) if everything.plan.grows else None,
+        stopped_by=_stop(everything, fits[-1]) if everything.plan.grows else None,
         estimates=estimates,
     )
 
 
-def _on_all_rows(candidate: Candidate, validation: Validation, everything: Fitter) -> Fit:
-    if not validation.folds or validation.few_rows or isinstance(candidate, Given):
-        return everything.fit(candidate)
-    return everything.refit(validation.folds[0].fitter.fit(candidate))
+def _on_all_rows(
+    candidate: Candidate, best: Judged, validation: Validation, everything: Fitter
+) -> list[Fit]:
+    """The candidate fitted to all rows: once, or as each of several folds tuned it."""
+    if not validation.folds or isinstance(candidate, Given):
+        return [everything.fit(candidate)]
+    count = _tunings(candidate, best, validation, everything)
+    if validation.few_rows and count == 1:
+        return [everything.fit(candidate)]
+    return [everything.refit(fold.fitter.fit(candidate)) for fold in validation.first_folds(count)]
 
 
-def _history(selection: Selection, fits: dict[Candidate, Fit]) -> tuple[Step, ...]:
+def _tunings(candidate: Candidate, best: Judged, validation: Validation, everything: Fitter) -> int:
+    """A convex loss makes their average at least as good as one of them is expected to be."""
+    if not everything.plan.averages or not isinstance(candidate, FirstBasis | LargerBasis):
+        return 1
+    sample = everything.training.sample
+    knots = validation.knots(candidate)
+    if knots * sample.rows.X.shape[1] < policy.UNSTEADY * sample.total:
+        return 1
+    count = min(policy.MOST_TUNINGS, int(policy.TUNINGS_WORK / (knots * sample.total)))
+    if limit := everything.plan.options.budget.max_knots:
+        count = min(count, limit // sum(map(validation.knots, best.weights)))
+    # Its share of the model is its share of the gain.
+    return max(round(count * min(2 * best.weights[candidate], 1)), 1)
+
+
+def _history(selection: Selection, last: Fit) -> tuple[Step, ...]:
     """A step for each size that was kept. Only the last is of all rows."""
+    candidates = [one for one in selection.kept[:-1] if not isinstance(one, Constant | Linear)]
+    if selection.everything.plan.local and selection.kept:
+        candidates = [one.base for one in selection.kept if isinstance(one, Patches)]
+    terms = [selection.validation.folds[0].fitter.fit(one).term for one in candidates]
     steps: list[Step] = []
-    candidates = [one for one in selection.kept if not isinstance(one, Constant | Linear)]
-    last = list(fits)[-1]
-    if isinstance(last, Patches) and last.base not in candidates:
-        candidates.insert(0, last.base)
-    for candidate in [*(one for one in candidates if one != last), last]:
-        if candidate == last:
-            term = fits[last].term
-        else:
-            term = selection.validation.folds[0].fitter.fit(candidate).term
+    for term in [*terms, last.term]:
         steps = [step for step in steps if step.m < term.n_knots]
-        stage = "fit" if not steps else "auto" if term.patches is None else "patches"
-        steps.append(Step._of(term.n_knots, term.statistics, stage))
+        stage = "auto" if term.patches is None else "patches"
+        steps.append(Step._of(term.n_knots, term.statistics, stage if steps else "fit"))
     return tuple(steps)
 
 

@@ -54,9 +54,9 @@ def fit_state(
         data_notes = checks.of_sample(sample, schema, family)
 
         surrogate = response_of(family)
-        transform, input_notes = plan.inputs.transform(
-            job.seeing(response=surrogate), sample.responding(surrogate)
-        )
+        # Warps are learned on the first rows, and the rows that validate have the least keys.
+        unjudged = sample.part(np.argsort(-split.keys, kind="stable")).responding(surrogate)
+        transform, input_notes = plan.inputs.transform(job.seeing(response=surrogate), unjudged)
         everything = _fitter(job, sample, transform, family, plan)
 
         groups = _groups(everything)

@@ -4,9 +4,9 @@ import numpy as np
 
 # Validation
 
-#: Between these shares of the rows validate, aiming at the count. A tenth costs the candidates
-#: little accuracy, and a thousand rows measure an RMSE to about 2%.
-VALIDATION_SHARES, VALIDATION_ROWS = (0.1, 0.2), 1000
+#: The rows are cut into between so many folds, aiming at so many rows in each. Leaving out a tenth
+#: costs a candidate little accuracy, and a thousand rows measure an RMSE to about 2%.
+FOLDS, VALIDATION_ROWS = (5, 10), 1000
 #: Further folds are fitted until so many rows validate, which measures an RMSE to about 4%.
 FEWEST_VALIDATION_ROWS = 300
 #: With fewer distinct rows than this, a fifth of them matters to tuning, and tuning is quick. The
@@ -24,6 +24,9 @@ EVIDENCE = 1.0
 SHARES = (0.25, 0.5, 0.75, 1.0)
 #: A term of less weight than this changes too little to be worth its cost.
 LEAST_WEIGHT = 0.1
+#: Knots with more coordinates than this for each row follow the noise, and end in one of many
+#: local optima. The tunings of up to so many folds are then averaged, within so many rows × knots.
+UNSTEADY, MOST_TUNINGS, TUNINGS_WORK = 0.05, 5, 2e6
 #: Up to this many targets are fitted apart. More are first joined into so many groups.
 MOST_GROUPS = 8
 
@@ -32,8 +35,6 @@ MOST_GROUPS = 8
 #: m="auto" starts with at most this many knots, and tries sizes up to the next before any patches.
 #: A doubling lies between them, which shows how fast the error falls.
 FIRST_KNOTS, BEFORE_PATCHES = 40, 60
-#: Doubling goes on while it gains this share of what the basis is behind the best model.
-KEEPING_UP = 0.5
 #: Doubling ends after so many in a row that do not pay, if there can be no patches. One can be a
 #: plateau: a structure such as a daily cycle gives nothing until there are knots enough for it.
 PATIENCE = 2

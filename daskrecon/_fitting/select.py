@@ -96,8 +96,7 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
     while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
         pass
-    base = growth.best.lead
-    if (local := _local_level(selection, base, exact)) is None:
+    if (local := _local_level(selection, growth.best.lead, exact)) is None:
         while growth.double(policy.PATIENCE):
             pass
         return
@@ -105,9 +104,6 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     # The local level has looked for any structure behind a plateau, so patience is not needed.
     while growth.keeps_up() and growth.double(1):
         pass
-    outgrown = growth.best.lead != base and local in selection.best.weights and not exact
-    if outgrown and (again := _local_level(selection, growth.best.lead, exact)):
-        selection.offer(again)
 
 
 def _local_level(selection: Selection, base: Candidate, exact: bool) -> Candidate | None:
@@ -169,7 +165,8 @@ class _Growth:
         return judged
 
     def keeps_up(self) -> bool:
-        return self._gain >= policy.KEEPING_UP * (self.best.loss - self._selection.best.loss)
+        """Whether another doubling like the last would catch up with the best model."""
+        return self._gain >= self.best.loss - self._selection.best.loss
 
     def double(self, patience: int) -> bool:
         """Try the next size, and say whether there was one to try."""

@@ -1,8 +1,9 @@
 """The one judge: rows that a candidate's tuning and fitting never saw, and the family's loss."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from daskrecon._engine.rows import Holdout, Rows
 from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import Candidate, Fitter
 from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.search import first_knots
 from daskrecon._maths.families import Family
 from daskrecon._types import Array
 
@@ -31,15 +33,13 @@ class Split:
         scheme = Holdout(0.0, seed + _STREAM, by_value=by_value)
         return cls(scheme, scheme.keys(sample.numbers, sample.inputs, sample.rows.y))
 
-    def folds(self, most: int) -> list[Holdout]:
-        """As many as give enough validation rows, up to `most`."""
+    def folds(self) -> list[Holdout]:
+        """Equal shares of the distinct keys; none if there are too few."""
         keys = np.unique(self.keys)
         if len(keys) < policy.FEWEST_TO_VALIDATE:
             return []
-        share = float(np.clip(policy.VALIDATION_ROWS / len(keys), *policy.VALIDATION_SHARES))
-        wanted = np.ceil(policy.FEWEST_VALIDATION_ROWS / (share * len(keys)))
-        count = int(min(wanted, round(1 / share), most))
-        places = np.round(np.arange(count + 1) * share * len(keys)).astype(int)
+        count = round(np.clip(len(keys) / policy.VALIDATION_ROWS, *policy.FOLDS))
+        places = np.round(np.linspace(0, len(keys), count + 1)).astype(int)
         # An edge lies halfway between two keys, where rounding cannot move a row across it.
         edges = np.r_[0, (keys[1:] + keys[:-1]) / 2, 1][places].tolist()
         return [replace(self.scheme, start=a, share=b - a) for a, b in pairwise(edges)]
@@ -81,25 +81,49 @@ class Validation:
     """Each candidate is tuned and fitted afresh for each fold, without that fold's rows."""
 
     def __init__(self, everything: Fitter, split: Split) -> None:
-        plan, training = everything.plan, everything.training
-        #: Whether the chosen candidates are tuned again on all rows.
-        self.few_rows = training.sample.whole and len(np.unique(split.keys)) < policy.FEW_ROWS
-        self.folds: list[Fold] = []
+        self._everything = everything
+        self._split = split
+        self._schemes = split.folds()
+        self._folds: dict[int, Fold] = {}
         self._predictions: dict[Candidate, Array] = {}
+        plan = everything.plan
+        rows = len(np.unique(split.keys))
+        #: Whether the chosen candidates are tuned again on all rows.
+        self.few_rows = everything.training.sample.whole and rows < policy.FEW_ROWS
+        count = 1
         # A given size leaves little to choose, which does not repay tuning for several folds.
-        several = self.few_rows and (plan.grows or len(split.keys) <= plan.first)
-        for scheme in split.folds(most=len(split.keys) if several else 1):
-            kept = scheme.keeps(split.keys)
-            own = replace(
-                training,
-                job=training.job.seeing(fold=scheme),
-                sample=training.sample.part(kept),
-                # More knots can pay on all rows and not on the sample, and one pass shows that.
-                streams=plan.grows and training.family.quadratic and not self.few_rows,
-            )
-            identity = own.sample.rows if self.few_rows else everything.identity
-            fitter = replace(everything, training=own, identity=identity)
-            self.folds.append(Fold(fitter, training.sample.rows[~kept]))
+        if self.few_rows and (plan.grows or rows <= plan.first):
+            count = math.ceil(policy.FEWEST_VALIDATION_ROWS * len(self._schemes) / rows)
+        #: The folds whose rows validate.
+        self.folds = self.first_folds(count)
+
+    def first_folds(self, count: int) -> list[Fold]:
+        for i, scheme in enumerate(self._schemes[:count]):
+            if i not in self._folds:
+                self._folds[i] = self._fold(i, scheme)
+        return list(self._folds.values())[:count]
+
+    def _fold(self, number: int, scheme: Holdout) -> Fold:
+        everything = self._everything
+        plan, training = everything.plan, everything.training
+        kept = scheme.keeps(self._split.keys)
+        # Each fold leaves other rows at the end, which is where tuning holds out its own.
+        order = np.roll(np.flatnonzero(kept), number * np.count_nonzero(~kept))
+        own = replace(
+            training,
+            job=training.job.seeing(fold=scheme),
+            sample=training.sample.part(order),
+            # More knots can pay on all rows and not on the sample, and one pass shows that.
+            streams=plan.grows and training.family.quadratic and not self.few_rows,
+        )
+        fitter = replace(everything, training=own)
+        if number or self.few_rows:
+            fitter = replace(fitter, identity=own.sample.rows)
+        if number:
+            runner = own.job.runner
+            knots = cache(partial(first_knots, runner, own.sample, plan.first, plan.options))
+            fitter = replace(fitter, first_knots=knots)
+        return Fold(fitter, training.sample.rows[~kept])
 
     @cached_property
     def rows(self) -> Rows:

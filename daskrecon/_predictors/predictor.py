@@ -128,13 +128,11 @@ class Predictor:
     def description(self) -> str:
         if len(self.terms) == 1:
             return self.terms[0].description
-        words = [
-            f"{weights.max():.2g} × {term.description}" if weights.max() < 1 else term.description
-            for term, weights in zip(self.terms, self.weights, strict=True)
-        ]
-        if self.weights.all():
-            return " + ".join(words)
-        return "terms of their own for separate targets: " + "; ".join(dict.fromkeys(words))
+        shares: dict[str, float] = {}
+        for term, weights in zip(self.terms, self.weights, strict=True):
+            shares[term.description] = shares.get(term.description, 0) + weights.mean()
+        parts = ", and ".join(f"{share:.0%} {words}" for words, share in shares.items())
+        return f"{len(self.terms)} terms: {parts}"
 
     @property
     def notes(self) -> tuple[str, ...]:

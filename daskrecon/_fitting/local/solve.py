@@ -13,7 +13,7 @@ from daskrecon._engine.tree import FLOPS
 from daskrecon._fitting.local.learn import is_field
 from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
 from daskrecon._maths.local import patch
-from daskrecon._maths.local.knots import Knots
+from daskrecon._maths.local.knots import Knots, Nearest
 from daskrecon._maths.local.partition import Partition
 from daskrecon._maths.local.prior import Prior
 from daskrecon._sources.source import Block
@@ -22,13 +22,30 @@ from daskrecon._types import Array, Partial
 #: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
 #: the rest, except across a gap. Among more inputs, many knots are near.
 _FIELD, _TABLE = (480, 0.25), (1000, 0.08)
+#: Layers, tracks and lines are fields whatever their columns: their dimension is below this.
+_FLAT, _PROBES = 3.25, 200
 _TASK_SECONDS = 0.25
 
 
 def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
-    size, far = _FIELD if is_field(knots) else _TABLE
-    size = len(knots) if len(knots) <= MOST_IN_ONE_PATCH else size
+    if len(knots) <= MOST_IN_ONE_PATCH:
+        size, far = len(knots), 0.0
+    elif is_field(knots) or _dimension(knots.points, prior.metric) < _FLAT:
+        size, far = _FIELD
+    else:
+        size, far = _TABLE
     return Partition.build(knots.points - prior.centre, prior.metric, size, far, seed)
+
+
+def _dimension(points: Array, metric: Array) -> float:
+    """The power of the distance by which the number of knots near a knot grows."""
+    near = Nearest(points, metric).several(points[:_PROBES], 256)
+    gaps = (points[near[:, [63, 255]]] - points[:_PROBES, None]) @ metric.T
+    inner, outer = np.linalg.norm(gaps, axis=2).T + 1e-300
+    d = float(np.log(4) / (np.median(np.log(outer / inner)) + 1e-300))
+    import os
+    if os.environ.get("DIM"): print("    dim", d)
+    return d
 
 
 @dataclass(frozen=True)
