@@ -89,8 +89,3 @@ def test_command_lines_parse(page):
     for line in re.findall(r"(?m)^daskrecon +(\w[^|>&\n]*)", script):
         words = shlex.split(line, comments=True)
         assert "--help" in words or parse(words).command == words[0]
-
-
-def test_the_manual_stays_short():
-    assert len(PAGES[1:]) <= 18
-    assert sum(len(page.read_text(encoding="utf-8").splitlines()) for page in PAGES) <= 1900

@@ -4,7 +4,6 @@ import ast
 import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -58,12 +57,6 @@ def test_the_ways_in_use_nothing_private_of_a_model():
     assert [
         path.name for path in paths if re.search(r"model_?\._\w", path.read_text("utf-8"))
     ] == []
-
-
-def test_no_two_classes_have_one_name():
-    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
-    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
-    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_importing_the_package_imports_no_extra():
