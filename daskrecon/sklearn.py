@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from daskrecon._api.fit import fit
 from daskrecon._api.inspection import Inspection
 from daskrecon._errors import require
+from daskrecon._fitting.families.choice import OF_LABELS, Quantile
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Kernel
@@ -118,7 +119,7 @@ class _Estimator(BaseEstimator):
             return any(column.kind != "number" for column in Inspection(self.model_).columns)
         return any(dtype.kind not in "biufc" for dtype in X.dtypes)
 
-    def _target(self, y: Any) -> tuple[Any, str]:
+    def _target(self, y: Any) -> tuple[Any, str | Quantile]:
         """The target for `fit`, and its family."""
         raise NotImplementedError
 
@@ -141,6 +142,9 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         With "drop", `fit` leaves out rows with NaN or infinity, and `predict` gives NaN for them.
     random_state : int, RandomState or None
         An integer is the `seed` of `daskrecon.fit`. Otherwise a seed is drawn at each fit.
+    family : str or Quantile
+        As for `daskrecon.fit`, except "binomial" and "multinomial". Only "gaussian" takes several
+        targets. With several quantiles, `predict` has a column for each, which `score` refuses.
 
     Attributes
     ----------
@@ -151,6 +155,38 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         Present if X was a DataFrame whose column names are all strings.
     """
 
+    # scikit-learn reads the parameters from this signature, so it repeats the shared ones.
+    def __init__(
+        self,
+        m: int | Literal["auto", "all"] | None = None,
+        *,
+        knots: ArrayLike | None = None,
+        kernel: str | Kernel = "auto",
+        trend: TrendOption = "auto",
+        penalty: float | Literal["gcv"] = "gcv",
+        tune: Literal["all", "kernel", "gcv", "none"] = "all",
+        interpolator: str | Basis = "gp",
+        missing: Literal["raise", "drop", "impute"] = "raise",
+        inputs: Mapping[Any, Any] | None = None,
+        budget: Budget | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        family: str | Quantile = "gaussian",
+    ) -> None:
+        super().__init__(
+            m,
+            knots=knots,
+            kernel=kernel,
+            trend=trend,
+            penalty=penalty,
+            tune=tune,
+            interpolator=interpolator,
+            missing=missing,
+            inputs=inputs,
+            budget=budget,
+            random_state=random_state,
+        )
+        self.family = family
+
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """f at each row as a NumPy array, or with `return_std` the pair (f, its std)."""
         validation.check_is_fitted(self, "model_")
@@ -158,9 +194,20 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         arrays = tuple(map(np.array, dask.compute(*results if return_std else [results])))
         return arrays if return_std else arrays[0]
 
-    def _target(self, y: Any) -> tuple[Any, str]:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.family == "gaussian"
+        tags.target_tags.positive_only = self.family in ("poisson", "negative_binomial", "gamma")
+        return tags
+
+    def _target(self, y: Any) -> tuple[Any, str | Quantile]:
+        if self.family in OF_LABELS:
+            raise ValueError(
+                f"family={self.family!r} predicts classes, not numbers; "
+                "use ReconstructionClassifier"
+            )
         if _is_chunked(y):
-            return y, "gaussian"
+            return y, self.family
         values = validation.check_array(
             y,
             dtype=np.float64,
@@ -169,14 +216,16 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
             input_name="y",
             estimator=self,
         )
+        if self.family != "gaussian" and values.shape[1:] == (1,):
+            return validation.column_or_1d(values, warn=True), self.family
         # A Series or a DataFrame gives the model its target names.
-        return y.astype(np.float64) if library(y) == "pandas" else values, "gaussian"
+        return y.astype(np.float64) if library(y) == "pandas" else values, self.family
 
 
 class ReconstructionClassifier(ClassifierMixin, _Estimator):
     """The binomial or the multinomial family, as a scikit-learn estimator.
 
-    It has the parameters and the attributes of `ReconstructionRegressor`, and `classes_`.
+    It has the parameters of `ReconstructionRegressor` but `family`, its attributes, and `classes_`.
     """
 
     def predict_proba(self, X: Any) -> Any:

@@ -49,6 +49,39 @@ def test_estimator_checks_with_defaults(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
+@estimator_checks.parametrize_with_checks(
+    [ReconstructionRegressor(family=family, **QUICK) for family in ("poisson", "student")],
+    expected_failed_checks=lambda _: EXCEPTIONS,
+)
+def test_estimator_checks_with_a_family(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        *("heteroscedastic", "student", "poisson", "negative_binomial", "gamma"),
+        *(daskrecon.Quantile(0.9), daskrecon.Quantile([0.1, 0.9])),
+    ],
+    ids=str,
+)
+def test_a_family_gives_the_model_of_fit(rows, family):
+    X, y = rows[0], np.round(5 * np.exp(rows[1]))
+    estimator = clone(ReconstructionRegressor(family=family, **QUICK))
+    assert estimator.get_params()["family"] == family
+    assert estimator.fit(X, y).model_.family == family
+    expected = daskrecon.fit(X, y, family=family, **QUICK).predict(X, return_std=True)
+    np.testing.assert_allclose(estimator.predict(X, return_std=True), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["binomial", "multinomial"])
+def test_classes_are_left_to_the_classifier(rows, family):
+    with pytest.raises(ValueError, match="use ReconstructionClassifier"):
+        ReconstructionRegressor(family=family).fit(rows[0], np.tile(["a", "b"], 100))
+    assert "family" not in ReconstructionClassifier().get_params()
+
+
 def test_column_names_check():
     estimator_checks.check_dataframe_column_names_consistency(
         "ReconstructionRegressor", ReconstructionRegressor(**QUICK)
