@@ -10,8 +10,10 @@ line says `--overwrite`. Any exception, warning or note can hold one.
 
 import importlib
 import inspect
+import math
 import warnings
 from collections.abc import Callable
+from numbers import Integral, Real
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
@@ -85,6 +87,71 @@ def worded(text: str, word: Callable[[Option], str]) -> str:
     """`text` with each option that it names in another front end's words."""
     parts = getattr(text, "parts", (text,))
     return "".join(word(part) if isinstance(part, Option) else part for part in parts)
+
+
+def note_to_json(note: str) -> object:
+    """A string if the note names no option, and else the list of its parts."""
+    parts = getattr(note, "parts", (note,))
+    if not any(isinstance(part, Option) for part in parts):
+        return "".join(parts)
+    return [_option_to_json(part) if isinstance(part, Option) else part for part in parts]
+
+
+def note_from_json(stored: object) -> str:
+    """The inverse of `note_to_json`. Anything else raises a ValueError or a TypeError."""
+    if isinstance(stored, str):
+        return stored
+    if not isinstance(stored, list):
+        raise TypeError(f"a note is a string or a list, not a {type(stored).__name__}")
+    return Message(*(part if isinstance(part, str) else _option_from_json(part) for part in stored))
+
+
+def _option_to_json(part: Option) -> object:
+    return {"option": part.name, "owner": part.owner, "value": _value_to_json(part.value)}
+
+
+def _option_from_json(stored: object) -> Option:
+    match stored:
+        case {"option": str(name), "owner": str(owner), "value": value}:
+            return Option(name, _value_from_json(value), owner)
+    raise ValueError(f"a part of a note is text or an option, not {stored!r:.80}")
+
+
+def _value_to_json(value: object) -> object:
+    """What JSON lacks, or would change, becomes an object whose one key is its type."""
+    match value:
+        case None | bool() | str():
+            return value
+        case Integral():
+            return int(value)
+        case Real():
+            return float(value) if math.isfinite(value) else {"float": str(value)}
+        case list():
+            return [_value_to_json(item) for item in value]
+        case tuple():
+            return {"tuple": _value_to_json(list(value))}
+        case dict():
+            return {"dict": [_value_to_json(list(pair)) for pair in value.items()]}
+    if value is ...:
+        return {"ellipsis": None}
+    raise TypeError(f"a note cannot store an option's value of type {type(value).__name__}")
+
+
+def _value_from_json(stored: object) -> Any:
+    match stored:
+        case None | int() | float() | str():
+            return stored
+        case list():
+            return [_value_from_json(item) for item in stored]
+        case {"float": str(text)}:
+            return float(text)
+        case {"tuple": list(items)}:
+            return tuple(_value_from_json(items))
+        case {"dict": list(pairs)}:
+            return dict(_value_from_json(pairs))
+        case {"ellipsis": None}:
+            return ...
+    raise ValueError(f"{stored!r:.80} is not the stored value of an option")
 
 
 class DataError(ValueError):

@@ -4,7 +4,6 @@ import argparse
 import re
 import shlex
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 
 from daskrecon._errors import ClusterError, Option, worded
@@ -14,34 +13,10 @@ from daskrecon._storage import secrets
 DEBUG = "DASKRECON_DEBUG"
 
 _EXPECTED = (ValueError, OSError, ImportError, ClusterError)
-_READ = "sep|decimal|encoding|header|sheet|dayfirst|categorical|na_values|absent_chunks"
-_CHOICES = "m|missing|interpolator|kernel|trend|tune|penalty"
 
 
 def _flag(name: str) -> str:
     return "-m" if name == "m" else "--" + name.replace("_", "-")
-
-
-_REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
-    (r"(?:read=)?(?:daskrecon\.)?ReadOptions\((\w+)=([^)]*)\)", r"the read option \1=\2"),
-    (r"the read option dayfirst to True or False", "--dayfirst or --no-dayfirst"),
-    (r"the read option dayfirst=True", "--dayfirst"),
-    (r"the read option dayfirst=False", "--no-dayfirst"),
-    (r"the read option (\w+)=[\"']([^\"']*)[\"']", lambda m: f"{_flag(m[1])} {m[2]}"),
-    (rf"the read option ({_READ})\b", lambda m: _flag(m[1])),
-    (rf"(?<=\bor )({_READ})(?= \(if| to )", lambda m: _flag(m[1])),
-    (rf"^({_READ}|{_CHOICES}|seed)(?= must be)", lambda m: _flag(m[1])),
-    (r"\(False for none\)", "(or --header none)"),
-    (r"(?<=counted from 1, or )False", "none"),
-    (r'(?<=Budget\.sample_rows, or )"all"', "all"),
-    (rf'(?<!\S)({_CHOICES})="(\w+)"', lambda m: f"{_flag(m[1])} {m[2]}"),
-    (r"(?<!\S)(m|header)=(\d+(?:,\d{3})*)", lambda m: f"{_flag(m[1])} {m[2].replace(',', '')}"),
-    (r"(?<!\S)(features|target|weights|checkpoint)=(?![\w\"'\[])", lambda m: _flag(m[1])),
-    (r"\boverwrite=True", "--overwrite"),
-    (r"\bBudget\.(\w+)", lambda m: _flag(m[1])),
-    (r"(?<!\S)storage_options\b", "--storage-options"),
-    (r"\bdaskrecon\.convert\b", "daskrecon convert"),
-]
 
 
 def say(line: str) -> None:
@@ -61,7 +36,7 @@ def as_flag(option: Option) -> str:
     if option.owner == "daskrecon":
         return f"daskrecon {name}"
     if name == "inputs" and isinstance(value, dict):
-        return " ".join(["--exclude", *map(shlex.quote, value)])
+        return " ".join(["--exclude", *(shlex.quote(str(key)) for key in value)])
     if name == "inputs":
         return "a flag"
     if value is False:
@@ -73,10 +48,7 @@ def as_flag(option: Option) -> str:
 
 
 def as_flags(text: str) -> str:
-    text = worded(text, as_flag)
-    for pattern, replacement in _REWRITES:
-        text = re.sub(pattern, replacement, text)
-    return text
+    return worded(text, as_flag)
 
 
 def for_shell(text: str, args: argparse.Namespace) -> str:
@@ -92,7 +64,7 @@ def of_error(error: Exception, args: argparse.Namespace) -> str:
     if isinstance(error, MemoryError):
         text = f"out of memory ({error})" if str(error) else "out of memory"
     elif isinstance(error, OSError) and error.strerror:
-        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        text = f"{error.filename}: " + error.strerror if error.filename else error.strerror
     elif isinstance(error, _EXPECTED):
         text = str(error)
     else:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon._digest import StoredKey, digest
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema.columns import Schema
 from daskrecon._storage.files import atomic_write
 from daskrecon._types import Partial
@@ -45,9 +45,11 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], data: str, options: dict[str, str]) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise ValueError(f"checkpoint must be the path of a folder, not {path!r}")
+            raise ValueError(option("checkpoint") + f" must be the path of a folder, not {path!r}")
         if "://" in os.fspath(path):
-            raise ValueError("checkpoint must be a folder on the driver's file system, not a URL")
+            raise ValueError(
+                option("checkpoint") + " must be a folder on the driver's file system, not a URL"
+            )
         self.folder = Path(path).expanduser().resolve()
         self._job = digest([data, options])[:16]
         self._known = set(options)

@@ -20,7 +20,7 @@ from dask.utils import parse_timedelta
 
 from daskrecon._engine.remote import Gate, Sealed, blind, different
 from daskrecon._engine.tree import Key, Setup, Tree
-from daskrecon._errors import ClusterError
+from daskrecon._errors import ClusterError, option
 from daskrecon._sources.source import Source
 from daskrecon._types import Partial
 from daskrecon._version import __version__
@@ -58,8 +58,9 @@ def current_client(client: Any = None) -> Any:
 
 def _lost(cause: object) -> ClusterError:
     return ClusterError(
-        f"the scheduler was lost or the work was cancelled ({cause}); with checkpoint= a fit "
-        "resumes where it stopped"
+        f"the scheduler was lost or the work was cancelled ({cause}); with "
+        + option("checkpoint", ...)
+        + " a fit resumes where it stopped"
     )
 
 

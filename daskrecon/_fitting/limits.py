@@ -21,9 +21,12 @@ _SMALL = 1 << 28
 def check_rows_as_knots(n: int) -> None:
     if n > MAX_ROWS_AS_KNOTS:
         raise DataError(
-            f'm="all" would make {n:,} rows knots, which needs about '
+            option("m", "all") + f" would make {n:,} rows knots, which needs about "
             f"{format_bytes(8 * _ON_DRIVER * n * n)} of memory and time in proportion to n³. The "
-            f'limit is {MAX_ROWS_AS_KNOTS:,} rows; use m="auto", or a number such as m=1000'
+            f"limit is {MAX_ROWS_AS_KNOTS:,} rows; use "
+            + option("m", "auto")
+            + ", or a number such as "
+            + option("m", 1000)
         )
 
 
@@ -35,7 +38,7 @@ def check_knots(m: int, client: Any) -> None:
     for who, matrices, room in rooms:
         if (need := 8 * matrices * m * m) > room:
             raise DataError(
-                f"m={m:,} needs about {format_bytes(need)} of memory for its {m:,} × "
+                option("m", m) + f" needs about {format_bytes(need)} of memory for its {m:,} × "
                 f"{m:,} matrices, and {who} has {format_bytes(room)}; use at most "
                 + option("m", int((room / 8 / matrices) ** 0.5))
                 + ", or "
@@ -82,7 +85,10 @@ def check_sample(rows: int, columns: int) -> None:
     if (need := 4 * 8 * rows * columns) > _memory(need):
         raise DataError(
             f"a sample of {rows:,} rows needs about {format_bytes(need)} of memory; use a smaller "
-            'Budget.sample_rows, or "all", which streams the rows'
+            + option("Budget.sample_rows")
+            + ", or "
+            + option("Budget.sample_rows", "all")
+            + ", which streams the rows"
         )
 
 

@@ -116,9 +116,10 @@ class Options:
             unused += ["knots"] * (self.knots is not None)
             unused += ["m"] * (self.m not in (None, len(self.interpolator.knots)))
         if unused:
-            raise ValueError(
-                f"this interpolator has no use for {' or '.join(unused)}; leave it out"
-            )
+            names = option(unused[0])
+            for name in unused[1:]:
+                names += " or " + option(name)
+            raise ValueError("this interpolator has no use for " + names + "; leave it out")
 
     @property
     def descends(self) -> bool:
@@ -160,15 +161,19 @@ class Options:
 
 def choice(name: str, value: object, allowed: tuple[str, ...], other: str = "") -> None:
     if not isinstance(value, str) or value not in allowed:
-        names = ", ".join(f'"{option}"' for option in allowed[:-1])
-        raise ValueError(f'{name} must be {other}{names} or "{allowed[-1]}", not {value!r}')
+        names = ", ".join(f'"{word}"' for word in allowed[:-1])
+        raise ValueError(
+            option(name) + f' must be {other}{names} or "{allowed[-1]}", not {value!r}'
+        )
 
 
 def _penalty(value: object) -> float | None:
     if isinstance(value, str) and value == "gcv":
         return None
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise ValueError(f'penalty must be "gcv" or a finite number of at least 0, not {value!r}')
+        raise ValueError(
+            option("penalty") + f' must be "gcv" or a finite number of at least 0, not {value!r}'
+        )
     return float(value)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.residuals import Replicates
 from daskrecon._fitting.sample import Sample
@@ -20,8 +20,11 @@ _DESIGNS = {"polynomial": chebyshev_knots, "spline": equally_spaced_knots}
 def check_one_input(interpolator: str, d: int) -> None:
     if d != 1:
         raise DataError(
-            f'interpolator="{interpolator}" needs exactly one input, and the data has {d}; '
-            'choose one with features=, or use interpolator="gp"'
+            option("interpolator", interpolator)
+            + f" needs exactly one input, and the data has {d}; choose one with "
+            + option("features", ...)
+            + ", or use "
+            + option("interpolator", "gp")
         )
 
 
@@ -34,7 +37,9 @@ def univariate_features(
         if len(knots) > m:
             knots = _DESIGNS[interpolator](m, sample.low[0], sample.high[0])
     elif len(np.unique(knots)) < len(knots):
-        raise DataError(f'interpolator="{interpolator}" needs knots that differ from each other')
+        raise DataError(
+            option("interpolator", interpolator) + " needs knots that differ from each other"
+        )
     return BasisFeatures.build(BASES[interpolator](np.sort(knots.ravel())))
 
 

@@ -22,7 +22,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 
-from daskrecon._errors import DataError, warn
+from daskrecon._errors import DataError, Message, note_to_json, warn
 from daskrecon._progress import Progress
 from daskrecon._schema.names import find
 from daskrecon._schema.request import Request
@@ -97,13 +97,13 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
 
     problems |= scan.problems
     for problem in problems.values():
-        warn(f"a column was not converted: {problem}")
+        warn("a column was not converted: " + problem)
     columns = [
         {"name": d.name, "array": arrays.keys[d.name], "kind": d.kind, "levels": list(d.levels)}
         | _remembered(d)
         for d in decoders
     ]
-    skipped = [{"name": name, "problem": problem} for name, problem in problems.items()]
+    skipped = [_skipped(name, problem) for name, problem in problems.items()]
     about = {
         "kind": "table",
         "format": FORMAT,
@@ -114,6 +114,14 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
     na_values = list(request.read.na_values)
     group.attrs["daskrecon"] = about | ({"na_values": na_values} if na_values else {})
     return scan.n_rows
+
+
+def _skipped(name: str, problem: str) -> dict[str, object]:
+    """The entry of a column that was not converted. "parts" keeps the options of its problem."""
+    entry: dict[str, object] = {"name": name, "problem": "".join(problem)}
+    if isinstance(problem, Message):
+        entry["parts"] = note_to_json(problem)
+    return entry
 
 
 def _remembered(decoder: Decoder) -> dict[str, str]:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
 
+from daskrecon._errors import option
+
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", " ": "whitespace", "\\s+": "whitespace"}
 
 
@@ -75,7 +77,10 @@ class ReadOptions:
         }
         for name, (valid, wanted) in checks.items():
             if not valid:
-                raise ValueError(f"{name} must be {wanted}, not {getattr(self, name)!r}")
+                given = getattr(self, name)
+                raise ValueError(
+                    option(f"ReadOptions.{name}") + f" must be {wanted}, not {given!r}"
+                )
 
 
 def _is_separator(sep: object) -> bool:

@@ -109,7 +109,7 @@ def by_position(roles: Roles, schema: Schema) -> dict[int, Role]:
                 "input",
             )
         if found.setdefault(j, role) != role:
-            raise ValueError(f"inputs gives {known[j]!r} two roles")
+            raise ValueError(option("inputs") + f" gives {known[j]!r} two roles")
         _check(role, schema.inputs[j])
     for word in ("longitude", "latitude"):
         if [*found.values()].count(word) > 1:
@@ -124,7 +124,7 @@ def _check(role: Role, column: Column) -> None:
     elif role == "linear" and len(column.levels) > MAX_INDICATORS:
         raise DataError(
             f"{column.name!r} has {len(column.levels):,} levels, and a linear input may have "
-            f"{MAX_INDICATORS}; leave it out of inputs to give its levels shrunken effects"
+            f"{MAX_INDICATORS}; without that role its levels get shrunken effects"
         )
     elif role not in ("linear", "raw") and column.kind != "number":
         raise DataError(f"{column.name!r} is a {column.kind}, so it cannot be {role!r}")

@@ -84,6 +84,37 @@ def test_the_remedy_is_a_flag_that_works(run, content, remedy, flags):
     assert run(f"fit odd.csv -o m {QUICK} {flags}").status == 0
 
 
+IDS = "x,z,y\n" + "".join(f"n{i}x,{i},{i}\n" for i in range(3000))
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "expected"),
+    [
+        ("x,y\n1,2\n", "--encoding klingon", "--encoding must be"),
+        ("x,y\n1,2\n", "--header 9", "--header 9 is set"),
+        ("1,2\n3,4\n", "--target z", "no header was found; --header gives its line"),
+        ("x,y\n1,2\n", "--checkpoint memory://c", "--checkpoint must be a folder"),
+        (
+            "x,y\n1,2\n",
+            "--interpolator spline --kernel gaussian --trend none",
+            "--kernel or --trend",
+        ),
+        ("x,y\n" + "1,2\n" * 10_001, "-m all", "use -m auto, or a number such as -m 1000"),
+        (IDS, "", "list it in --categorical"),
+    ],
+    ids=["encoding", "header", "no header", "checkpoint", "interpolator", "m", "ids"],
+)
+def test_an_error_names_flags(run, content, flags, expected):
+    Path("odd.csv").write_text(content)
+    assert expected in run(f"fit odd.csv -o m -q {flags}").error()
+
+
+def test_a_converted_table_keeps_the_flags_of_a_column_that_it_left_out(run):
+    Path("odd.csv").write_text(IDS)
+    assert "in --categorical" in run("convert odd.csv odd.zarr -q").err
+    assert "in --categorical" in run("fit odd.zarr -o m -q --features x").error()
+
+
 def test_absent_chunks(run):
     group = zarr.open_group("holes.zarr")
     group.create_array("X", data=np.arange(1.0, 41)[:, None])

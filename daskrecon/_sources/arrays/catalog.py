@@ -11,7 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.limits import MAX_INDICATORS, MAX_TEXT_CELLS
@@ -97,7 +97,7 @@ class Catalog:
         """The name of the array that the user means."""
         if not names.matches(name, self.names) and (gone := names.matches(name, [*self.skipped])):
             problem = self.skipped[gone[0]]
-            raise DataError(f"the {what} {name!r} was left out of {self.label}: {problem}")
+            raise DataError(f"the {what} {name!r} was left out of {self.label}: " + problem)
         return names.find(name, self.names, what, self.label)
 
     @classmethod
@@ -169,7 +169,7 @@ def usable(
     if cells > MAX_TEXT_CELLS and not isinstance(variable.reader, MemoryReader):
         raise DataError(
             f"{what} holds {cells:,} pieces of text, and at most {MAX_TEXT_CELLS:,} are read from "
-            "a chunked array; store it as numbers, or leave it out with features="
+            "a chunked array; store it as numbers, or leave it out with " + option("features", ...)
         )
     values = load_all(variable.reader)
     if (

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskrecon._errors import DataError, labels_remedy
+from daskrecon._errors import DataError, labels_remedy, option
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.limits import MAX_COLUMNS, MAX_LEVELS
@@ -56,7 +56,9 @@ def select(
         taken |= _also_in(catalog, [y, None if weights_key else w, None if offset_key else offset])
     picks, named = _inputs(catalog, request, taken, targets[0] if targets else None)
     if clash := [p.name for p in picks if any(p.variable is target for target in targets)]:
-        raise DataError(f"{clash[0]!r} is both the target and a feature; take it out of features")
+        raise DataError(
+            f"{clash[0]!r} is both the target and a feature; take it out of " + option("features")
+        )
     if not picks:
         beside = f" beside {names.listing(sorted(taken))}" if taken else ""
         raise DataError(
@@ -119,7 +121,7 @@ def _check_columns(count: int, label: str) -> None:
     if count > MAX_COLUMNS:
         raise DataError(
             f"{label} has {count:,} input columns, and the limit is {MAX_COLUMNS:,}; choose some "
-            "with features=, or transpose X if its rows are the inputs"
+            "with " + option("features", ...) + ", or transpose X if its rows are the inputs"
         )
 
 
@@ -138,7 +140,9 @@ def _target_keys(catalog: Catalog, request: Request) -> tuple[str, ...]:
     listed = [wanted] if isinstance(wanted, str) else list(wanted)
     keys = tuple(catalog.find(str(name), "target") for name in listed)
     if not keys or len(set(keys)) < len(keys):
-        raise DataError(f"target must name one or more different arrays, not {listed!r}")
+        raise DataError(
+            option("target") + f" must name one or more different arrays, not {listed!r}"
+        )
     return keys
 
 
@@ -165,8 +169,9 @@ def _inputs(
             return inputs.by_label(picks, wanted, "feature", label), True
         if len(wanted) != len(picks):
             raise DataError(
-                f"the columns of {label} have no names to choose by; features must give a name to "
-                f"each of the {len(picks)}, not to {len(wanted)}"
+                f"the columns of {label} have no names to choose by; "
+                + option("features")
+                + f" must give a name to each of the {len(picks)}, not to {len(wanted)}"
             )
         return [replace(p, name=name) for p, name in zip(picks, wanted, strict=True)], True
     if wanted is None:

@@ -4,19 +4,18 @@ Writers leave out chunks that equal the fill value, so absence may be legitimate
 zeros. It may as well be a copy or a write that stopped half way.
 """
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from daskrecon._errors import DataError, DataWarning
+from daskrecon._errors import DataError, option, warn
 from daskrecon._sources.arrays.fields import Field
 from daskrecon._sources.arrays.readers import Reader
 from daskrecon._sources.stores.array import ZarrReader
 from daskrecon._types import Array
 
 _SHOWN = 3
-_REMEDY = 'pass read=daskrecon.ReadOptions(absent_chunks="fill")'
+_REMEDY = "pass " + option("ReadOptions.absent_chunks", "fill")
 
 
 def check_absent(fields: Sequence[Field], readers: Sequence[Reader], with_gaps: bool) -> None:
@@ -35,7 +34,7 @@ def check_absent(fields: Sequence[Field], readers: Sequence[Reader], with_gaps: 
         if f.role == "y":
             raise DataError(
                 f"{_account(f, reader, absent)}. That is the target: if the store is whole and "
-                f"those values are all {reader.format.fill}, {_REMEDY}"
+                f"those values are all {reader.format.fill}, " + _REMEDY
             )
     inputs = [gap for gap in gaps if gap[0].role == "X"]
     # A stored target is whole by now, and so has every row.
@@ -46,14 +45,12 @@ def check_absent(fields: Sequence[Field], readers: Sequence[Reader], with_gaps: 
     if len(inputs) == witnesses and (row := _absent_from_all(inputs)) is not None:
         raise DataError(
             f"row {row:,} is absent from every array: {_account(*inputs[0])}. If the store is "
-            f"whole, {_REMEDY}"
+            "whole, " + _REMEDY
         )
     for f, reader, absent in gaps:
-        warnings.warn(
+        warn(
             f"{_account(f, reader, absent)}, so those values are read as {reader.format.fill}. "
-            f"If that is right, {_REMEDY}",
-            DataWarning,
-            stacklevel=2,
+            "If that is right, " + _REMEDY
         )
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, note_from_json
 from daskrecon._schema import names
 from daskrecon._sources.arrays.catalog import Catalog, Variable, with_labels
 from daskrecon._sources.arrays.encoding import from_attributes
@@ -141,7 +141,10 @@ def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
             )
             for c in about["columns"]
         }
-        skipped = {str(c["name"]): str(c["problem"]) for c in about.get("skipped", ())}
+        skipped = {
+            str(c["name"]): note_from_json(c.get("parts", c["problem"]))
+            for c in about.get("skipped", ())
+        }
     except DataError:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema.columns import Column, Kind
 from daskrecon._schema.names import listing
 from daskrecon._sources.tables import spelling
@@ -163,7 +163,7 @@ class Decoder:
             value = read(text)
             if value is None and text.lower() not in self.missing:
                 where = batch.where(int(np.argmax(places == place)), self.name)
-                raise DataError(f"{where} holds {quoted(text)}, {self._complaint(text)}")
+                raise DataError(f"{where} holds {quoted(text)}, " + self._complaint(text))
             values[place] = np.nan if value is None else value
         return values[places]
 
@@ -200,18 +200,21 @@ class Decoder:
         if looks == self.kind == "number" and not self.boolean:
             other = "," if self.decimal == "." else "."
             return (
-                f"but {self.decimal!r} was taken as the decimal mark; correct it, or set the "
-                f"read option decimal={other!r}"
+                f"but {self.decimal!r} was taken as the decimal mark; correct it, or set "
+                + option("ReadOptions.decimal", other)
             )
         if looks == self.kind == "time":
             return (
                 f"but dates were taken to have the {'day' if self.dayfirst else 'month'} first; "
-                f"correct it, or set the read option dayfirst={not self.dayfirst}"
+                "correct it, or set " + option("ReadOptions.dayfirst", not self.dayfirst)
             )
         wanted = "true or false" if self.boolean else f"a {self.kind.replace('time', 'date')}"
         return (
-            f"which is not {wanted}; correct it, or use the read option na_values (if it means "
-            "missing) or categorical (if the column holds labels)"
+            f"which is not {wanted}; correct it, or use "
+            + option("ReadOptions.na_values")
+            + " (if it means missing) or "
+            + option("ReadOptions.categorical")
+            + " (if the column holds labels)"
         )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema.names import matches
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables import spelling
@@ -85,7 +85,10 @@ def find_layout(
     if options.header:
         records = [record for record in records if record.line >= options.header]
         if not records or records[0].line != options.header:
-            raise DataError(f"header={options.header}, but that row of {label} is empty")
+            raise DataError(
+                option("ReadOptions.header", options.header)
+                + f" is set, but that row of {label} is empty"
+            )
     body = _Body([record for record in records if not record.comment] or records)
     if not body.records:
         raise DataError(f"{label} is empty")
@@ -230,7 +233,7 @@ def _header(
             return tied[0]
         raise DataError(
             f"the column names of {label} could be in row {tied[-2].line} or {tied[-1].line}; "
-            "set the read option header to one of them"
+            "set " + option("ReadOptions.header") + " to one of them"
         )
     return tied[-1]
 
@@ -271,5 +274,11 @@ def _is_row_name(record: Record) -> bool:
 def _mismatch(header: Record, width: int, label: str) -> DataError:
     return DataError(
         f"row {header.line} of {label} has {len(header.cells)} names, but the rows below have "
-        f"{width} fields; set the read option sep, or header to the row of names (False for none)"
+        f"{width} fields; set "
+        + option("ReadOptions.sep")
+        + ", or "
+        + option("ReadOptions.header")
+        + " to the row of names (or "
+        + option("ReadOptions.header", False)
+        + ")"
     )

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema.limits import MAX_LEVELS
 from daskrecon._sources.tables import spelling
 from daskrecon._sources.tables.decoder import Decoder, distinct, plain, quoted
@@ -59,19 +59,23 @@ class LevelCodes:
         words = [text for text in levels if spelling.kind(text) not in ("number", "time")]
         if 0 < len(words) <= _FEW_LEVELS and 2 * len(words) < len(levels):
             raise DataError(
-                f"{column} mixes numbers or dates with text such as {quoted(words[0])}; use the "
-                "read option na_values (if that means missing) or categorical (if all are labels)"
+                f"{column} mixes numbers or dates with text such as {quoted(words[0])}; use "
+                + option("ReadOptions.na_values")
+                + " (if that means missing) or "
+                + option("ReadOptions.categorical")
+                + " (if all are labels)"
             )
         if levels and all(map(_STAMP.search, levels)):
             raise DataError(
                 f"{column} holds times such as {quoted(levels[0])}, in a form that is not known; "
-                "write them as 2024-01-31 13:45+01:00, or list it in the read option categorical"
+                "write them as 2024-01-31 13:45+01:00, or list it in "
+                + option("ReadOptions.categorical")
             )
         if len(levels) > max(_FEW_LEVELS, n_rows / 2):
             raise DataError(
                 f"{column} is text with {len(levels):,} different values in {n_rows:,} rows, "
                 f"such as {quoted(levels[0])}; leave it out by naming the features, or list it "
-                "in the read option categorical"
+                "in " + option("ReadOptions.categorical")
             )
 
 

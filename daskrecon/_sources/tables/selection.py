@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema.columns import Schema
 from daskrecon._schema.names import find, listing, matches
 from daskrecon._schema.request import Request
@@ -69,7 +69,7 @@ class ChosenColumns:
     def targets(self) -> list[str]:
         wanted = target_names(self.request)
         if not wanted and self.request.need_target and self.request.y is None:
-            raise DataError("target must name at least one column")
+            raise DataError(option("target") + " must name at least one column")
         targets = [self._find(name, "target") for name in wanted]
         _refuse_repeats(targets, "target")
         return targets
@@ -122,7 +122,10 @@ class ChosenColumns:
         except DataError as error:
             if table.written and not table.named:
                 raise DataError(
-                    f"{error}, since no header was found; the read option header gives its line"
+                    str(error)
+                    + ", since no header was found; "
+                    + option("ReadOptions.header")
+                    + " gives its line"
                 ) from None
             raise
 

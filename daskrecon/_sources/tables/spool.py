@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon._errors import ClusterError
+from daskrecon._errors import ClusterError, option
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.held import hold
 from daskrecon._sources.tables.rows import DecodedRows, Reader, block_rows, content_hash
@@ -38,7 +38,7 @@ def spool(table: Table, decoders: Sequence[Decoder], client: Any) -> Iterator[De
             raise OSError(
                 error.errno,
                 f"{tempfile.gettempdir()} has no room for a decoded copy of {table.label}; point "
-                "TMPDIR at a larger disk, or use daskrecon.convert",
+                "TMPDIR at a larger disk, or use " + option("daskrecon.convert"),
             ) from error
         decoders, places = scan.finish()
         recode = {j: places[d.name] for j, d in enumerate(decoders) if d.name in places}
@@ -53,7 +53,8 @@ def spool(table: Table, decoders: Sequence[Decoder], client: Any) -> Iterator[De
         else:
             raise ClusterError(
                 f"{table.label} is too large to send to the workers, and they cannot see this "
-                "machine's temporary folder; write it where they can with daskrecon.convert"
+                "machine's temporary folder; write it where they can with "
+                + option("daskrecon.convert")
             )
 
 
@@ -95,5 +96,6 @@ def _probe(path: str) -> None:
     if not os.path.exists(path):
         raise ClusterError(
             "a text table is decoded into the temporary folder of the machine that reads it, "
-            "which this worker cannot see; write it where workers can with daskrecon.convert"
+            "which this worker cannot see; write it where workers can with "
+            + option("daskrecon.convert")
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.names import matches
 from daskrecon._schema.options import ReadOptions
@@ -238,9 +238,12 @@ def _ambiguity(kind: Kind, text: str, where: str) -> str:
     if kind == "time":
         return (
             f"{where} holds {quoted(text)}, and no date shows whether the day or the month comes "
-            "first; set the read option dayfirst to True or False"
+            "first; set "
+            + option("ReadOptions.dayfirst", True)
+            + " or "
+            + option("ReadOptions.dayfirst", False)
         )
     return (
         f"{where} holds {quoted(text)}, and no number shows whether that mark is decimal or "
-        "groups thousands; set the read option decimal to '.' or ','"
+        "groups thousands; set " + option("ReadOptions.decimal") + " to '.' or ','"
     )

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables import dialect, spelling
 from daskrecon._sources.tables.files import File
@@ -90,7 +90,7 @@ class TextTable(Table):
         if sum(byte < 9 or 13 < byte < 26 for byte in start) > max(len(start) / 50, 2):
             raise DataError(
                 f"{self.label} is not a text table, a workbook or a Parquet file; if it is text, "
-                "set the read option encoding"
+                "set " + option("ReadOptions.encoding")
             )
         return self._checked(head).decode()
 
@@ -107,8 +107,8 @@ class TextTable(Table):
                     data = decoder.decode(data, not following).encode() if decoder else data
                 except UnicodeError as error:
                     raise DataError(
-                        f"{self.label} is not {encoding} text ({error}); set the read option "
-                        "encoding"
+                        f"{self.label} is not {encoding} text ({error}); set "
+                        + option("ReadOptions.encoding")
                     ) from error
                 yield data.removeprefix(codecs.BOM_UTF8) if first else data
                 data, first = following, False
@@ -122,7 +122,7 @@ class TextTable(Table):
         except UnicodeDecodeError:
             self._warn_once(
                 f"{self.label} is not UTF-8, so its text was read as Windows-1252; if names or "
-                "labels look wrong, set the read option encoding"
+                "labels look wrong, set " + option("ReadOptions.encoding")
             )
             return block.decode(errors=dialect.WINDOWS).encode()
         return block
@@ -234,7 +234,7 @@ class TextTable(Table):
             shown = self._sep.replace(dialect.NONE, ",").join(cells)[:60]
             raise DataError(
                 f"line {record.line} of {self.label} has {len(cells)} fields where the others "
-                f"have {width}: {shown!r}; correct it, or set the read option sep"
+                f"have {width}: {shown!r}; correct it, or set " + option("ReadOptions.sep")
             )
         return True
 

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from daskrecon._errors import DataError, require
+from daskrecon._errors import DataError, Message, option, require
 from daskrecon._schema.names import find, listing, matches
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables.files import File
@@ -91,8 +91,9 @@ class Sheet(Table):
             if all(matches(name, list(layout.fields)) for name in self._wanted)
         }
         if problems and not (self._wanted and fitting):
-            # A sheet whose header is in doubt may be the very one that is meant.
-            doubts = [problem for problem in problems if "read option" in str(problem)]
+            # A sheet whose header is in doubt may be the very one that is meant. Its error names
+            # the option that settles the doubt.
+            doubts = [problem for problem in problems if isinstance(str(problem), Message)]
             if doubts or not layouts:
                 raise (doubts or problems)[0]
         layouts = fitting or layouts
@@ -100,8 +101,9 @@ class Sheet(Table):
         title, *others = (name for name, layout in layouts.items() if 4 * layout.values >= most)
         if others:
             warn(
-                f"{self._label(title)} was read and {listing(others)} left out; the read option "
-                "sheet chooses one"
+                f"{self._label(title)} was read and {listing(others)} left out; "
+                + option("ReadOptions.sheet")
+                + " chooses one"
             )
         return title, layouts[title]
 
