@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from daskrecon._api.fit import fit
 from daskrecon._api.inspection import Inspection
 from daskrecon._errors import require
-from daskrecon._fitting.families.choice import OF_LABELS, Quantile
+from daskrecon._fitting.family import OF_LABELS, Quantile
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Kernel

@@ -91,7 +91,7 @@ def fit(
     family : str or Quantile
         "gaussian", "heteroscedastic", "student", "binomial", "multinomial", "poisson",
         "negative_binomial", "gamma", or `Quantile(q)`.
-    offset : str or (n,) array, optional
+    offset : str, float or (n,) array, optional
         Added on the link's scale, as the log of an exposure is. `predict` reads a named one again.
     holdout : float, optional
         A share of the rows to leave out of the fit. `Model.validation` is their score.

@@ -304,7 +304,10 @@ class Model:
                 runner.client, offset=offset, storage_options=storage_options, read=read
             )
             stored = self._state.stored()
-            identity = digest([stored.header, stored.arrays, *[interval] * (interval is not None)])
+            given = {"interval": interval, "offset": request.common_offset, "keep": kept or None}
+            asked = {name: value for name, value in given.items() if value is not None}
+            identity = digest([stored.header, stored.arrays, asked])
+            function = replace(function, offset=request.common_offset)
             results = Results(function, outputs, identity, function.cost, function.domain, kept)
             return write_rows(data, out, request, results, overwrite=overwrite, runner=runner)
 
@@ -356,7 +359,9 @@ class Model:
         state, count = self._state, whole_number("count", count, least=0)
         choice("rule", rule, ("gain", "residual"))
         if state.predictor.basis.interpolator != "gp":
-            raise ValueError('add_knots is for interpolator="gp"; fit again with a larger m')
+            raise ValueError(
+                "add_knots is for " + option("interpolator", "gp") + "; fit again with a larger m"
+            )
         runner = Runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(
@@ -436,10 +441,7 @@ class Model:
                 results = function(X)
             return tuple(result[0] for result in results) if single else results
         request = self._request(offset=offset, storage_options=storage_options, read=read)
-        if isinstance(offset, Real):  # the same for every row
-            schema = replace(self._state.schema, offset_key=None)
-            request = replace(request, offset=None, schema=schema)
-            function = replace(function, offset=float(offset))
+        function = replace(function, offset=request.common_offset)
         results = map_rows(data, request, watched := Watched(function, function.domain), outputs)
         watched.done()
         return results
@@ -477,7 +479,7 @@ class Model:
     ) -> AbstractContextManager[Job]:
         choice("missing", missing := missing or self._state.missing, MISSING)
         if missing == "impute" and self._state.transform.fill is None:
-            raise ValueError('missing="impute" needs a model that was fitted with it')
+            raise ValueError(option("missing", "impute") + " needs a model that was fitted with it")
         return open_job(data, self._request(runner.client, **asked), runner, missing)
 
 

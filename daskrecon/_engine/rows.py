@@ -109,6 +109,8 @@ class Screen:
     missing: str
     #: What to call the data in messages.
     label: str
+    #: The offset of every row, if the blocks have none.
+    offset: float | None = None
     #: What passes see in place of the inputs. The range is still that of the inputs.
     transform: Transform = field(default_factory=Transform)
     #: What passes see in place of the targets, the weights and the offset.
@@ -135,7 +137,8 @@ class Screen:
             usable = self._finite(replace(block, X=X), rest, keep)
             dropped = int(np.count_nonzero(~usable if keep is None else keep & ~usable))
             keep = usable if keep is None else keep & usable
-        rows = Rows(block.X, y, w, block.start, offset=block.offset)
+        offset = block.offset if self.offset is None else np.full(len(y), self.offset)
+        rows = Rows(block.X, y, w, block.start, offset=offset)
         if keep is not None:
             rows = replace(rows[keep], start=block.start, positions=np.flatnonzero(keep))
             X = X[keep]
@@ -194,6 +197,8 @@ class Screen:
             points["response"] = self.response
         if self.holdout is not None:
             points["holdout"] = self.holdout.identity()
+        if self.offset is not None:
+            points["offset"] = self.offset
         if self.fold is not None:
             points["fold"] = self.fold.identity()
         if self.targets is not None:

@@ -56,7 +56,9 @@ def family_of(family: str | Quantile, schema: Schema, has_offset: bool) -> Famil
             "one by one"
         )
     if family == "multinomial" and has_offset:
-        raise ValueError("an offset would shift every class alike, so multinomial takes none")
+        raise ValueError(
+            option("offset") + " would shift every class alike, so multinomial takes none"
+        )
     if isinstance(family, Quantile):
         return FAMILIES["quantile"]({"levels": np.asarray(family.q)})
     return FAMILIES[family]()

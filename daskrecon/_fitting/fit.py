@@ -43,7 +43,8 @@ Targets = tuple[int, ...]
 def fit_state(
     job: Job, options: Options, request: Request, checkpoint: str | os.PathLike[str] | None
 ) -> State:
-    family = family_of(options.family, job.source.schema, request.offset is not None)
+    has_offset = request.offset is not None or request.common_offset is not None
+    family = family_of(options.family, job.source.schema, has_offset)
     plan = Plan.of(job, options)
     resume(job, checkpoint, fit_call(job, options, request.read))
     if job.runner.checkpoint is not None and job.runner.checkpoint.predates("inputs"):

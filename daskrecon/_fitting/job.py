@@ -52,4 +52,6 @@ def open_job(data: Any, request: Request, runner: Runner, missing: str) -> Itera
     with runner, open_source(data, replace(request, missing=missing)) as source:
         if not source.n_rows:
             raise DataError(f"{source.label} has no rows")
-        yield Job(runner, source, Screen(source.schema, missing, source.label))
+        yield Job(
+            runner, source, Screen(source.schema, missing, source.label, request.common_offset)
+        )

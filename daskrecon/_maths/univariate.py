@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import roots_legendre
 
 from daskrecon._digest import StoredKey
+from daskrecon._errors import option
 from daskrecon._maths.basis import Basis
 from daskrecon._types import Array
 
@@ -64,7 +65,7 @@ class PolynomialBasis:
         if not np.isfinite(self.penalty).all():
             raise ValueError(
                 f"a polynomial through these {len(gaps)} knots overflows between them: "
-                'use Chebyshev knots, fewer knots, or interpolator="spline"'
+                "use Chebyshev knots, fewer knots, or " + option("interpolator", "spline")
             )
 
     def __call__(self, X: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from daskrecon._errors import note_from_json
 from daskrecon._maths.correlation import ORDERS
 from daskrecon._maths.transform.levels import FOLDS
+from daskrecon._predictors.predictor import stored_terms
 from daskrecon._schema.columns import Kind, Schema
 from daskrecon._schema.limits import MAX_COLUMNS, MAX_INDICATORS
 from daskrecon._stored import Stored
@@ -97,14 +98,15 @@ _MAPS = {
     "sphere": {"axes": "real 3 3", "regional": "flag", "west": "real"},
     "levels": {"tables": "real tables rows coordinates", "doubt": "real rows", "expanded": "flag"},
 }
+_NORMAL = {"dispersion": "real columns", "freedom inflation optimism": "real | 1 | columns"}
 #: The columns of η (None for any number), and the parameters.
 _FAMILIES: dict[str, tuple[int | None, dict[str, str]]] = {
     "gaussian": (None, {}),
-    "heteroscedastic": (2, {"centre spread": "real"}),
+    "heteroscedastic": (2, {"centre spread floor?": "real"}),
     "student": (1, {"centre spread freedom": "real", "dispersion": "real 1"}),
     "binomial": (1, {"values": "real 2", "variance": "real"}),
     "multinomial": (None, {"values": "real columns"}),
-    "poisson": (1, {"rate": "real"}),
+    "poisson": (1, {"rate": "real", "dispersion? unit?": "real 1"}),
     "negative_binomial": (1, {"rate shape": "real"}),
     "gamma": (1, {"rate": "real", "dispersion": "real 1"}),
     "quantile": (None, {"levels": "real | columns", "bandwidth dispersion": "real columns"}),
@@ -122,7 +124,7 @@ def check_model(stored: Stored) -> None:
         "features": len(schema.feature_names),
         "targets": len(schema.targets),
         "steps": len(header["stages"]),
-        "columns": check_term(stored, _check_transform(stored, schema)),
+        "columns": _check_terms(stored, _check_transform(stored, schema)),
     }
     _match(stored, _STATE, sizes)
     _match(stored, _VALIDATION, sizes, "assessment/validation/")
@@ -131,8 +133,21 @@ def check_model(stored: Stored) -> None:
     _check_family(stored, schema, sizes["columns"])
 
 
-def check_term(stored: Stored, width: int) -> int:
-    """Check a predictor of points with `width` columns. Returns how many columns of η it gives."""
+def _check_terms(stored: Stored, width: int) -> int:
+    """Check the terms of points with `width` columns. Returns the number of columns of η."""
+    counts = [_check_term(term, width) for term in stored_terms(stored)]
+    if "terms/weights" not in stored.arrays:
+        _require(len(counts) == 1, "terms")
+        return counts[0]
+    sizes = {"terms": len(counts)}
+    _match(stored, {"terms/weights": "real terms columns"}, sizes)
+    used = stored["terms/weights"] != 0
+    _require(used.sum(axis=1).tolist() == counts and used.any(axis=0).all(), "terms/weights")
+    return sizes["columns"]
+
+
+def _check_term(stored: Stored, width: int) -> int:
+    """Returns how many columns of η it gives."""
     predictor = stored.header.get("predictor", "basis")
     _require(predictor in ("basis", "generalised", "patches", "stacked"), "predictor")
     sizes = _check_basis(stored, width)
@@ -271,19 +286,22 @@ def _check_map(stored: Stored, prefix: str, kind: str, indicators: int) -> int:
 
 def _check_family(stored: Stored, schema: Schema, columns: int) -> None:
     family = stored.header.get("family", "gaussian")
-    predictor = stored.header.get("predictor", "basis")
     fixed_columns, parameters = _FAMILIES[family]
     _match(stored, parameters, {"columns": columns}, "family/")
     _require(fixed_columns in (None, columns), "family")
-    _require((family == "gaussian") == (predictor in ("basis", "patches")), "family")
     _require(len(schema.targets) == (columns if family == "gaussian" else 1), "schema")
     if "values" in parameters:
         _require(len(stored["family/values"]) == len(schema.classes or ()), "family/values")
     if "levels" in parameters:
         _require(np.size(stored["family/levels"]) == columns, "family/levels")
-    if predictor == "stacked":
-        arguments = 3 if family in ("heteroscedastic", "quantile") else 2
-        _require(stored["head/centre"].shape[1] == arguments, "head/centre")
+    if family == "gaussian" and "state/optimism" not in stored.arrays:
+        _match(stored, _NORMAL, {"columns": columns}, "family/")
+    for term in stored_terms(stored):
+        kind = term.header.get("predictor", "basis")
+        _require((family == "gaussian") == (kind in ("basis", "patches")), "family")
+        if kind == "stacked":
+            arguments = 3 if family in ("heteroscedastic", "quantile") else 2
+            _require(term["head/centre"].shape[1] == arguments, "head/centre")
 
 
 def _match(stored: Stored, table: dict[str, str], sizes: dict[str, int], prefix: str = "") -> None:

@@ -1,10 +1,12 @@
 """What is asked of a data set."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.limits import FEW_LEVELS
@@ -28,6 +30,8 @@ class Request:
     weights: Any = None
     #: A name or an array. With a `schema`, None means the name that it remembers.
     offset: Any = None
+    #: The offset of every row. A number that is given as `offset` is moved here.
+    common_offset: float | None = None
     #: Whether a target may hold labels, which then come as codes.
     labels: bool = False
     #: What will become of rows with gaps.
@@ -42,6 +46,14 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.read, ReadOptions):
             raise ValueError(f"read must be a daskrecon.ReadOptions, not {self.read!r}")
+        if isinstance(self.offset, Real):
+            if not math.isfinite(self.offset):
+                raise ValueError(option("offset") + f" must be finite, not {self.offset}")
+            object.__setattr__(self, "common_offset", float(self.offset))
+            object.__setattr__(self, "offset", None)
+            object.__setattr__(
+                self, "schema", self.schema and replace(self.schema, offset_key=None)
+            )
         if self.schema is not None and self.schema.na_values:
             values = tuple(dict.fromkeys([*self.schema.na_values, *self.read.na_values]))
             object.__setattr__(self, "read", replace(self.read, na_values=values))

@@ -44,7 +44,9 @@ def _dimension(points: Array, metric: Array) -> float:
     inner, outer = np.linalg.norm(gaps, axis=2).T + 1e-300
     d = float(np.log(4) / (np.median(np.log(outer / inner)) + 1e-300))
     import os
-    if os.environ.get("DIM"): print("    dim", d)
+
+    if os.environ.get("DIM"):
+        print("    dim", d)
     return d
 
 
