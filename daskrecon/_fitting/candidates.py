@@ -21,13 +21,10 @@ from daskrecon._fitting.tuning.tuner import Tuner
 from daskrecon._fitting.univariate import univariate_features
 from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.columns import Shape
-from daskrecon._maths.gp import GPFeatures
+from daskrecon._maths.gp import FLAT, GPFeatures
 from daskrecon._maths.kernels import kernel_of
 from daskrecon._predictors.terms import Term
 from daskrecon._types import Array
-
-#: A Gaussian kernel with this rate for each deviation of an input is linear to a part in a million.
-_FLAT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -113,7 +110,7 @@ class Linear(Candidate):
         varies = np.ptp(X, axis=0) > 0
         deviation = np.where(varies, X.std(axis=0), 0)
         knots = X.mean(axis=0) + np.vstack([0 * deviation, np.diag(deviation)[varies]])
-        shape = Shape(_FLAT * fitter.everywhere.spread.inverse, np.inf)
+        shape = Shape(FLAT * fitter.everywhere.spread.inverse, np.inf)
         trend = fitter.plan.options.trend if fitter.everywhere.linear else "constant"
         return fitter.simple(GPFeatures.build(knots, shape, trend))
 

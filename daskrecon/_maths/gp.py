@@ -30,6 +30,8 @@ from daskrecon._types import Array
 
 #: A knot whose value the others fix to within this variance adds only rounding error.
 _REDUNDANT = 100 * EPS
+#: Over this share of its length scale, a Gaussian kernel's fit is linear to a part in a million.
+FLAT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,11 @@ class GPFeatures(Features):
 
     @property
     def description(self) -> str:
+        if len(self.knots) == 1 and self.trend.option == "constant":
+            return "constant"
+        reach = self.shape.rates * np.ptp(self.knots, axis=0)
+        if np.isinf(self.shape.nu) and 0 < reach.max() < 2 * FLAT:
+            return "penalised linear fit"
         return describe(self.shape)
 
     @property

@@ -20,7 +20,7 @@ from daskrecon._types import Array
 _HALVINGS = 25
 #: A gain in log likelihood that no prediction would show.
 _IMMATERIAL = 0.5
-#: Rounds of λ and the family's parameters end when none changes by more than this factor's log.
+#: Rounds of λ and the family's parameters end when none changes by more than this share.
 _SETTLED, _MOST_ROUNDS = 0.1, 14
 #: The prior's standard deviation of η may be this many times that of one row's working response.
 _WIDEST_PRIOR = 1e7
@@ -221,6 +221,18 @@ def descend(
     return replace(now, converged=gain < _IMMATERIAL)
 
 
+def _settled(before: Iterate, now: Iterate, tolerance: float) -> bool:
+    """Whether λ, where it matters, and the family's parameters have stopped changing."""
+    penalised = now.edf > now.free + 0.2
+    if not np.allclose(now.penalty[penalised], before.penalty[penalised], _SETTLED, 0):
+        return False
+    earlier = before.family.parameters
+    return all(
+        np.allclose(value, earlier.get(name, np.inf), tolerance, 0)
+        for name, value in now.family.parameters.items()
+    )
+
+
 def solve(
     family: Family,
     design: Design,
@@ -233,10 +245,8 @@ def solve(
     n, p = design.F.shape
     gram = design.F.T @ design.F
     unit, scale = balance(gram + np.diag(ridge(free, p, 1e-11 * n)))
-    start = (
-        np.linalg.solve(unit + 1e-13 * np.eye(p), design.F.T @ eta / scale[:, None])
-        / scale[:, None]
-    )
+    right = design.F.T @ eta / scale[:, None]
+    start = np.linalg.solve(unit + 1e-13 * np.eye(p), right) / scale[:, None]
     start = _centred(start) if family.coupled else start
     family = family.estimated(design.eta(family, start), design.y, design.w, min(p, n / 4))
     expansion = design.expansion(family, start)
@@ -254,16 +264,6 @@ def solve(
         family = now.family.estimated(design.eta(now.family, c), design.y, design.w, now.edf.mean())
         now = replace(now, family=family, expansion=design.expansion(family, c))
         now = now.with_likeliest_penalty() if penalty is None else now
-        changes = [
-            np.log((now.penalty + 1e-300) / (before.penalty + 1e-300)) * (now.edf > free + 0.2)
-        ]
-        changes += [
-            np.log(np.abs(value / before.family.parameters[name]))
-            * _SETTLED
-            / min(tolerance * 100, 0.05)
-            for name, value in family.parameters.items()
-            if not np.array_equal(value, before.family.parameters[name])
-        ]
-        if max(np.abs(change).max() for change in changes) < _SETTLED and before.converged:
+        if before.converged and _settled(before, now, min(100 * tolerance, _SETTLED / 2)):
             break
     return descend(now, design, design.expansion, design.loss, tolerance, 60)

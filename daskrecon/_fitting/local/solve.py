@@ -22,15 +22,16 @@ from daskrecon._types import Array, Partial
 #: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
 #: the rest, except across a gap. Among more inputs, many knots are near.
 _FIELD, _TABLE = (480, 0.25), (1000, 0.08)
-#: Layers, tracks and lines are fields whatever their columns: their dimension is below this.
-_FLAT, _PROBES = 3.25, 200
+#: Knots that span up to three dimensions, as layers and tracks do, are a field whatever their
+#: columns. The estimate from so many of them is good to about a quarter.
+_FIELD_DIMENSION, _PROBES = 3.25, 200
 _TASK_SECONDS = 0.25
 
 
 def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
     if len(knots) <= MOST_IN_ONE_PATCH:
         size, far = len(knots), 0.0
-    elif is_field(knots) or _dimension(knots.points, prior.metric) < _FLAT:
+    elif is_field(knots) or _dimension(knots.points, prior.metric) < _FIELD_DIMENSION:
         size, far = _FIELD
     else:
         size, far = _TABLE
@@ -42,12 +43,7 @@ def _dimension(points: Array, metric: Array) -> float:
     near = Nearest(points, metric).several(points[:_PROBES], 256)
     gaps = (points[near[:, [63, 255]]] - points[:_PROBES, None]) @ metric.T
     inner, outer = np.linalg.norm(gaps, axis=2).T + 1e-300
-    d = float(np.log(4) / (np.median(np.log(outer / inner)) + 1e-300))
-    import os
-
-    if os.environ.get("DIM"):
-        print("    dim", d)
-    return d
+    return float(np.log(4) / (np.median(np.log(outer / inner)) + 1e-300))
 
 
 @dataclass(frozen=True)

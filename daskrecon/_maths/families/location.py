@@ -212,6 +212,7 @@ class Quantiles(_Spread):
         r, levels = y - eta, self._levels
         rows = float(self.parameters.get("rows", len(y)))
         scales = np.array([self._scale_of(own - np.median(own)) for own in r.T])
+        scales /= max(1 - edf / len(y), 0.3)  # fitted residuals are smaller than new ones
         band = 0.4 * scales * min((edf + np.log(rows + 1)) / rows, 0.5) ** 0.4
         wide = np.maximum(band, 0.1 * scales)
         near = expit(r / wide)
