@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from daskrecon._engine.rows import Rows
+from daskrecon._errors import DataError
 from daskrecon._fitting import limits
 from daskrecon._fitting.local.exact import exact_prior
 from daskrecon._fitting.local.fit import fit_local, refit
@@ -196,6 +197,22 @@ class Patches(Candidate):
 
 
 @dataclass(frozen=True)
+class RivalPatches(Candidate):
+    """The same knots as `first`, with another of the priors that were learned for them."""
+
+    first: Patches
+    number: int
+
+    def fit(self, fitter: Fitter) -> Fit | None:
+        first = fitter(self.first)
+        if first is None or self.number >= len(first.rivals):
+            return None
+        prior = first.rivals[self.number]
+        base = fitter.fit(self.first.base)
+        return fit_local(fitter.training, base, first.room, lambda sites: sites.level(prior))
+
+
+@dataclass(frozen=True)
 class Exact(Candidate):
     """The Gaussian process of every distinct row."""
 
@@ -223,6 +240,8 @@ class Given(Candidate):
     term: Term
 
     def fit(self, fitter: Fitter) -> Fit:
-        assert fitter.plan.given is not None
+        family = fitter.training.family
+        if not family.quadratic and family.width != len(self.term.basis.solution.penalty):
+            raise DataError("the kernel comes from a model with other classes than this data's")
         room = len(self.term.patches.local) if self.term.patches else 0
-        return fitter.refit(Fit(self.term, fitter.plan.given.family, room=room))
+        return fitter.refit(Fit(self.term, family, room=room))

@@ -15,6 +15,7 @@ from daskrecon._fitting.candidates import (
     LargerBasis,
     Linear,
     Patches,
+    RivalPatches,
 )
 from daskrecon._fitting.select import Selection, only_candidate, select
 from daskrecon._fitting.training import Fit
@@ -109,7 +110,7 @@ def _history(selection: Selection, last: Fit) -> tuple[Step, ...]:
 
 def _rejections(selection: Selection) -> list[str]:
     notes = []
-    patched = any(isinstance(one, Patches) for one in selection.kept)
+    patched = any(isinstance(one, Patches | RivalPatches) for one in selection.kept)
     for candidate in selection.rejected:
         if isinstance(candidate, LargerBasis | Interpolator):
             notes.append(f"{candidate.size:,} global knots were tried, and did not pay")

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from daskrecon._errors import DataError
 from daskrecon._fitting import limits, policy
+from daskrecon._fitting.family import as_option
 from daskrecon._fitting.inputs import Inputs
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
@@ -47,12 +50,15 @@ class Plan:
         most = policy.most_global_knots(n)
         if limit := options.budget.max_knots:
             most = min(limit, policy.MOST_GLOBAL) if options.interpolator == "gp" else limit
-        first = _knots_asked(job, options) or min(10 * d, policy.FIRST_KNOTS, most)
-        if options.m is None and options.knots is None and isinstance(options.interpolator, str):
-            first = 10 * d
+        given = _passed_back(options, job)
+        first = _knots_asked(job, options)
+        if given is not None:
+            first = max(term.basis.n_knots for term in given.predictor.terms)
+        elif first is None:
+            first = min(10 * d, policy.FIRST_KNOTS, most) if options.m == "auto" else 10 * d
         size = min(first, n) if options.knots is None else first
         local = 0
-        if _needs_patches(options, size):
+        if given is None and _needs_patches(options, size):
             limits.check_patches(size, d, len(job.source.schema.targets), job.runner.client)
             under = min(10 * d, policy.UNDER_PATCHES)
             first, local = under, first - under
@@ -70,8 +76,8 @@ class Plan:
             grows=grows,
             any_kind=any_kind and options.trend in ("auto", "constant"),
             averages=any_kind and grows and options.penalty is None and _is_level(options),
-            settled=not local and _is_settled(options),
-            given=_passed_back(options),
+            settled=given is None and not local and _is_settled(options),
+            given=given,
         )
 
     @property
@@ -128,8 +134,6 @@ def _knots_asked(job: Job, options: Options) -> int | None:
 def _needs_patches(options: Options, m: int) -> bool:
     if options.interpolator != "gp" or options.m == "all":
         return False
-    if _passed_back(options) is not None:
-        return False
     named = options.kernel != "auto"
     return m > (policy.MOST_GLOBAL_OF_GIVEN_KERNEL if named else policy.MOST_GLOBAL)
 
@@ -139,7 +143,7 @@ def _is_level(options: Options) -> bool:
 
 
 def _is_settled(options: Options) -> bool:
-    if options.family != "gaussian" or options.holdout or _passed_back(options) is not None:
+    if options.family != "gaussian" or options.holdout:
         return False
     if isinstance(options.interpolator, Basis):
         return True
@@ -148,9 +152,11 @@ def _is_settled(options: Options) -> bool:
     return given and untuned and options.missing != "impute"
 
 
-def _passed_back(options: Options) -> State | None:
+def _passed_back(options: Options, job: Job) -> State | None:
     model: State | None = model_of(options.kernel)
     if model is None or options.knots is None or options.tune != "none":
         return None
-    same = options.knots.shape == model.knots.shape and (options.knots == model.knots).all()
-    return model if same else None
+    same_targets = len(model.schema.targets) == len(job.source.schema.targets)
+    same_family = as_option(model.family) == options.family
+    same_knots = np.array_equal(options.knots, model.knots)
+    return model if same_targets and same_family and same_knots else None

@@ -1,6 +1,7 @@
 """One loop over the candidates, from the simplest up. Each stays only if it is better."""
 
 from dataclasses import dataclass, field
+from itertools import count
 
 from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import (
@@ -13,6 +14,7 @@ from daskrecon._fitting.candidates import (
     LargerBasis,
     Linear,
     Patches,
+    RivalPatches,
     Untuned,
 )
 from daskrecon._fitting.validation import Judged, Validation
@@ -101,6 +103,10 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
             pass
         return
     selection.offer(local)
+    if isinstance(local, Patches):
+        for number in count():
+            if selection.offer(RivalPatches(local, number)) is None:
+                break
     # The local level has looked for any structure behind a plateau, so patience is not needed.
     while growth.keeps_up() and growth.double(1):
         pass

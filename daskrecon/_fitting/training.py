@@ -14,6 +14,7 @@ from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.families import Family
 from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import Kernel
+from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.univariate import BASES
 from daskrecon._predictors.terms import Term
 
@@ -33,6 +34,8 @@ class Fit:
     room: int = 0
     #: Whether that is so few because the noise hides finer detail.
     thinned: bool = False
+    #: Other priors for its patches that are worth judging.
+    rivals: tuple[Prior, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -40,13 +40,14 @@ def fit_local(
     if (level := propose(Sites.of(local, basis, room))) is None:
         return None
     patched, patch_solution = level.solved(training.job.runner, training.seed)
+    base = replace(base, room=level.room, rivals=level.rivals)
     if family.quadratic:
         family = training.family.refitted(patched.statistics)
-        return replace(base, term=patched, family=family, room=level.room)
+        return replace(base, term=patched, family=family)
     count = min(_HEAD_VALUES // max(family.width, 4), _HEAD_FEATURES // whole.n_knots)
     values = level.left_out_values(patched, patch_solution, local.sample.rows[:count])
     term = _stacked(whole, patched, family, training.sample.rows[:count], values)
-    return replace(base, term=term, family=term.family, room=level.room)
+    return replace(base, term=term, family=term.family)
 
 
 def _stacked(

@@ -61,8 +61,11 @@ def first_metric(shape: Shape, points: Array) -> Array:
 
 def learn(
     runner: Runner, knots: Knots, values: Array, metric: Array, seed: int, keeps_global: bool
-) -> tuple[Prior, Trial]:
-    """`values` is the global level at the knots. With `keeps_global` its share stays 1."""
+) -> tuple[list[Prior], Trial]:
+    """The priors that may be the best, of which the first did best in its trial; and that trial.
+
+    `values` is the global level at the knots. With `keeps_global` its share stays 1.
+    """
     if not knots.counts.all():
         used = np.flatnonzero(knots.counts)
         knots, values = knots[used], values[used]
@@ -78,12 +81,14 @@ def learn(
         in_gaps = np.log([trial.gap for trial in trials]).mean(axis=1)
         in_gaps += [_GAP_OPTIMISM * prior.share.mean() for prior in priors]
         errors[in_gaps > in_gaps[0]] = np.inf
-    best = int(np.argmin(errors))
+    best, *others = np.argsort(errors).tolist()
     prior = priors[best]
-    if len(prior.noise) == 1:
-        return prior, trials[best]
-    prior = replace(prior, noise=noise_by_target(prior, knots, values, seed))
-    return prior, Trial.of(prior, knots, values, seed)
+    if len(prior.noise) > 1:
+        prior = replace(prior, noise=noise_by_target(prior, knots, values, seed))
+        return [prior], Trial.of(prior, knots, values, seed)
+    # Random validation rows say nothing of a field's gaps, so there the trial has the last word.
+    rivals = [] if is_field(knots) else [priors[i] for i in others]
+    return [prior, *rivals], trials[best]
 
 
 def _descend(

@@ -15,7 +15,7 @@ from daskrecon._fitting.training import Training
 from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.local.knots import Knots, Nearest
 from daskrecon._maths.local.prior import Prior
-from daskrecon._maths.local.trial import Probe
+from daskrecon._maths.local.trial import Probe, Trial
 from daskrecon._maths.repeats import as_bytes, distinct
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.patches import Patched, PatchedMean
@@ -23,7 +23,7 @@ from daskrecon._types import Array
 
 #: Knots are halved for as long as the error in f grows by less than this share.
 _HARMLESS = 0.05
-#: So few knots cost too little to be worth thinning, or to leave unsolved.
+#: So few knots cost too little to be worth thinning, or to choose by a trial alone.
 _FEW = 50_000
 _PROBES = 300
 #: Repeats are made up for by a larger sample, of at most this many rows.
@@ -43,6 +43,8 @@ class Level:
     rows: Knots | None = None
     #: If a pass gave the rows to their knots, the seeds and the metric by which it did.
     seeds: tuple[Array, Array] | None = None
+    #: Other priors that are worth solving and judging.
+    rivals: tuple[Prior, ...] = ()
 
     def solved(self, runner: Runner, seed: int) -> tuple[Patched, PatchSolution]:
         knots, prior = self.knots, self.prior
@@ -133,24 +135,25 @@ class Sites:
         return Level(self.basis, knots, prior, self.room, rows, (seeds, prior.metric))
 
     def learned(self, seeds: Array | None, moved: bool, keeps_global: bool) -> tuple[Level, bool]:
-        """With a prior of its own, and whether a trial found it better than the global level."""
+        """With a prior of its own, and whether it is worth solving."""
         basis, training = self.basis, self.training
         assert basis.kernel is not None
         shape = shape_of(basis.kernel, self.rows.points.shape[1])
         metric = first_metric(shape, self.sample.smooth(self.rows.points[:_FEW]))
 
-        def learn_on(knots: Knots, metric: Array) -> tuple[Prior, bool]:
+        def learn_on(knots: Knots, metric: Array) -> tuple[list[Prior], Trial]:
             values = basis.mean.values(knots.points)
-            runner = training.job.runner
-            prior, trial = learn(runner, knots, values, metric, training.seed, keeps_global)
-            return prior, len(knots) < _FEW or bool((trial.left_out < trial.before).any())
+            return learn(training.job.runner, knots, values, metric, training.seed, keeps_global)
 
         # Which rows are near is learned on a sample before all are given to their knots.
-        prior, gains = learn_on(self.rows if self.are_knots else self.rows[: 4 * _FEW], metric)
-        level = self.level(prior, seeds, moved)
+        priors, trial = learn_on(self.rows if self.are_knots else self.rows[: 4 * _FEW], metric)
+        level = self.level(priors[0], seeds, moved)
         if level.seeds is not None:
-            prior, gains = learn_on(level.knots, prior.metric)
-        return replace(level, prior=prior), gains
+            priors, trial = learn_on(level.knots, priors[0].metric)
+        level = replace(level, prior=priors[0])
+        if len(level.knots) < _FEW:
+            return replace(level, rivals=tuple(priors[1:])), True
+        return level, bool((trial.left_out < trial.before).any())
 
     def thinned(self, level: Level) -> Level:
         """Where noise hides the finest detail, fewer knots of more rows each do as well."""
