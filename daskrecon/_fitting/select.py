@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from itertools import count
 
+import numpy as np
+
 from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import (
     Candidate,
@@ -79,6 +81,8 @@ def select(validation: Validation, everything: Fitter) -> Selection:
             selection.offer(Constant())
         # Its λ has shrunk it towards the constant already, so it needs no further evidence.
         selection.offer(Linear(), evidence=0)
+        if _has_constant_target(everything):
+            return selection
     rows = _exact_rows(everything)
     exact_is_enough = rows < policy.FEWEST_FOR_BASIS or not plan.grows
     if rows and exact_is_enough and everything.training.family.quadratic:
@@ -126,11 +130,16 @@ def _local_level(selection: Selection, base: Candidate, exact: bool) -> Candidat
     return Patches(base, room) if room else None
 
 
+def _has_constant_target(everything: Fitter) -> bool:
+    rows = everything.training.sample.rows
+    return rows.offset is None and not np.ptp(rows.y, axis=0).any()
+
+
 def _exact_rows(everything: Fitter) -> int:
     """The number of distinct rows, if their exact process is a candidate; else 0."""
     plan, sample = everything.plan, everything.training.sample
-    constant = (sample.rows.y == sample.rows.y[0]).all(axis=0).any()
-    if not plan.any_kind or plan.options.m not in (None, "auto") or not sample.whole or constant:
+    allowed = plan.any_kind and plan.options.m in (None, "auto")
+    if not allowed or not sample.whole or _has_constant_target(everything):
         return 0
     most = min(policy.MOST_IN_ONE_PATCH, plan.options.budget.max_knots or sample.total)
     rows = len(distinct(sample.rows.X))

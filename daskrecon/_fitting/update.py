@@ -220,7 +220,7 @@ def _with_local_knots(fit: Fit, old: Patched, training: Training, count: int, ru
         known = distinct(old.local.points)
         new = distinct(np.vstack([known, rows.X[np.argsort(-sizes)]]))[len(known) :][:count]
         seeds = np.vstack([old.local.points, new])
-        return sites.level(old.prior, seeds, moved=False)
+        return sites.level(old.prior, seeds, moved=False, along=replace(old, basis=sites.basis))
 
     basis = fit.term.basis
     with threads_for(0):

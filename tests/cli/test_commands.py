@@ -87,7 +87,7 @@ def test_several_targets_give_lists(run):
 
 
 def test_info(run, model):
-    assert run("info a.model").out == f"{model.summary()}\n"
+    assert run("info a.model").out == model.summary().replace('m="auto"', "-m auto") + "\n"
     found = run("info a.model --json").json()
     assert (found["m"], found["n_rows"], found["gcv"]) == (8, 300, model.gcv)
 

@@ -23,7 +23,7 @@ TASKS = 20
 OPTIONS = {
     "m": 12,
     "kernel": "gaussian",
-    "budget": daskrecon.Budget(subsets=100, sample_rows=6000, iterations=3),
+    "budget": daskrecon.Budget(subsets=100, sample_rows=8000, iterations=3),
 }
 
 # Forked from a process that has done the imports, a worker starts in a fraction of a second.

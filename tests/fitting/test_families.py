@@ -144,8 +144,13 @@ def test_all_that_a_model_offers(family, m, tmp_path):
     written = pd.read_csv(tmp_path / "out.csv")
     np.testing.assert_allclose(written, np.column_stack([found, lower, upper]))
     assert daskrecon.plot.report(model, T, tmp_path / "page.html", y=z) == model.score(T, z)
-    with pytest.raises(ValueError, match="gaussian family only"):
-        model.update(T, z)
+    updated, grown = model.update(T, z), model.add_knots(X, y, 3)
+    assert (updated.n_rows, len(grown.knots)) == (model.n_rows + len(z), len(model.knots) + 3)
+    test = draw(family, 4000, 2)
+    before, *after = (
+        score.pinball or score.deviance for score in (m.score(*test) for m in (model, updated, grown))
+    )
+    assert max(after) < before + 0.01
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

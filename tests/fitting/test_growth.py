@@ -84,7 +84,7 @@ def wiggly(n):
     return x, np.sin(120 * x[:, 0] ** 2) + 0.1 * random.normal(size=n)
 
 
-def test_auto_grows_until_gcv_is_stable_in_few_passes(caplog):
+def test_auto_grows_while_that_pays_in_few_passes(caplog):
     with caplog.at_level("INFO", "daskrecon"):
         budget = Budget(subsets=50, iterations=15, max_knots=700)
         model = daskrecon.fit(*wiggly(3000), m="auto", budget=budget)
@@ -92,7 +92,7 @@ def test_auto_grows_until_gcv_is_stable_in_few_passes(caplog):
     assert sizes[:2] == [10, 20]
     assert sizes[-1] == len(model.knots) <= 200
     assert model.stopped_by == "gcv"
-    assert "GCV became stable" in model.summary()
+    assert "did not lower the validation loss" in model.summary()
     assert model.noise_std == pytest.approx(0.1, rel=0.1)
     passes = [r for r in caplog.records if r.message.startswith("Gram") and "done" in r.message]
     assert len(passes) <= len(sizes) + 2

@@ -51,9 +51,9 @@ def test_a_skewed_input_is_warped_in_the_users_units(random, tmp_path):
     raw = daskrecon.fit(frame, y, inputs={"a": "raw"}, budget=QUICK)
     assert rmse(model.predict(frame), truth) < 0.03 < rmse(raw.predict(frame), truth)
     assert any("warped" in note for note in model.notes)
-    assert not any(
-        "warped" in note for note in daskrecon.fit(frame, y, kernel="matern32", budget=QUICK).notes
-    )
+    for tune, warped in (("all", True), ("kernel", False)):
+        named = daskrecon.fit(frame, y, kernel="matern32", tune=tune, budget=QUICK)
+        assert any("warped" in note for note in named.notes) == warped
     check_gradient(model, frame[:20], "a", 1e-4)
     check_saved(model, frame, tmp_path)
     given = {"knots": model.knots, "kernel": model.kernel, "trend": model.trend, "tune": "none"}

@@ -41,11 +41,11 @@ def test_the_verdict_says_which_rows_it_speaks_of(model):
     assert "flatters" not in model.summary()
     ordered = daskrecon.fit(FRAME.sort_values("a"), m=3).summary()
     for words in (
-        "On fitted rows",
+        "On new rows expect the RMSE",
         "a linear fit",
         "flatters",
         "More knots would help",
-        "holdout to 0.2",
+        'm="auto"',
     ):
         assert words in ordered
 

@@ -19,6 +19,7 @@ from daskrecon._maths.local.trial import Probe, Trial
 from daskrecon._maths.repeats import as_bytes, distinct
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.patches import Patched, PatchedMean
+from daskrecon._predictors.terms import Term
 from daskrecon._types import Array
 
 #: Knots are halved for as long as the error in f grows by less than this share.
@@ -119,10 +120,13 @@ class Sites:
         """Whether every distinct row can be a knot."""
         return self.sample.whole and len(self.rows) <= self.room
 
-    def level(self, prior: Prior, seeds: Array | None = None, moved: bool = True) -> Level:
+    def level(
+        self, prior: Prior, seeds: Array | None = None, moved: bool = True, along: Term | None = None
+    ) -> Level:
         """With a knot at each row, or else at `seeds` and at as many rows as there is room for.
 
         If `moved`, each knot goes to the centre of its rows. If not, the seeds stay the knots.
+        A row's target is carried to its knot `along` a fit, by default the global level.
         """
         if self.are_knots and moved:
             return Level(self.basis, self.rows, prior, self.room)
@@ -130,7 +134,7 @@ class Sites:
             seeds = self.rows.points[: self.room].copy()
         elif len(seeds) < self.room:
             seeds = distinct(np.vstack([seeds, self.rows.points]))[: self.room]
-        knots = gather(self.training.job, self.basis, seeds, prior.metric, moved=moved)
+        knots = gather(self.training.job, along or self.basis, seeds, prior.metric, moved=moved)
         rows = as_knots(self.sample.rows[: len(seeds) // 2 + _FEW], self.basis)
         return Level(self.basis, knots, prior, self.room, rows, (seeds, prior.metric))
 
