@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -45,6 +46,43 @@ def test_a_layer_imports_nothing_above_it(layer):
     prefixes = tuple(f"{name}." for name in FORBIDDEN[layer])
     assert found
     assert [(file, name) for file, name in found if f"{name}.".startswith(prefixes)] == []
+
+
+def modules():
+    """Each module of the package, and those of them that it imports."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    for module, path in paths.items():
+        named = (name if name in paths else name.rpartition(".")[0] for name in imports(path))
+        yield module, {name for name in named if name in paths and name != module}
+
+
+@pytest.mark.parametrize("layer", ["_maths", "_predictors", "_fitting", "_api"])
+def test_no_modules_import_each_other_in_a_circle(layer):
+    graph = {module: used for module, used in modules() if module.startswith(f"daskrecon.{layer}")}
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(graph) > 5
+
+
+@pytest.mark.parametrize(
+    ("folder", "above"),
+    [
+        ("_maths/families", ["_maths.local", "_maths.exact", "_maths.transform"]),
+        ("_maths/transform", ["_maths.local", "_maths.exact", "_maths.families"]),
+        ("_maths/local", ["_maths.families", "_maths.transform"]),
+        ("_maths/exact", ["_maths.families"]),
+        ("_fitting/tuning", ["_fitting.local", "_fitting.training", "_maths.families"]),
+        ("_fitting/local", ["_fitting.tuning", "_fitting.plan", "_fitting.candidates"]),
+    ],
+)
+def test_a_sub_folder_imports_nothing_above_it(folder, above):
+    names = {f"{name}." for path in (PACKAGE / folder).glob("*.py") for name in imports(path)}
+    prefixes = tuple(f"daskrecon.{name}." for name in above)
+    assert names
+    assert [name for name in names if name.startswith(prefixes)] == []
 
 
 def test_the_ways_in_use_nothing_private_of_a_model():

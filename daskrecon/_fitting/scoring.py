@@ -25,6 +25,8 @@ from daskrecon._types import Array, Partial
 
 #: The most features, over all rows, that the driver holds.
 _HELD_VALUES = 16_000_000
+#: The rows that the mean power function and the mean working weight are taken from.
+_FOR_AVERAGES = 4000
 #: The gain in log likelihood that is not worth another step: to compare fits, and in memory.
 _ROUGHLY, _EXACTLY = 0.05, 1e-9
 #: Newton's last step leaves about the square of its gain, so passes end well before that.
@@ -93,7 +95,10 @@ def term_of(
     # Akaike's estimate of the mean deviance of new rows.
     expected = deviance + 2 * (fit.edf * fit.family.dispersion).sum() / n
     weight = n * (1.0 if rows.w is None else float(rows.w.mean()))
-    powers = [features.transform(tile)[1].mean() for _, tile in features.tiles(rows.X[:4000])]
+    some = rows[:_FOR_AVERAGES]
+    powers = [features.transform(tile)[1].mean() for _, tile in features.tiles(some.X)]
+    eta = design_of(features, some).eta(fit.family, coefficients)
+    curvature = some.weights @ fit.family.derivatives(eta, some.y)[1] / len(some)
     # At the optimum, the working residuals' sums with the features are the penalty's gradient.
     moments = Moments(
         gram=fit.expansion.grams.mean(axis=0),
@@ -111,6 +116,7 @@ def term_of(
         moments=moments,
         solution=Solution(coefficients, fit.penalty, deviance, fit.edf, expected),
         grams=fit.expansion.grams,
+        curvature=curvature,
     )
 
 
@@ -146,7 +152,8 @@ def with_rows(
     fit = newton.descend(fit, None, expand, None, _ROUGHLY, _MOST_PASSES)
     updated = term_of(fit, sample.rows, term.features, term.interpolator, term.kernel)
     power = weight * term.moments.power / term.moments.weight
-    return replace(updated, moments=replace(updated.moments, weight=weight, power=power))
+    moments = replace(updated.moments, weight=weight, power=power)
+    return replace(updated, moments=moments, curvature=term.curvature)
 
 
 @dataclass

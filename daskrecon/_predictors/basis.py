@@ -116,6 +116,9 @@ class GlobalBasis:
     def spectrum(self) -> Spectrum:
         return Spectrum(self.moments, self.features.free)
 
+    def _working_weight(self) -> Array:
+        return np.ones(())
+
     def _spectra(self) -> list[Spectrum]:
         return [self.spectrum]
 
@@ -160,7 +163,8 @@ class GlobalBasis:
             if self.n_knots < n:
                 # With few knots and many rows λ hardly matters, so it says little about τ². The
                 # coefficients' size does, and so does the residual, which holds what knots miss.
-                tau = np.fmin(np.fmin(tau, penalised / used), dispersion / (2 * mean_power))
+                residual = dispersion / self._working_weight()
+                tau = np.fmin(np.fmin(tau, penalised / used), residual / (2 * mean_power))
         tau = np.where(np.isfinite(tau), tau, penalised / used)
         if self.n_knots < n and mean_power < _ON_KNOTS:
             # Repeated runs without noise leave no residual, which says nothing of other points.

@@ -28,6 +28,8 @@ class Generalised(GlobalBasis):
     """
 
     grams: Array
+    #: The mean working weight of each column. Files of format 2 lack it, and take it as 1.
+    curvature: Array
 
     @property
     def statistics(self) -> Statistics:
@@ -37,6 +39,9 @@ class Generalised(GlobalBasis):
         edf = fit.edf.sum(keepdims=True)
         moments = self.moments
         return Statistics(moments.rows, moments.weight, penalty, fit.loss[:1], edf, fit.gcv[:1])
+
+    def _working_weight(self) -> Array:
+        return self.curvature
 
     def _spectra(self) -> list[Spectrum]:
         moments = replace(self.moments, weight=float(self.moments.rows))
@@ -49,12 +54,14 @@ class Generalised(GlobalBasis):
         return np.zeros(0, int), np.zeros(0)
 
     def stored(self) -> Stored:
-        own = Stored({"predictor": "generalised"}, {"moments/grams": self.grams})
-        return super().stored() | own
+        arrays = {"moments/grams": self.grams, "moments/curvature": self.curvature}
+        return super().stored() | Stored({"predictor": "generalised"}, arrays)
 
     @classmethod
     def restore(cls, stored: Stored, functions: Functions, **more: Array) -> Self:
-        return super().restore(stored, functions, grams=stored["moments/grams"])
+        grams = stored["moments/grams"]
+        curvature = stored.arrays.get("moments/curvature", np.ones(len(grams)))
+        return super().restore(stored, functions, grams=grams, curvature=curvature)
 
 
 @dataclass(frozen=True)

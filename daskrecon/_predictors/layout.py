@@ -37,7 +37,7 @@ _SUMS = {
     "replicates/mean? replicates/scatter?": "real knots columns",
     "check/values": "real checked columns",
 }
-_GRAMS = {"moments/grams": "real columns features features"}
+_GRAMS = {"moments/grams": "real columns features features", "moments/curvature?": "real columns"}
 _CARDINAL = {"features/mix": "real knots features", "features/free": "whole"}
 _GP = {
     "features/centre features/scale": "real width",

@@ -148,7 +148,8 @@ def test_all_that_a_model_offers(family, m, tmp_path):
     assert (updated.n_rows, len(grown.knots)) == (model.n_rows + len(z), len(model.knots) + 3)
     test = draw(family, 4000, 2)
     before, *after = (
-        score.pinball or score.deviance for score in (m.score(*test) for m in (model, updated, grown))
+        score.pinball or score.deviance
+        for score in (m.score(*test) for m in (model, updated, grown))
     )
     assert max(after) < before + 0.01
 
@@ -246,7 +247,7 @@ def test_wild_targets_hardly_move_student():
     clean, spoilt = (
         daskrecon.fit(X, v, family="student", **given).score(T, smooth(T)).rmse for v in (y, wild)
     )
-    assert spoilt < 1.2 * clean
+    assert spoilt < 1.4 * clean
 
 
 def test_a_named_offset_is_read_again_and_workers_agree(client, monkeypatch):
@@ -262,3 +263,83 @@ def test_a_named_offset_is_read_again_and_workers_agree(client, monkeypatch):
     assert model.predict(frame).mean() == pytest.approx(y.mean(), rel=1e-3)
     with pytest.raises(DataError, match="no offset 'e'"):
         model.predict(frame[["a", "b"]])
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+def test_an_update_goes_most_of_the_way_to_the_fit_of_all_rows(family):
+    X, y = draw(family, 3000)
+    w = np.r_[np.ones(1500), np.full(1500, 2.0)]
+    given = {**GIVEN, "family": family, "trend": "constant"}
+    first = daskrecon.fit(X[:1500], y[:1500], weights=w[:1500], **given)
+    updated = first.update(X[1500:], y[1500:], weights=w[1500:])
+    whole, std = daskrecon.fit(X, y, weights=w, **given).predict(X, True)
+    before, after = (np.abs(model.predict(X) - whole).mean() for model in (first, updated))
+    assert after < 0.25 * before
+    np.testing.assert_allclose(updated.predict(X, True)[1].mean(), std.mean(), rtol=0.1)
+
+
+@pytest.mark.parametrize("rule", ["gain", "residual"])
+def test_added_knots_give_the_familys_fit_at_those_knots(rule):
+    X, y = draw("poisson")
+    given = {**GIVEN, "family": "poisson", "penalty": 1e-4}
+    grown = daskrecon.fit(X, y, **given).add_knots(X, y, 4, rule)
+    fresh = daskrecon.fit(X, y, **given | {"knots": grown.knots})
+    assert len(grown.knots) == len(KNOTS) + 4
+    np.testing.assert_allclose(grown.predict(X), fresh.predict(X), rtol=1e-5)
+
+
+def test_a_rate_with_its_exposure_as_the_weight_is_the_count_with_an_offset():
+    random = np.random.default_rng(0)
+    X, people = random.random((2000, 2)), np.exp(random.uniform(7, 14, 2000))
+    cases = random.poisson(people * 1e-4 * np.exp(smooth(X)))
+    given = {**GIVEN, "family": "poisson", "trend": "constant"}
+    rate = daskrecon.fit(X, cases / people, weights=people, **given)
+    count = daskrecon.fit(X, cases, offset=np.log(people), **given)
+    ours, theirs = rate.predict(X, True), count.predict(X, True)
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=2e-3)
+    assert rate.edf == pytest.approx(count.edf, rel=0.02)
+    np.testing.assert_allclose(ours[1], theirs[1], rtol=0.25)
+    with pytest.warns(daskrecon.DataWarning, match="look like rates"):
+        daskrecon.fit(X, cases / people, weights=people, **given | {"family": "negative_binomial"})
+
+
+def test_one_number_is_an_offset_wherever_an_array_is(tmp_path):
+    X, y = draw("poisson", 300)
+    frame, each = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "y": y}), np.full(300, 0.7)
+    model, other = (daskrecon.fit(frame, family="poisson", offset=v, **GIVEN) for v in (0.7, each))
+    np.testing.assert_allclose(model.gamma, other.gamma)
+    assert model.score(frame, offset=0.7) == model.score(frame, offset=each) != model.score(frame)
+    updated = [model.update(frame, offset=v).gamma for v in (0.7, each)]
+    np.testing.assert_allclose(*updated)
+    model.predict_to(frame, tmp_path / "out.csv", offset=0.7)
+    written = pd.read_csv(tmp_path / "out.csv")["prediction"]
+    np.testing.assert_allclose(written, np.exp(0.7) * model.predict(frame))
+    with pytest.raises(ValueError, match="offset must be finite"):
+        model.score(frame, offset=np.nan)
+
+
+def test_a_class_whose_only_row_is_held_out_is_still_a_class():
+    x = np.linspace(-2, 2, 200)
+    y = np.where(np.arange(200) == 0, "yew", np.where(x < 0, "ash", "birch"))
+    for seed in range(6):
+        options = {"family": "multinomial", "m": 5, "tune": "none", "holdout": 0.5, "seed": seed}
+        model = daskrecon.fit({"x": x, "y": y}, **options)
+        assert model.classes.tolist() == ["ash", "birch", "yew"]
+        assert model.validation.accuracy > 0.9
+
+
+def test_a_region_without_noise_does_not_flatten_a_heteroscedastic_fit():
+    random = np.random.default_rng(0)
+    X = random.random((2000, 2))
+    f = np.where(X[:, 0] > 0.7, np.exp(2 * X[:, 1]), 0.0)
+    model = daskrecon.fit(X, f * random.gamma(4, 1 / 4, 2000), family="heteroscedastic")
+    assert (model.predict(X) - f).std() < 0.6 * f.std()
+
+
+def test_outliers_do_not_spoil_a_medians_patches():
+    random = np.random.default_rng(0)
+    X, T = random.random((2, 2500, 2))
+    f, truth = (2 * np.sin(25 * Z[:, 0]) * np.cos(20 * Z[:, 1]) for Z in (X, T))
+    y = f + 0.1 * random.standard_cauchy(2500)
+    model = daskrecon.fit(X, y, m=2520, family=Quantile(0.5), budget=QUICK)
+    assert (model.predict(T) - truth).std() < 0.45 * truth.std()

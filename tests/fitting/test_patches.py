@@ -149,3 +149,42 @@ def test_a_checkpoint_gives_the_same_model_without_the_work(model, tmp_path, mon
 def test_worker_processes_give_the_model_of_threads(model, client):
     other = daskrecon.fit(*field(8000), m=4000, budget=QUICK, client=client)
     np.testing.assert_allclose(other.gamma, model.gamma, atol=1e-7)
+
+
+def awkward_points(shape, random):
+    n = 12_000
+    u, v = random.random((2, n))
+    if shape == "layers":
+        return np.c_[u, v, random.choice([0, 3.0], n), random.choice([0, 2.0, 5.0], n)]
+    if shape == "tracks":
+        return np.c_[u, random.integers(12, size=n) / 12 + 0.03 * np.sin(9 * u)]
+    if shape == "clusters":
+        sizes = np.geomspace(1e-3, 0.05, 15)[which := random.integers(15, size=n), None]
+        return random.random((15, 2))[which] + sizes * random.normal(size=(n, 2))
+    if shape == "line":
+        return np.c_[u, 2 * u, np.sin(3 * u)]
+    return np.c_[(0.8 + 0.2 * u) * np.cos(7 * v), (0.8 + 0.2 * u) * np.sin(7 * v)]
+
+
+@pytest.mark.parametrize("shape", ["layers", "tracks", "clusters", "line", "hole"])
+def test_a_patch_has_weight_only_near_its_own_knots(shape):
+    points = awkward_points(shape, np.random.default_rng(0))
+    knots, new = points[:11_000], points[11_000:]
+    partition = Partition.build(knots, np.eye(knots.shape[1]), 480, 0.25, 0)
+    at_knots, at_new = partition.route(knots), partition.route(new)
+    for cell, pairs in at_knots.tiles(len(knots)):
+        assert np.isin(at_knots.rows[pairs], partition.members[cell]).all()
+    nearest = cdist(new, knots).min(axis=1)
+    for cell, pairs in at_new.tiles(len(new)):
+        rows = at_new.rows[pairs]
+        own = cdist(new[rows], knots[partition.members[cell]]).min(axis=1)
+        assert (at_new.weights[pairs] * (own > 3 * nearest[rows])).max() < 0.1
+
+
+def test_repeats_of_one_place_do_not_use_up_the_knots():
+    random = np.random.default_rng(0)
+    X = random.random((30_000, 2))
+    X[:27_000] = 0.5
+    budget = Budget(iterations=2, subsets=10, sample_rows=3000)
+    model = daskrecon.fit(X, rough(X) + 0.1 * random.normal(size=30_000), m=2100, budget=budget)
+    assert len(model.knots) == 2100

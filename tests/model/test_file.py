@@ -8,6 +8,7 @@ import pytest
 
 import daskrecon
 from daskrecon import DataError, Matern
+from daskrecon._cli.messages import as_flags
 from tests.oracle import QUICK, close, fixed, problem
 
 X, y = problem()
@@ -49,6 +50,12 @@ def test_a_loaded_model_is_the_saved_one(options, tmp_path):
     close(loaded.add_knots(X, y, 2).gamma, model.add_knots(X, y, 2).gamma)
     loaded.save(tmp_path / "b")
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
+def test_a_saved_note_keeps_the_options_that_it_names(tmp_path):
+    model = daskrecon.fit({"id": np.arange(400.0), "x": X[:, 0], "y": y}, m=5, tune="none")
+    model.save(tmp_path / "a")
+    assert "--exclude id" in as_flags(daskrecon.load(tmp_path / "a").summary())
 
 
 def test_a_users_trend_must_be_given_again_and_is_recognised(tmp_path):
@@ -127,9 +134,15 @@ def test_a_model_of_format_1_opens_whole(name):
     close(updated.gamma, expected["updated"], 1e-5)
 
 
-@pytest.mark.parametrize("name", ["inputs", "exact", "patches", "classes", "quantiles"])
-def test_a_model_of_format_2_opens_whole(name):
-    folder = FIXTURES.with_name("model-2")
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        *((2, name) for name in ("inputs", "exact", "patches", "classes", "quantiles")),
+        *((3, name) for name in ("average", "targets")),
+    ],
+)
+def test_a_model_of_a_later_format_opens_whole(version, name):
+    folder = FIXTURES.with_name(f"model-{version}")
     expected, model = (
         json.loads((folder / "expected.json").read_text())[name],
         daskrecon.load(folder / f"{name}.model"),

@@ -121,7 +121,11 @@ class Sites:
         return self.sample.whole and len(self.rows) <= self.room
 
     def level(
-        self, prior: Prior, seeds: Array | None = None, moved: bool = True, along: Term | None = None
+        self,
+        prior: Prior,
+        seeds: Array | None = None,
+        moved: bool = True,
+        along: Term | None = None,
     ) -> Level:
         """With a knot at each row, or else at `seeds` and at as many rows as there is room for.
 

@@ -74,10 +74,11 @@ class Poisson(_LogLink):
         return y - mean, mean
 
     def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
-        """Σw r² over Σw μ, which unlike Pearson's estimate is steady where μ is small."""
-        mean = self.mean(eta)
-        squares = w @ np.square(y - mean) / max(1 - edf / len(y), 0.1)
-        dispersion = squares / (w @ mean) + 1e-20
+        """Pearson's estimate, with less weight on rows that expect few events."""
+        expected = w[:, None] * self.mean(eta)
+        precision = 1 / (expected + expected.mean())
+        squares = np.square(w[:, None] * y - expected) / max(1 - edf / len(y), 0.1)
+        dispersion = (precision * squares).sum(axis=0) / (precision * expected).sum() + 1e-20
         if (y == np.round(y)).all():
             return self.changed(dispersion=np.maximum(dispersion, 1))
         return self.changed(dispersion=dispersion, unit=dispersion)
