@@ -81,7 +81,7 @@ def _adjusted_mean(validation: Validation, errors: Array) -> Array:
     """
     fitter = validation.folds[0].fitter
     constant = fitter.fit(Constant())
-    level = constant.term.mean.values(constant.term.knots)
+    level = constant.term.mean.values(constant.term.basis.knots)
     control, everywhere = (
         _row_errors(constant.family, np.repeat(level, len(rows), axis=0), rows)
         for rows in (validation.rows, fitter.everywhere.rows)

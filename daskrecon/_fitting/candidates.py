@@ -52,9 +52,9 @@ class Fitter:
         assert fit is not None
         return fit
 
-    def refit(self, fit: Fit) -> Fit:
+    def refit(self, fit: Fit, under: Fit | None = None) -> Fit:
         options = self.plan.options
-        return refit(self.training, fit, moved=options.knots is None or options.tune == "all")
+        return refit(self.training, fit, options.knots is None or options.tune == "all", under)
 
     def tuner(self, guide: "Candidate | None", **changes: str) -> Tuner:
         """For the working response near `guide`, or else for the family's surrogate."""
@@ -87,6 +87,11 @@ class Fitter:
 class Candidate(ABC):
     @abstractmethod
     def fit(self, fitter: Fitter) -> Fit | None: ...
+
+    @property
+    def basis(self) -> "Candidate":
+        """The candidate that tunes its global level."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -179,6 +184,10 @@ class Patches(Candidate):
     base: Candidate
     room: int
 
+    @property
+    def basis(self) -> Candidate:
+        return self.base
+
     def fit(self, fitter: Fitter) -> Fit | None:
         plan, options = fitter.plan, fitter.plan.options
         base = fitter.fit(self.base)
@@ -202,6 +211,10 @@ class RivalPatches(Candidate):
 
     first: Patches
     number: int
+
+    @property
+    def basis(self) -> Candidate:
+        return self.first.base
 
     def fit(self, fitter: Fitter) -> Fit | None:
         first = fitter(self.first)

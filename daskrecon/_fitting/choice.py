@@ -76,29 +76,34 @@ def _on_all_rows(
     count = _tunings(candidate, best, validation, everything)
     if validation.few_rows and count == 1:
         return [everything.fit(candidate)]
-    return [everything.refit(fold.fitter.fit(candidate)) for fold in validation.first_folds(count)]
+    fit = validation.folds[0].fitter.fit(candidate)
+    folds = validation.first_folds(count)
+    return [everything.refit(fit, fold.fitter.fit(candidate.basis)) for fold in folds]
 
 
 def _tunings(candidate: Candidate, best: Judged, validation: Validation, everything: Fitter) -> int:
     """A convex loss makes their average at least as good as one of them is expected to be."""
-    if not everything.plan.averages or not isinstance(candidate, FirstBasis | LargerBasis):
+    if not everything.plan.averages or not isinstance(candidate.basis, FirstBasis | LargerBasis):
         return 1
     sample = everything.training.sample
-    knots = validation.knots(candidate)
+    knots = validation.knots(candidate.basis)
     if knots * sample.rows.X.shape[1] < policy.UNSTEADY * sample.total:
         return 1
     count = min(policy.MOST_TUNINGS, int(policy.TUNINGS_WORK / (knots * sample.total)))
     if limit := everything.plan.options.budget.max_knots:
         count = min(count, limit // sum(map(validation.knots, best.weights)))
-    # Its share of the model is its share of the gain.
-    return max(round(count * min(2 * best.weights[candidate], 1)), 1)
+    # The gain goes with the global level's share of the model.
+    share = best.weights[candidate]
+    if (patches := validation.folds[0].fitter.fit(candidate).term.patches) is not None:
+        share *= float(patches.prior.share.mean())
+    return max(round(count * min(2 * share, 1)), 1)
 
 
 def _history(selection: Selection, last: Fit) -> tuple[Step, ...]:
     """A step for each size that was kept. Only the last is of all rows."""
     candidates = [one for one in selection.kept[:-1] if not isinstance(one, Constant | Linear)]
     if selection.everything.plan.local and selection.kept:
-        candidates = [one.base for one in selection.kept if isinstance(one, Patches)]
+        candidates = [one.basis for one in selection.kept]
     terms = [selection.validation.folds[0].fitter.fit(one).term for one in candidates]
     steps: list[Step] = []
     for term in [*terms, last.term]:

@@ -22,8 +22,11 @@ from daskrecon._schema.columns import Schema
 from daskrecon._schema.limits import FEW_LEVELS, MAX_INDICATORS
 from daskrecon._schema.roles import Periodic, Role
 
-#: The rows that the shape of an input is taken from, and the most that warps are learned on.
-_SHAPE_ROWS, _WARP_ROWS = 20_000, 4000
+#: The rows that the shape of an input is taken from.
+_SHAPE_ROWS = 20_000
+#: Warps are learned on so many distinct rows. m="auto" takes a fifth of the sample, up to the
+#: second figure, since warps that vary with the seed make its model vary.
+_WARP_ROWS = 800, 3200
 #: The levels' effects come from this many rows for each level, within these many values in all.
 _ROWS_PER_LEVEL, _EFFECT_VALUES = 500, 12_000_000
 #: Gaps are marked for the model to learn from, if the sample has so many.
@@ -168,14 +171,17 @@ class Inputs:
                 found[j] = warp
             if uneven(warp, x):
                 candidates[place.start] = warp
-        if candidates and np.ptp(sample.rows.y[:_WARP_ROWS], axis=0).all():
+        count = _WARP_ROWS[0]
+        if self.options.m == "auto":
+            count = int(np.clip(len(sample.rows) // 5, *_WARP_ROWS))
+        rows = sample.rows[: 5 * count]  # some may be repeats
+        if candidates and np.ptp(rows.y, axis=0).all():
             # The other inputs have their far values drawn in already.
             tried = {warp.inputs[0] for warp in candidates.values()}
             others = {j: warp for j, warp in found.items() if j not in tried}
             maps = tuple(others.get(one.inputs[0], one) for one in transform.maps)
-            rows = sample.rows[:_WARP_ROWS]
-            points = replace(transform, maps=maps)(rows.X, sample.numbers[:_WARP_ROWS])
-            knots = Knots.of_rows(points, rows.y, rows.weights).distinct()
+            points = replace(transform, maps=maps)(rows.X, sample.numbers[: len(rows)])
+            knots = Knots.of_rows(points, rows.y, rows.weights).distinct()[:count]
             learned = learn_warps(knots, candidates, transform.linear_columns)
             found |= {warp.inputs[0]: warp for warp in learned.values()}
         return found

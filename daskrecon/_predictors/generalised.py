@@ -147,10 +147,6 @@ class Stacked:
     left_out: Array
 
     @property
-    def knots(self) -> Array:
-        return self.patches.knots
-
-    @property
     def n_knots(self) -> int:
         return self.patches.n_knots
 

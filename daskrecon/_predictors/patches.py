@@ -194,10 +194,6 @@ class Patched:
         return self.basis.n_knots == 1 and not self.prior.share.any()
 
     @property
-    def knots(self) -> Array:
-        return self.local.points if self.exact else np.vstack([self.basis.knots, self.local.points])
-
-    @property
     def n_knots(self) -> int:
         return len(self.local) + (0 if self.exact else self.basis.n_knots)
 

@@ -92,22 +92,25 @@ class Predictor:
         return next((term.patches for term in self.terms[::-1] if term.patches), None)
 
     @cached_property
-    def _with_own_knots(self) -> list[Term]:
-        """Global terms first. The exact processes of several targets share their knots."""
-        kept: list[Term] = []
-        for term in sorted(self.terms, key=lambda term: term.patches is not None):
-            same_size = (other for other in kept if other.n_knots == term.n_knots)
-            if not any(np.array_equal(other.knots, term.knots) for other in same_size):
-                kept.append(term)
+    def _knot_sets(self) -> list[Array]:
+        """The global ones first. Terms that share their knots count them once."""
+        sets = [
+            term.basis.knots for term in self.terms if not (term.patches and term.patches.exact)
+        ]
+        sets += [term.patches.local.points for term in self.terms if term.patches]
+        kept: list[Array] = []
+        for knots in sets:
+            if not any(np.array_equal(knots, other) for other in kept):
+                kept.append(knots)
         return kept
 
     @property
     def knots(self) -> Array:
-        return np.vstack([term.knots for term in self._with_own_knots])
+        return np.vstack(self._knot_sets)
 
     @property
     def n_knots(self) -> int:
-        return sum(term.n_knots for term in self._with_own_knots)
+        return sum(map(len, self._knot_sets))
 
     @cached_property
     def statistics(self) -> Statistics:

@@ -47,10 +47,6 @@ class Term(Protocol):
         """The `Patched` level that it is or has; else None."""
 
     @property
-    def knots(self) -> Array:
-        """Every knot, as points (m, e)."""
-
-    @property
     def n_knots(self) -> int: ...
 
     @property

@@ -73,11 +73,15 @@ def _stacked(
     return Stacked(basis=whole, patches=patched, family=family, head=head, left_out=deviance)
 
 
-def refit(training: Training, fit: Fit, moved: bool) -> Fit:
-    """The same term, with the same kernels, fitted to other rows. `moved` is for local knots."""
-    basis, patches = fit.term.basis, fit.term.patches
-    base = training.fit_basis(basis.features, basis.interpolator, basis.kernel, fit)
-    base = replace(base, tuned=fit.tuned, thinned=fit.thinned)
+def refit(training: Training, fit: Fit, moved: bool, under: Fit | None = None) -> Fit:
+    """The same term, with the same kernels, fitted to other rows.
+
+    `moved` is for its local knots, and `under` is another global level to put under them.
+    """
+    start = under or fit
+    basis, patches = start.term.basis, fit.term.patches
+    base = training.fit_basis(basis.features, basis.interpolator, basis.kernel, start)
+    base = replace(base, tuned=start.tuned, thinned=fit.thinned)
     if patches is None:
         return base
 

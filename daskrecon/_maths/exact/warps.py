@@ -11,7 +11,9 @@ from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.transform.warp import Warp
 from daskrecon._types import Array
 
-_GROUP, _GROUPS, _EVALUATIONS = 200, 4, 30
+#: The likelihood is that of independent groups of so many knots.
+_GROUP = 200
+_EVALUATIONS = 30
 #: A warp is kept if it raises the log likelihood by this much.
 _EVIDENCE = 4.0
 #: A column whose own scale has this correlation with its ranks gains little from a warp. A normal
@@ -26,7 +28,6 @@ def uneven(warp: Warp, x: Array) -> bool:
 
 def learn_warps(knots: Knots, warps: Mapping[int, Warp], linear: list[int]) -> dict[int, Warp]:
     """Of the `warps` for some columns of the knots' points, those that pay, with their weights."""
-    knots = knots[: _GROUP * _GROUPS]
     points, targets = knots.points, knots.targets
     parts = {j: warp.parts(points[:, j : j + 1]) for j, warp in warps.items()}
     deviations = {j: part.std(axis=0) + 1e-300 for j, part in parts.items()}
