@@ -94,13 +94,6 @@ class Inspection:
             ).replace("}", "}}")
         return "log {}" if family.name in ("poisson", "negative_binomial", "gamma") else "{}"
 
-    def observed(self, rows: Rows) -> Array:
-        """The targets on the scale of the predictions; for several classes, their positions."""
-        family = self._state.family
-        if family.name == "multinomial":
-            return (rows.y == family.parameters["values"]).argmax(axis=1, keepdims=True)
-        return rows.y if (found := family.observed(rows.y)) is None else found
-
     def spread(self, X: Array) -> tuple[Array, ...]:
         """The predictions and their standard deviations, always with a last axis."""
         return replace(ValuesAndStd.of(self._state), multi=True)(X)

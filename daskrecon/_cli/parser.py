@@ -11,6 +11,8 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, NoReturn
 
 from daskrecon._cli import commands, demo
+from daskrecon._fitting.family import NAMES as FAMILY_NAMES
+from daskrecon._fitting.options import MISSING
 from daskrecon._maths.kernels import NAMED
 from daskrecon._version import __version__
 
@@ -31,18 +33,6 @@ class _Strict(_Parser):
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}; see {self.prog} --help")
-
-
-_FAMILIES = (
-    "gaussian",
-    "heteroscedastic",
-    "student",
-    "binomial",
-    "multinomial",
-    "poisson",
-    "negative_binomial",
-    "gamma",
-)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -139,9 +129,9 @@ def _method(parser: _Parser) -> None:
     family = group.add_mutually_exclusive_group().add_argument
     family(
         "--family",
-        choices=_FAMILIES,
+        choices=FAMILY_NAMES,
         metavar="NAME",
-        help=f"{', '.join(_FAMILIES)} (default: gaussian)",
+        help=f"{', '.join(FAMILY_NAMES)} (default: gaussian)",
     )
     family(
         "--quantiles", nargs="+", type=float, metavar="Q", help="predict these, such as 0.05 0.95"
@@ -211,7 +201,7 @@ def _rows(parser: _Parser, missing: str | None) -> None:
     parser.add_argument("--weights", metavar="NAME", help="the weight of each row")
     parser.add_argument(
         "--missing",
-        choices=("raise", "drop", "impute"),
+        choices=MISSING,
         default=missing,
         help=f"what to do with incomplete rows (default: {missing or 'as in the fit'})",
     )

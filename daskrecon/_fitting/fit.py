@@ -224,4 +224,4 @@ def _reviewed(state: State, plan: Plan, sample: Sample) -> State:
     chance = np.nan_to_num(figures.gcv, posinf=0) * figures.edf / figures.rows
     if not state.family.quadratic:
         chance = state.posterior(sample.rows.X[:200]).variance.mean(axis=0)
-    return replace(state, reach=reach(state.sensitivity, chance, state.transform, state.schema))
+    return replace(state, reach=reach(state.effects, chance, state.transform))

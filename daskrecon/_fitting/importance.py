@@ -30,12 +30,11 @@ def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> A
     return np.vstack(effects)
 
 
-def reach(effects: Array, chance: Array, transform: Transform, schema: Schema) -> Array:
+def reach(effects: Array, chance: Array, transform: Transform) -> Array:
     """How far beyond its range to follow each input: not at all if its effect is only noise.
 
     `chance` is the variance of the estimate of each column of η.
     """
-    effects = np.array([effects[own].sum(axis=0) for own in schema.feature_slices])
     found = _REACH * np.square(effects / (effects + chance + 1e-300)).max(axis=1)
     found[list(transform.linear)] = np.inf
     return found

@@ -1,5 +1,6 @@
 """The sums over rows that a fit needs: F'WF and its border with the targets."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -79,9 +80,15 @@ class Accumulator:
         self.lower: Array = _with_residuals(features, features.lower, anchor).astype(dtype)
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
-        features, (p, t) = self.features, self.anchor.shape
-        total, power = np.zeros((p + t, p + t), self.dtype), 0.0
-        for rows, tile in features.tiles(X, t, self.dtype):
+        return self.of_tiles(self.features.tiles(X, y.shape[1], self.dtype), y, w)
+
+    def of_tiles(self, tiles: Iterable[tuple[slice, Array]], y: Array, w: Array | None) -> Partial:
+        """From tiles of raw(x) with a spare row for each target. They are overwritten."""
+        features = self.features
+        p, t = self.anchor.shape
+        total = np.zeros((p + t, p + t), self.dtype)
+        power = 0.0
+        for rows, tile in tiles:
             tile[-t:] = y[rows].T
             prior = features.prior_variance(tile) if self.with_power else None
             lower_multiply(self.lower, tile)
@@ -92,7 +99,7 @@ class Accumulator:
             if w is not None:
                 tile *= np.sqrt(w[rows]).astype(self.dtype, copy=False)
             lower_square(tile, total, add=True)
-        return {"lower": total.astype(float, copy=False), **_counts(X, w), "power": np.array(power)}
+        return {"lower": total.astype(float, copy=False), **_counts(y, w), "power": np.array(power)}
 
     def finish(self, sums: Partial) -> Moments:
         return _moments(_symmetric(sums["lower"]), self.anchor, sums)

@@ -11,26 +11,26 @@ Several targets are averaged on the log scale, so their units do not matter. The
 second pass over the rows. Every derivative with respect to F has the form (U r + Q F) W.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from daskrecon._digest import StoredKey
-from daskrecon._maths.blas import lower_multiply, lower_square
+from daskrecon._maths.blas import lower_multiply
 from daskrecon._maths.columns import Columns
 from daskrecon._maths.factor import balance
 from daskrecon._maths.features import ridge, tiling
 from daskrecon._maths.gp import GPFeatures
-from daskrecon._maths.moments import Accumulator, Moments
+from daskrecon._maths.moments import Moments
 from daskrecon._types import Array, Partial
 
 Kind: TypeAlias = Literal["squares", "gcv", "likelihood"]
 
 #: A loss below this share of the target's mean square is rounding, and is not pursued.
 _FLOOR = 1e-13
-_HELD_TILE = 2016
+_KEPT_TILE = 2016
 
 
 class Backward:
@@ -100,52 +100,38 @@ class Backward:
         )
 
 
-class Held:
-    """Both passes over a few rows in memory. The second reuses the kernel values of the first."""
+class KeptTiles:
+    """A few rows in memory, whose kernel values the gradient's pass reuses from the Gram pass."""
 
     def __init__(
-        self,
-        features: GPFeatures,
-        X: Array,
-        y: Array,
-        w: Array | None,
-        dtype: type,
-        memory: dict[Any, Array],
+        self, features: GPFeatures, X: Array, dtype: type, buffers: dict[Any, Array]
     ) -> None:
-        """`memory` keeps the tiles from one evaluation for the next."""
-        q, height, t, u = features.free, len(features.lower), y.shape[1], features.scaled(X)
-        self._features, self._y, self._w, self._dtype = features, y, w, dtype
-        self._lagrange, self._kernel = features.trend.at(X, u), features.columns(u, dtype)
-        self.accumulator = Accumulator(
-            features, np.zeros((features.size, t)), dtype=dtype, with_power=False
-        )
-        self._tiles, total = [], np.zeros((features.size + t,) * 2, dtype)
+        """`buffers` keeps the memory from one evaluation for the next."""
+        u = features.scaled(X)
+        self._dtype = dtype
+        self._buffers = buffers
+        self.lagrange = features.trend.at(X, u)
+        self.kernel = features.columns(u, dtype)
+        #: The rows of each tile, with the kernel's values and slopes there.
+        self.tiles = []
+        for start in range(0, len(X), _KEPT_TILE):
+            rows = slice(start, min(start + _KEPT_TILE, len(X)))
+            values = self._buffer(start, (features.size, rows.stop - start))
+            self.tiles.append((rows, values, self.kernel.fill(rows, values, with_slope=True)))
 
-        def tile(name: object, shape: tuple[int, int]) -> Array:
-            if (key := (name, shape, dtype)) not in memory:
-                memory[key] = np.empty(shape, dtype)
-            return memory[key]
+    def _buffer(self, name: object, shape: tuple[int, int]) -> Array:
+        if (key := (name, shape, self._dtype)) not in self._buffers:
+            self._buffers[key] = np.empty(shape, self._dtype)
+        return self._buffers[key]
 
-        for start in range(0, len(X), _HELD_TILE):
-            rows = slice(start, start + _HELD_TILE)
-            values = tile(start, (height - q, len(y[rows])))
-            self._tiles.append((rows, values, self._kernel.fill(rows, values, with_slope=True)))
-            F = tile("features", (height + t, values.shape[1]))
-            F[:q], F[q:height], F[height:] = self._lagrange[:, rows], values, y[rows].T
-            lower_multiply(self.accumulator.lower, F)
-            if w is not None:
-                F *= np.sqrt(w[rows]).astype(dtype)
-            lower_square(F[features.skip :], total, add=True)
-        weight = np.asarray(float(len(X) if w is None else w.sum()))
-        self.sums = {
-            "lower": total.astype(float),
-            "rows": np.asarray(len(X)),
-            "weight": weight,
-            "power": np.zeros(()),
-        }
-
-    def backward(self, backward: Backward) -> Partial:
-        return backward.of_tiles(self._kernel, self._lagrange, self._y, self._w, self._tiles)
+    def raw(self, spare: int) -> Iterator[tuple[slice, Array]]:
+        """As `Features.tiles`."""
+        q = len(self.lagrange)
+        for rows, values, _ in self.tiles:
+            tile = self._buffer("raw", (q + len(values) + spare, values.shape[1]))
+            tile[:q] = self.lagrange[:, rows]
+            tile[q : q + len(values)] = values
+            yield rows, tile
 
 
 class Objective:

@@ -22,7 +22,6 @@ from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.source import ArraySource
 from daskrecon._sources.source import Block, Piece, Source
-from daskrecon._sources.stores.catalog import probe
 from daskrecon._storage.base import Place
 from daskrecon._storage.publish import MANIFEST, Draft, StoreDestination
 from daskrecon._types import Array, Partial

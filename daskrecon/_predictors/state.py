@@ -81,11 +81,14 @@ class State:
         """In the units of the data."""
         return self.transform.inverse(self.predictor.knots)
 
+    @property
+    def effects(self) -> Array:
+        """The sensitivity of each input, with a category's indicators together; (inputs, t)."""
+        return np.array([self.sensitivity[own].sum(axis=0) for own in self.schema.feature_slices])
+
     @cached_property
     def domain(self) -> Domain:
-        effects = np.array(
-            [self.sensitivity[own].sum(axis=0) for own in self.schema.feature_slices]
-        )
+        effects = self.effects
         reach = np.full(len(effects), np.inf) if self.reach is None else self.reach
         knots = np.vstack([term.basis.knots for term in self.predictor.terms])
         return Domain(

@@ -66,16 +66,10 @@ class Bins(RowPass):
     def rows(self, rows: Rows) -> Partial:
         predicted = self.values.predictions(rows.X, rows.offset)
         assert self.screen is not None
-        rows = replace(rows, X=self.screen.schema.by_input(rows.X), y=observed(self.values, rows.y))
+        observed = self.values.family.as_predicted(rows.y)
+        rows = replace(rows, X=self.screen.schema.by_input(rows.X), y=observed)
         found = [_count(view, rows, predicted[:, view.target]) for view in self.views]
         return {key: np.stack([one[key] for one in found]) for key in found[0]}
-
-
-def observed(values: Values, y: Array) -> Array:
-    """What the first columns of the predictions are compared with."""
-    if values.family.name == "multinomial":
-        return 1.0 * (y == values.family.parameters["values"][0])
-    return y if (found := values.family.observed(y)) is None else found
 
 
 def _count(view: View, rows: Rows, predicted: Array) -> Partial:

@@ -29,14 +29,15 @@ class Outcomes:
 
     @classmethod
     def of(cls, model: Model, sample: Sample) -> Self:
-        inspection, of_rows = (
-            Inspection(model),
-            model.classes is None and isinstance(model.family, str),
-        )
+        inspection = Inspection(model)
+        of_rows = model.classes is None and isinstance(model.family, str)
         rows = sample.rows[: _ROWS if of_rows else None]
         predicted = inspection.values.predictions(rows.X, rows.offset)
+        observed = inspection.values.family.as_predicted(rows.y)
+        if model.family == "multinomial":
+            observed = observed.argmax(axis=1, keepdims=True)
         return cls(
-            inspection.observed(rows),
+            observed,
             predicted,
             inspection.intervals(rows, LEVELS) if of_rows else None,
         )

@@ -13,7 +13,7 @@ from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample, scan
 from daskrecon._progress import ProgressOption
-from daskrecon._report.bins import Bins, Span, View, observed
+from daskrecon._report.bins import Bins, Span, View
 from daskrecon._report.inputs import Input, ranked
 from daskrecon._schema.options import ReadOptions
 from daskrecon._types import Array, Partial
@@ -99,7 +99,8 @@ def count(
 ) -> list[Counted]:
     """Count all rows for each target that is a key of `planes`, in one pass."""
     values = Inspection(model).values
-    X, y = sample.inputs, observed(values, sample.rows.y)
+    X = sample.inputs
+    y = values.family.as_predicted(sample.rows.y)
     predicted = values.predictions(X, sample.rows.offset).T[list(planes)]
     views = tuple(
         _view(model, X, y[:, target], target, f, plane)

@@ -174,32 +174,15 @@ def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input
     target, averaged = counted.view.target, " Other inputs are averaged over." * (len(inputs) > 2)
     name, pair = surfaces.predicted_name(model, target), gather.strongest_pair(inputs)
     if mapped := gather.is_map(model, counted.plane):
-        given = model, sample, counted.plane, target
-        yield _card(
-            "Map of the prediction",
-            f"Over the range of the rows.{averaged}",
-            surfaces.draw,
-            surfaces.surface(*given),
-            name,
-        )
-        found = surfaces.surface(*given, std=True)
-        yield _card(
-            "Map of its uncertainty",
-            "It grows where rows are few.",
-            surfaces.draw,
-            found,
-            "standard deviation",
-            "magma",
-        )
-        caption = "Areas of one colour are structure that the model has missed."
-        yield _card(
-            "Map of the residuals",
-            caption,
-            surfaces.draw,
-            surfaces.mean_residuals(counted),
-            "observed − predicted",
-            "RdBu_r",
-        )
+        captions = {
+            "Map of the prediction": f"Over the range of the rows.{averaged}",
+            "Map of its uncertainty": "It grows where rows are few.",
+            "Map of the residuals": "Areas of one colour are structure that the model has missed.",
+        }
+        for words, drawn in zip(
+            captions.items(), surfaces.maps(model, sample, counted), strict=True
+        ):
+            yield _card(*words, surfaces.draw, *drawn)
     if len(pair) == 2 and not (mapped and set(pair) == set(counted.plane)):
         caption = f"The prediction over the two most important inputs.{averaged}"
         yield _card(

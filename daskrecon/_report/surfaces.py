@@ -88,12 +88,19 @@ def draw(ax: Any, found: Surface, title: str, colours: str = "viridis") -> None:
         axes.input_axis(axis, one.column)
 
 
-def draw_maps(panels: Sequence[Any], model: Model, sample: Sample, counted: Counted) -> None:
-    """The prediction, its uncertainty and the residuals."""
+def maps(model: Model, sample: Sample, counted: Counted) -> list[tuple[Any, ...]]:
+    """The arguments of `draw` for the prediction, its uncertainty and the residuals."""
     given = model, sample, counted.plane, counted.view.target
-    draw(panels[0], surface(*given), predicted_name(model, counted.view.target))
-    draw(panels[1], surface(*given, std=True), "standard deviation", "magma")
-    draw(panels[2], mean_residuals(counted), "observed − predicted", "RdBu_r")
+    return [
+        (surface(*given), predicted_name(model, counted.view.target)),
+        (surface(*given, std=True), "standard deviation", "magma"),
+        (mean_residuals(counted), "observed − predicted", "RdBu_r"),
+    ]
+
+
+def draw_maps(panels: Sequence[Any], model: Model, sample: Sample, counted: Counted) -> None:
+    for panel, arguments in zip(panels, maps(model, sample, counted), strict=True):
+        draw(panel, *arguments)
 
 
 def predicted_name(model: Model, target: int) -> str:

@@ -34,7 +34,7 @@ from daskrecon._sources.arrays.source import ArraySource
 from daskrecon._sources.source import Source
 from daskrecon._sources.stores.absent import check_absent
 from daskrecon._sources.stores.array import ZarrReader
-from daskrecon._sources.stores.catalog import open_node, probe, zarr_catalog, zarr_variable
+from daskrecon._sources.stores.catalog import open_node, zarr_catalog, zarr_variable
 from daskrecon._sources.stores.metadata import Node
 from daskrecon._storage.base import Store
 from daskrecon._storage.locate import Opened, adopt, locate
@@ -183,7 +183,7 @@ def array_source(catalog: Catalog, request: Request) -> ArraySource:
             source.readers[i] = MemoryReader(load_all(reader))  # or each task would carry it all
         else:
             stores[id(reader.store)] = reader
-    source.probes = [partial(probe, r.store, r.node.key) for r in stores.values()]
+    source.probes = [partial(r.store.require, r.node.key) for r in stores.values()]
     # Each array by itself, since its folder may be a link to somewhere else.
     source.paths = [
         f"{reader.store.address}/{reader.node.path}"

@@ -55,6 +55,13 @@ class Store(ABC):
     def fetch(self, wanted: Sequence[Wanted]) -> Iterator[bytes | None]:
         """The values in order, None for each that is absent."""
 
+    def require(self, key: str) -> None:
+        """Raise unless this process can see the key."""
+        if self.get(key) is None:
+            raise FileNotFoundError(
+                f"{key} of {self.label} does not exist there; open it by its full path"
+            )
+
     @abstractmethod
     def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
         """The stamp of each key, all of which are in `folder`; None for each that is absent."""

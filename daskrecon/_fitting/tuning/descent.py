@@ -11,7 +11,7 @@ from daskrecon._fitting.job import Job
 from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Point
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Accumulator, Moments
-from daskrecon._maths.objective import Held, Kind, Objective
+from daskrecon._maths.objective import KeptTiles, Kind, Objective
 from daskrecon._maths.optimise import minimise
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._maths.trend import TrendOption
@@ -70,25 +70,29 @@ class Problem:
         function = function if self.adapt is None else self.adapt(function)
         return self.rows.run(Sum(name, function, self.rows.screen, cost, size))
 
-    def _moments(self, point: Point, dtype: type) -> tuple[GPFeatures, Moments]:
+    def _accumulator(self, point: Point, dtype: type) -> tuple[GPFeatures, Accumulator]:
         features = GPFeatures.build(point.knots, point.shape, self.trend, JITTER)
-        p = features.size
-        add = Accumulator(features, np.zeros((p, self.n_targets)), dtype=dtype, with_power=False)
-        sums = self.total("tune-gram", add, features.raw_cost + 2.0 * p * p, 8 * p * p)
-        return features, add.finish(sums)
+        anchor = np.zeros((features.size, self.n_targets))
+        return features, Accumulator(features, anchor, dtype=dtype, with_power=False)
+
+    def _moments(self, add: Accumulator) -> Moments:
+        p = add.features.size
+        cost = add.features.raw_cost + 2.0 * p * p
+        return add.finish(self.total("tune-gram", add, cost, 8 * p * p))
 
     def evaluate(
         self, kind: Kind, point: Point, dtype: type = np.float64
     ) -> tuple[Evaluation, Partial]:
         """The objective and its gradient, in two passes."""
+        features, add = self._accumulator(point, dtype)
         if isinstance(rows := self.rows, Rows) and not point.shape.product:
-            features = GPFeatures.build(point.knots, point.shape, self.trend, JITTER)
-            held = Held(features, rows.X, rows.y, rows.w, dtype, self._tiles)
-            objective = Objective(kind, features, held.accumulator.finish(held.sums), point.penalty)
-            sums = held.backward(objective.backward(dtype))
-        else:
-            features, moments = self._moments(point, dtype)
+            kept = KeptTiles(features, rows.X, dtype, self._tiles)
+            moments = add.finish(add.of_tiles(kept.raw(self.n_targets), rows.y, rows.w))
             objective = Objective(kind, features, moments, point.penalty)
+            backward = objective.backward(dtype)
+            sums = backward.of_tiles(kept.kernel, kept.lagrange, rows.y, rows.w, kept.tiles)
+        else:
+            objective = Objective(kind, features, self._moments(add), point.penalty)
             cost = 2 * features.raw_cost + (kind != "squares") * 3.0 * features.size**2
             sums = self.total("tune-gradient", objective.backward(dtype), cost, point.knots.nbytes)
         value, gradient = objective.finish(sums, JITTER)
@@ -99,8 +103,9 @@ class Problem:
         self, point: Point, penalty: float | None, excess: float = 0.0
     ) -> tuple[Evaluation, Solution]:
         """The fit at this λ, or else at the largest that raises GCV by the share `excess`."""
-        features, moments = self._moments(point, np.float64)
-        spectrum, targets = Spectrum(moments, features.free), range(self.n_targets)
+        features, add = self._accumulator(point, np.float64)
+        spectrum = Spectrum(self._moments(add), features.free)
+        targets = range(self.n_targets)
         solution = spectrum.solve(
             penalty or np.array([spectrum.largest_penalty(k, excess) for k in targets])
         )

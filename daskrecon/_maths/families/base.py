@@ -161,6 +161,11 @@ class Family(ABC):
         """What `mean` is to be compared with, if an error in its units means anything."""
         return y
 
+    def as_predicted(self, y: Array) -> Array:
+        """The targets on the scale of the predictions."""
+        observed = self.observed(y)
+        return y if observed is None else observed
+
     def shifted(self, eta: Array, offset: Array | None) -> Array:
         """η with the offset (k,)."""
         return eta if offset is None else eta + offset[:, None]

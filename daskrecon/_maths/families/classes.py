@@ -95,6 +95,9 @@ class Multinomial(_Classes):
     def observed(self, y: Array) -> None:
         return None
 
+    def as_predicted(self, y: Array) -> Array:
+        return self._hot(y)
+
     def loss(self, eta: Array, y: Array) -> Array:
         return -(log_softmax(eta, axis=1) * self._hot(y)).sum(axis=1, keepdims=True)
 

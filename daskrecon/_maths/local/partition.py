@@ -182,7 +182,7 @@ class _Builder:
         The longest axis alone could cut along a layer or a track, with all its knots at the plane.
         """
         centred = points - points.mean(axis=0)
-        axes = np.linalg.eigh(centred.T @ centred)[1]
+        axes: Array = np.linalg.eigh(centred.T @ centred)[1]
         axes = axes * np.where(self._tilt @ axes < 0, -1, 1) + self._tilt[:, None]
         places = (share + np.array([-_BESIDE, -0.05, 0.05, _BESIDE])) * len(points)
         quantiles = np.sort(centred @ axes, axis=0)[places.astype(int)]

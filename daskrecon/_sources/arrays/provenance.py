@@ -32,14 +32,7 @@ def probes_behind(data: Any) -> Iterator[Callable[[], None]]:
     for array in _behind(data):
         if isinstance(array, zarr.Array) and not (store := Opened(array.store)).in_memory:
             name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
-            yield partial(_probe, store, join(array.path, name))
-
-
-def _probe(store: Opened, key: str) -> None:
-    if store.get(key) is None:
-        raise FileNotFoundError(
-            f"{key} of {store.label} does not exist there; open it by its full path"
-        )
+            yield partial(store.require, join(array.path, name))
 
 
 def _behind(data: Any) -> Iterator[Any]:

@@ -169,9 +169,3 @@ def _table_column(
     return Variable(
         name, ZarrReader(store, node), kind=kind, levels=levels, calendar=calendar, held_as=held_as
     )
-
-
-def probe(store: Store, key: str) -> None:
-    """Raise unless this process can see the store."""
-    if store.get(key) is None:
-        raise FileNotFoundError(f"{join(store.address or '', key)} does not exist there")

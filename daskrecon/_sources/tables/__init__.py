@@ -10,23 +10,18 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from daskrecon._errors import DataError, require
-from daskrecon._progress import Progress, ProgressOption
+from daskrecon._errors import require
 from daskrecon._schema.columns import Column
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.source import Source
-from daskrecon._sources.tables.detect import is_table, is_table_output, library
+from daskrecon._sources.tables.detect import is_table, library
 from daskrecon._types import Array
 
 __all__ = [
-    "DataError",
-    "Progress",
-    "ProgressOption",
     "decode_column",
     "is_installed",
     "is_table",
-    "is_table_output",
     "library",
     "map_table",
     "open_table",
