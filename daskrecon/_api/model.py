@@ -356,7 +356,8 @@ class Model:
         lower the loss most; it takes two passes for each doubling of m. With patches the new
         knots are local ones, chosen from a sample by their residuals, in three passes in all.
         """
-        state, count = self._state, whole_number("count", count, least=0)
+        state = self._state
+        count = whole_number("count", count, least=0)
         choice("rule", rule, ("gain", "residual"))
         if state.predictor.basis.interpolator != "gp":
             raise ValueError(

@@ -56,6 +56,7 @@ def patches_of(state: State) -> Patches | None:
     if (level := state.predictor.patches) is None:
         return None
     partition, prior = level.partition, level.prior
-    kernel, share = _LocalKernel(prior, state.transform), float(prior.share.mean())
+    kernel = _LocalKernel(prior, state.transform)
+    share = float(prior.share.mean())
     count, size = partition.members.shape
     return Patches(count, size, int(partition.owned.sum()), kernel, share)

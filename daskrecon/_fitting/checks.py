@@ -55,7 +55,8 @@ def _wild_targets(sample: Sample, schema: Schema) -> tuple[str, ...]:
             others = others[(np.abs(others) < 999) | ~_is_fill(others)]
             if len(others) < 5:
                 continue
-            gap, span = max(others[0] - value, value - others[-1]), others[-1] - others[0]
+            gap = max(others[0] - value, value - others[-1])
+            span = others[-1] - others[0]
             # Among values that are never negative, a negative fill needs no distance to stand out.
             limit = _FILL_GAP * (value > 0 or others[0] < 0) if known else _WILD_GAP
             if gap > limit * span:
@@ -90,13 +91,16 @@ def _leaks(sample: Sample, schema: Schema) -> tuple[str, ...]:
 
 def _identifiers(sample: Sample, schema: Schema) -> tuple[str, ...]:
     """A note for each input that seems to name the rows, and not to describe them."""
-    X, numbers, notes = sample.inputs[:20_000], sample.numbers[:20_000], []
+    X = sample.inputs[:20_000]
+    numbers = sample.numbers[:20_000]
+    notes = []
     if len(X) < 20 or X.shape[1] < 2:
         return ()
     for column, x in zip(schema.inputs, X.T, strict=True):
         if column.kind not in ("number", "category") or (x != np.round(x)).any():
             continue
-        named, counted = _IDENTIFIER.search(column.name), not np.ptp(x - numbers)
+        named = _IDENTIFIER.search(column.name)
+        counted = not np.ptp(x - numbers)
         if (column.levels or named or counted) and len(np.unique(x)) > 0.98 * len(x):
             notes.append(
                 f"{column.name!r} looks like a row number or an ID; unless it is a real input, "
@@ -111,7 +115,9 @@ def unexplained(state: State, sample: Sample) -> Array:
     Noise is independent, so this part is signal that the knots missed. It is 0 if it could be
     chance, or is too little of the target's variance to matter.
     """
-    rows, predictor, family = sample.rows[:_NEIGHBOUR_ROWS], state.predictor, state.family
+    rows = sample.rows[:_NEIGHBOUR_ROWS]
+    predictor = state.predictor
+    family = state.family
     constant = (rows.y == rows.y[0]).all()
     if len(rows) < 20 or predictor.patches is not None or constant:
         return np.zeros(rows.y.shape[1])
@@ -127,7 +133,8 @@ def unexplained(state: State, sample: Sample) -> Array:
     eta = family.shifted(predictor.mean.values(rows.X), rows.offset)
     r, least = rows.y - eta[:, : rows.y.shape[1]], 1e-3 * rows.y.var(axis=0)
     if not family.quadratic:
-        score, least = family.derivatives(eta, rows.y)[0], np.zeros(1)
+        score = family.derivatives(eta, rows.y)[0]
+        least = np.zeros(1)
         r = score / (score.std(axis=0) + 1e-300)
     products = r[some] * r[other] * (rows.X[some] != rows.X[other]).any(axis=1)[:, None]
     common = products.mean(axis=0)

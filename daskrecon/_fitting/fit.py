@@ -87,7 +87,8 @@ def _sample(job: Job, plan: Plan, family: Family) -> tuple[Job, Sample, Split]:
     if copies and options.m != "all":
         # Copies become neighbours, so that tuning's own held-out rows have none among the others.
         order = np.argsort(split.keys, kind="stable")
-        sample, split = sample.part(order), replace(split, keys=split.keys[order])
+        sample = sample.part(order)
+        split = replace(split, keys=split.keys[order])
     return job.seeing(holdout=holdout), sample, split
 
 

@@ -106,7 +106,8 @@ class GramPass(RowPass[tuple[Moments, Tally | None]]):
 
     def __post_init__(self) -> None:
         features = self.accumulator.features
-        self.cost, self.size = features.raw_cost + 1.5 * features.size**2, 8 * features.size**2
+        self.cost = features.raw_cost + 1.5 * features.size**2
+        self.size = 8 * features.size**2
 
     def rows(self, rows: Rows) -> Partial:
         return self.accumulator(rows.X, rows.y, rows.w)
@@ -146,7 +147,8 @@ def _accurate(
 
     if whitened is None or isinstance(accumulator, Accumulator):
         return within(_CANCELLATION)
-    p, inverse = accumulator.features.size, lower_inverse(accumulator.root)
+    p = accumulator.features.size
+    inverse = lower_inverse(accumulator.root)
     diagonal = ridge(accumulator.features.free, p, fit.penalty.min())
     system = whitened / moments.weight + (inverse * diagonal) @ inverse.T
     singular = lapack.dpotrf(balance(system)[0] - _WHITE_ENOUGH * np.eye(p))[1]

@@ -66,7 +66,9 @@ def _features(fit: Estimate) -> GPFeatures:
 
 def _worst(job: Job, fit: Estimate) -> tuple[Array | None, bool]:
     """The row with the largest residual, and whether these are the rows that were fitted."""
-    features, solution, moments = fit.features, fit.solution, fit.moments
+    features = fit.features
+    solution = fit.solution
+    moments = fit.moments
     weights = features.raw_weights(solution.coefficients)
     op = Worst(job.screen, features, weights, 1 / np.maximum(solution.loss, 1e-200))
     result = job.run(op, "knot addition: residuals")
@@ -89,7 +91,8 @@ def _border(
 
 def extend(job: Job, fit: Estimate, knots: Array, penalty: float | None) -> Estimate:
     """The fit with more knots, from the border that they add to the Gram matrix."""
-    wider, height = _features(fit).extended(knots), len(fit.features.lower)
+    wider = _features(fit).extended(knots)
+    height = len(fit.features.lower)
     old, new = np.hsplit(wider.lower[height:], [height])
     spectrum = Spectrum(_border(job, fit, wider, old, new, "border"), wider.free)
     return Estimate(wider, spectrum, spectrum.solve(penalty), fit.tally)
@@ -106,7 +109,9 @@ def by_gain(
         return points
     weights, among, tolerance = features.remainder(points)
     useful = np.diag(among) > 100 * tolerance
-    points, weights, among = points[useful], weights[useful], among[useful][:, useful]
+    points = points[useful]
+    weights = weights[useful]
+    among = among[useful][:, useful]
     if not len(points):
         return points
     m, height = len(features.knots), len(features.lower)
@@ -135,7 +140,8 @@ def _candidates(fit: Estimate, rows: Rows, count: int, seed: int, worst: Array |
 
 def _steps(fit: Estimate, before: int, penalty: float | None) -> list[Step]:
     """GCV after each new knot, or after evenly spaced ones if that would take long."""
-    features, m = _features(fit), len(fit.features.knots)
+    features = _features(fit)
+    m = len(fit.features.knots)
     solves = int(np.clip(_HISTORY_WORK / (30 * m**3), 1, m - before))
     steps = []
     for size in np.linspace(before, m, solves + 1).round().astype(int)[1:-1].tolist():

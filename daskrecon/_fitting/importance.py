@@ -20,7 +20,8 @@ def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> A
     category's indicators share its effect in proportion to their variance.
     """
     X = X[: int(np.clip(_WORK / (mean.cost * X.shape[1]), _FEWEST_ROWS, _MOST_ROWS))]
-    fitted, effects = mean.values(transform(X)), []
+    fitted = mean.values(transform(X))
+    effects = []
     for j, count in enumerate(schema.indicators):
         mixed = X.copy()
         mixed[:, j] = np.roll(X[:, j], 1)

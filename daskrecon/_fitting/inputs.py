@@ -92,7 +92,9 @@ class Inputs:
         """With notes on what was chosen. `sample` has not been transformed."""
         if (given := transform_of(self.options.kernel)) is not None:
             return given, ()
-        X, schema, notes = sample.inputs, self.schema, self.notes
+        X = sample.inputs
+        schema = self.schema
+        notes = self.notes
         linear = tuple(j for j, role in self.roles.items() if role == "linear")
         found = Transform((), schema.indicators, linear=linear)
         if self.options.missing == "impute":
@@ -158,7 +160,9 @@ class Inputs:
         return embed(sample.inputs, rows.y, rows.weights, sample.numbers, counts, MAX_INDICATORS)
 
     def _warps(self, transform: Transform, sample: Sample) -> dict[int, Warp]:
-        found, candidates, inputs = dict[int, Warp](), dict[int, Warp](), sample.inputs
+        found = dict[int, Warp]()
+        candidates = dict[int, Warp]()
+        inputs = sample.inputs
         for one, place in zip(transform.maps, transform.places, strict=True):
             j = one.inputs[0]
             x = inputs[:_SHAPE_ROWS, j]
@@ -166,7 +170,8 @@ class Inputs:
             if one.kind != "number" or j in self.roles or len(x) < 10 or not np.ptp(x):
                 continue
             warp = Warp.of(j, x)
-            (middle, fence), ends = warp.scales[0], (sample.low[j], sample.high[j])
+            middle, fence = warp.scales[0]
+            ends = (sample.low[j], sample.high[j])
             if max(abs(end - middle) for end in ends) > 2 * fence:
                 found[j] = warp
             if uneven(warp, x):

@@ -76,7 +76,8 @@ class Replicates(RowPass[Partial | None]):
     name = "replicates"
 
     def rows(self, rows: Rows) -> Partial:
-        x, m = rows.X[:, 0], len(self.knots)
+        x = rows.X[:, 0]
+        m = len(self.knots)
         nearest = np.searchsorted((self.knots[1:] + self.knots[:-1]) / 2, x)
         # A design that went through a text file or single precision is still that design.
         on = np.abs(x - self.knots[nearest]) <= 1e-6 * np.ptp(self.knots)
@@ -117,6 +118,7 @@ def pooled(parts: Sequence[Partial]) -> Partial:
     for part in parts[1:]:
         total, gap = weight + part["weight"], part["mean"] - mean
         share = part["weight"] / np.where(total > 0, total, 1)
-        mean, squares = mean + share * gap, squares + part["scatter"] + weight * share * gap**2
+        mean = mean + share * gap
+        squares = squares + part["scatter"] + weight * share * gap**2
         weight = total
     return {"mean": mean, "scatter": squares}

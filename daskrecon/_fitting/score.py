@@ -49,10 +49,12 @@ class _Errors(RowPass[Score]):
     def finish(self, total: Partial) -> Score:
         if self.warns:
             self.values.domain.warn(total["strays"])
-        rmse, varies = np.sqrt(total["squares"] / total["weight"]), total["scatter"] > 0
+        rmse = np.sqrt(total["squares"] / total["weight"])
+        varies = total["scatter"] > 0
         r2 = 1 - total["squares"] / np.where(varies, total["scatter"], 1)
         r2 = np.where(varies, r2, rmse <= 1e-9 * np.abs(total["mean"]))
-        mae, tally = total["absolute"] / total["weight"], Tally.of(total)
+        mae = total["absolute"] / total["weight"]
+        tally = Tally.of(total)
         errors = [per_target(figure, self.values.multi) for figure in (rmse, mae, r2)]
         if self.values.family.observed(np.zeros((0, 1))) is None:
             errors = [None] * 3

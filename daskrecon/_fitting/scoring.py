@@ -169,15 +169,22 @@ class _Newton(RowPass[Expansion]):
 
     def __post_init__(self) -> None:
         p, t = self.coefficients.shape
-        self.cost, self.size = self.features.raw_cost + (1.0 + t) * p * p + 200 * t, 8 * t * p * p
+        self.cost = self.features.raw_cost + (1.0 + t) * p * p + 200 * t
+        self.size = 8 * t * p * p
 
     def rows(self, rows: Rows) -> Partial:
-        features, family, (p, t) = self.features, self.family, self.coefficients.shape
-        loss, score, grams = 0.0, np.zeros((p, t)), np.zeros((t, p, p))
+        features = self.features
+        family = self.family
+        p, t = self.coefficients.shape
+        loss = 0.0
+        score = np.zeros((p, t))
+        grams = np.zeros((t, p, p))
         weights = np.ones(len(rows)) if rows.w is None else rows.w
         for some, tile in features.tiles(rows.X):
             lower_multiply(features.lower, tile)
-            F, y, w = tile[features.skip :], rows.y[some], weights[some]
+            F = tile[features.skip :]
+            y = rows.y[some]
+            w = weights[some]
             eta = family.shifted(
                 (self.coefficients.T @ F).T, None if rows.offset is None else rows.offset[some]
             )
@@ -190,7 +197,8 @@ class _Newton(RowPass[Expansion]):
         return {"loss": np.asarray(loss), "score": score, "grams": grams, "weight": weights.sum()}
 
     def finish(self, total: Partial) -> Expansion:
-        unit, lower = total["weight"] / Tally.of(total).kept, np.tril(total["grams"])
+        unit = total["weight"] / Tally.of(total).kept
+        lower = np.tril(total["grams"])
         grams = lower + np.tril(lower, -1).transpose(0, 2, 1)
         return Expansion(float(total["loss"] / unit), total["score"] / unit, grams / unit)
 

@@ -159,7 +159,9 @@ def add_knots(state: State, job: Job, count: int, rule: str) -> State:
         size = max(_ROWS_PER_KNOT * count, sample_size(old.basis.n_knots, columns))
     check = None if state.family.quadratic else Checking(state.family)
     sample = scan(job, size, state.seed, check)
-    terms, steps, same_rows = [], list[Step](), False
+    terms = []
+    steps = list[Step]()
+    same_rows = False
     for i, training in enumerate(_trainings(state, job, sample)):
         fit = Fit(old.terms[i], training.family)
         if (patches := fit.term.patches) is not None:

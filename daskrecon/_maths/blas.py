@@ -86,7 +86,8 @@ def _checked(square: Array, tile: Array) -> tuple[str, Any]:
 
 def lower_multiply(lower: Array, tile: Array) -> None:
     """tile ← lower @ tile in place, at half the cost of a full product."""
-    (p, k), (prefix, scalar) = tile.shape, _checked(lower, tile)
+    p, k = tile.shape
+    prefix, scalar = _checked(lower, tile)
     if p and k:
         _routine(f"{prefix}trmm", 11)(
             b"R", b"U", b"N", b"N", _int(k), _int(p), ctypes.byref(scalar(1.0)),
@@ -96,7 +97,8 @@ def lower_multiply(lower: Array, tile: Array) -> None:
 
 def lower_square(tile: Array, out: Array, *, add: bool) -> None:
     """Put, or add, the lower triangle of tile @ tile.T into that of `out`."""
-    (p, k), (prefix, scalar) = tile.shape, _checked(out, tile)
+    p, k = tile.shape
+    prefix, scalar = _checked(out, tile)
     if p and k:
         _routine(f"{prefix}syrk", 10)(
             b"U", b"T", _int(p), _int(k), ctypes.byref(scalar(1.0)), tile.ctypes.data, _int(k),
@@ -106,7 +108,8 @@ def lower_square(tile: Array, out: Array, *, add: bool) -> None:
 
 def _in_place(name: str, square: Array, *flags: bytes) -> bool:
     """Call LAPACK on the lower triangle of a C-contiguous matrix, and say if it succeeded."""
-    failed, p = ctypes.c_int64(0), len(square)
+    failed = ctypes.c_int64(0)
+    p = len(square)
     _routine(_checked(square, square)[0] + name, 5 + len(flags))(
         b"U", *flags, _int(p), square.ctypes.data, _int(max(p, 1)), ctypes.byref(failed)
     )
@@ -125,7 +128,8 @@ def invert_lower(lower: Array) -> None:
 
 def lower_solve(lower: Array, tile: Array, *, transposed: bool = False) -> None:
     """tile ← L⁻¹ @ tile in place, or L⁻ᵀ @ tile."""
-    (p, k), (prefix, scalar) = tile.shape, _checked(lower, tile)
+    p, k = tile.shape
+    prefix, scalar = _checked(lower, tile)
     if p and k == 1:  # a third of the time, since nothing is packed
         _routine(f"{prefix}trsv", 8)(
             b"U", b"N" if transposed else b"T", b"N", _int(p), lower.ctypes.data, _int(p),

@@ -95,7 +95,8 @@ class Radial(Columns):
 
     def __init__(self, shape: Shape, knots: Array, u: Array, dtype: type) -> None:
         super().__init__(shape, knots, u, dtype)
-        self._root, self._gaussian = shape.matrix, math.isinf(shape.nu)
+        self._root = shape.matrix
+        self._gaussian = math.isinf(shape.nu)
         self._mapped = knots @ self._root.T
         squares = np.einsum("ij,ij->i", self._mapped, self._mapped)
         right = np.empty((len(self._root) + 2, u.shape[1]))

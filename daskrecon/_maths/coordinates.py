@@ -112,7 +112,9 @@ class JointCoordinates:
 
     def __init__(self, start: Point, spread: Spread, *, full: bool, nu: bool) -> None:
         shape = replace(start.shape, root=start.shape.matrix) if full else start.shape
-        self.start, self._full, self._nu = replace(start, shape=shape), full, nu
+        self.start = replace(start, shape=shape)
+        self._full = full
+        self._nu = nu
         mapped = shape.matrix @ spread.axes
         values, vectors = np.linalg.eigh(mapped.T @ mapped)
         stiffness = np.sqrt(np.maximum(values, 0) + _SLACK)
@@ -130,7 +132,8 @@ class JointCoordinates:
         self.size = self._split + len(shape.root) * (len(self._bend) if full else 1) + nu
 
     def point(self, x: Array) -> Point:
-        start, rest = self.start, x[self._split : len(x) - self._nu]
+        start = self.start
+        rest = x[self._split : len(x) - self._nu]
         knots = start.knots + x[: self._split].reshape(len(start.knots), -1) @ self._move
         root = start.shape.root
         change = rest.reshape(len(root), -1) @ self._bend if self._full else rest * self._bend

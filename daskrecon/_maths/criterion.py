@@ -53,13 +53,15 @@ class Pool:
 
     @classmethod
     def of(cls, rows: Array) -> Self:
-        low, width = rows.min(axis=0), np.ptp(rows, axis=0)
+        low = rows.min(axis=0)
+        width = np.ptp(rows, axis=0)
         points = np.ascontiguousarray(((rows - low)[:, width > 0] / width[width > 0]).T)
         return cls(points, np.array([np.median(np.diff(np.unique(x))) / 2 for x in points]))
 
     def draw(self, m: int, seed: int, batch: int) -> Array:
         """One batch of subsets, as row numbers (BATCH, m)."""
-        random, n = np.random.default_rng([seed, 1, batch]), self.points.shape[1]
+        random = np.random.default_rng([seed, 1, batch])
+        n = self.points.shape[1]
         if n < 4 * m:
             return random.permuted(np.tile(np.arange(n), (BATCH, 1)), axis=1)[:, :m]
         subsets = random.integers(n, size=(BATCH, m), dtype=np.int32)
@@ -72,7 +74,8 @@ class Pool:
 
     def best(self, m: int, seed: int, start: int, stop: int) -> tuple[tuple[bool, float], Array]:
         """The rank (has a tie, c) and the rows of the first best of the subsets start to stop."""
-        rank, winner = (True, np.inf), np.arange(m)
+        rank = (True, np.inf)
+        winner = np.arange(m)
         for batch in range(start // BATCH, -(-stop // BATCH)):
             first = batch * BATCH
             subsets = self.draw(m, seed, batch)[max(start - first, 0) : stop - first]

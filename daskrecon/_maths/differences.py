@@ -43,18 +43,22 @@ class EvenSmoother:
     """
 
     def __init__(self, y: Array, w: float) -> None:
-        self._m, self._w = len(y), w
+        self._m = len(y)
+        self._w = w
         spectrum = dct(y, norm="ortho")
         self._halves = []
         # `slack` is 1 - c'c, known exactly. Computing it is what would cancel at large α.
         for first, slack in ((1, 0.0), (2, 2 / self._m)):
             angle = np.arange(first, self._m, 2) * (np.pi / (2 * self._m))
-            mu, c = 4 * np.sin(angle) ** 2, 2 / math.sqrt(self._m) * np.cos(angle)
+            mu = 4 * np.sin(angle) ** 2
+            c = 2 / math.sqrt(self._m) * np.cos(angle)
             self._halves.append((spectrum[first::2].copy(), mu**2, mu * c, c**2, slack))
 
     def __call__(self, alpha: float) -> Fit:
         alpha = float(np.clip(alpha, *_ALPHA_RANGE)) / self._w
-        residual, edf, spare = np.zeros(self._m), 1.0, 0.0
+        residual = np.zeros(self._m)
+        edf = 1.0
+        spare = 0.0
         for first, (y, mu2, mu_c, c2, slack) in enumerate(self._halves, start=1):
             kept = 1 / (1 + alpha * mu2)
             lost = alpha * mu2 * kept
@@ -82,7 +86,8 @@ class UnevenSmoother:
         # steps along a run against those across runs, and keeps the work in cache.
         self._runs = min(math.isqrt(16 * self._m), 1024, self._m)
         self._y, self._w = self._folded(y), self._folded(w)
-        self._after, self._before = self._folded(h), self._folded(np.r_[0.0, h])
+        self._after = self._folded(h)
+        self._before = self._folded(np.r_[0.0, h])
         self._width = self._folded(np.r_[0.0, (h[1:] + h[:-1]) / 2])
 
     def _folded(self, values: Array) -> Array:
@@ -92,10 +97,14 @@ class UnevenSmoother:
         return np.ascontiguousarray(padded.reshape(self._runs, length).T)
 
     def __call__(self, alpha: float) -> Fit:
-        y, w, q = self._y, self._w, self._width / np.clip(alpha, *_ALPHA_RANGE)
+        y = self._y
+        w = self._w
+        q = self._width / np.clip(alpha, *_ALPHA_RANGE)
         from_left = [message.copy() for message in _messages(y, w, q, self._after)]
         from_right = _messages(*(np.flip(array) for array in (y, w, q, self._before)))
-        residual, edf, spare = np.empty_like(y), 0.0, 0.0
+        residual = np.empty_like(y)
+        edf = 0.0
+        spare = 0.0
         for i, right in zip(reversed(range(len(y))), from_right, strict=True):
             precision, information, scale = _meet(from_left.pop(), right[:, ::-1], q[i])
             own = w[i] * scale
@@ -143,7 +152,8 @@ def _messages(y: Array, w: Array, q: Array, h: Array) -> Iterator[Array]:
         _advance(maps, *map(np.ascontiguousarray, row))
         if maps[0, 0].max() > 1e30:
             maps *= 1 / maps[0, 0]
-    message, entering = np.empty((9, runs)), np.eye(9)[0]
+    message = np.empty((9, runs))
+    entering = np.eye(9)[0]
     for run, across in enumerate(np.moveaxis(maps, 2, 0).copy()):
         message[:, run] = entering
         entering = across @ entering
@@ -161,7 +171,9 @@ def _meet(left: Array, right: Array, q: Array) -> tuple[Array, Array, Array]:
     """
     _, a00, a01, a11, a_det, a_eta0, a_eta1, a_xi0, _ = left
     _, b00, b01, b11, b_det, b_eta0, b_eta1, b_xi0, _ = right
-    c, a00, a_eta0 = 1 + q * a11, a00 + q * a_det, a_eta0 + q * a_xi0
+    c = 1 + q * a11
+    a00 = a00 + q * a_det
+    a_eta0 = a_eta0 + q * a_xi0
     precision = a_det + c * b_det + a00 * b11 + a11 * b00 + 2 * a01 * b01
     information = a_xi0 + c * b_xi0 + a11 * b_eta0 + b11 * a_eta0 + a01 * b_eta1 + b01 * a_eta1
     return precision, information, a11 + c * b11

@@ -25,7 +25,8 @@ class Border:
         self.old = np.vstack([old, -fitted.T])
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
-        (size, height), t = self.old.shape, y.shape[1]
+        size, height = self.old.shape
+        t = y.shape[1]
         with_old, with_new = np.zeros((size, height)), np.zeros((size, size))
         for rows, tile in self.features.tiles(X, t):
             tile[-t:] = y[rows].T
@@ -65,7 +66,8 @@ def choose(joint: Moments, free: int, among: Array, penalties: Array, count: int
     `joint` has the candidates' remainders after the current features, and `among` is their
     penalty matrix. Returns at most `count` candidates, in the order chosen.
     """
-    p, penalty = len(joint.gram) - len(among), float(np.median(penalties))
+    p = len(joint.gram) - len(among)
+    penalty = float(np.median(penalties))
     H = joint.gram / joint.weight
     unit, scale = balance(H[:p, :p] + np.diag(ridge(free, p, penalty)))
     factor, order = pivoted_cholesky(unit, 1e-13)
@@ -76,9 +78,11 @@ def choose(joint: Moments, free: int, among: Array, penalties: Array, count: int
     whole = H[p:, p:] + penalty * among
     rest = whole - known.T @ known
     size = np.sqrt(np.maximum(joint.squares, 1e-300))
-    pull, left = joint.cross[p:] / size, np.diag(rest).copy()
+    pull = joint.cross[p:] / size
+    left = np.diag(rest).copy()
     least = _EXPLAINED * np.abs(np.diag(whole))
-    directions, chosen = np.zeros((min(count, len(rest)), len(rest))), list[int]()
+    directions = np.zeros((min(count, len(rest)), len(rest)))
+    chosen = list[int]()
     for k in range(len(directions)):
         usable = left > least
         if not usable.any():

@@ -144,7 +144,9 @@ class GPFeatures(Features):
     def direct(self, weights: Array) -> Callable[[Array], Array] | None:
         if self.shape.product or self.shape.nu not in ORDERS or callable(self.trend.option):
             return None
-        q, d, root = self.free, len(self.scale), self.shape.matrix.T.copy()
+        q = self.free
+        d = len(self.scale)
+        root = self.shape.matrix.T.copy()
         corners = np.vstack([np.zeros(d), np.eye(d)])
         trend = self.trend.at(corners, corners.T).T @ weights[:q]
         slopes = (trend[1:] - trend[0]) / self.scale[:, None]
@@ -158,7 +160,8 @@ class GPFeatures(Features):
         return 1 + np.einsum("ij,ij->j", raw[:q], self._among_pivots @ raw[:q] - 2 * raw[q : 2 * q])
 
     def raw_gradient(self, X: Array, weights: Array) -> Array:
-        q, kernel = self.free, self.columns(self.scaled(X))
+        q = self.free
+        kernel = self.columns(self.scaled(X))
         _, slope = kernel.whole()
         result = np.stack([kernel.gradient(slope, alpha) for alpha in weights[q:].T])
         result += np.einsum("qt,qdk->tdk", weights[:q], self.trend.gradient(X, self.scale))
@@ -237,7 +240,8 @@ def _direct(
 
 def _cholesky_skipping(matrix: Array, tolerance: float) -> tuple[Array, Array]:
     """The Cholesky factor in the given order, leaving out rows that earlier ones explain."""
-    factor, kept = np.zeros(matrix.shape), list[int]()
+    factor = np.zeros(matrix.shape)
+    kept = list[int]()
     for j in range(len(matrix)):
         done = factor[j:, : len(kept)]
         column = matrix[j:, j] - done @ done[0]

@@ -109,7 +109,8 @@ class Head:
 def _spread_out(u: Array) -> Array:
     """Points of `u`, each the farthest from those before it, leaving out the most extreme."""
     u = u[:20_000].clip(*np.quantile(u, [0.002, 0.998], axis=0))
-    chosen, distances = [], np.square(u).sum(axis=1)
+    chosen = []
+    distances = np.square(u).sum(axis=1)
     distances = distances.max() - distances
     for first in range(_BUMPS * u.shape[1]):
         chosen.append(u[np.argmax(distances)])

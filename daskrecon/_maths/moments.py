@@ -139,7 +139,8 @@ class FastAccumulator:
         unit = 1.0 if w is None or not len(w) else float(w.max())  # keeps weights in range
         roots = None if w is None else np.sqrt(w / unit)
         total = (self._raw if self.squares_raw else self._whitened)(X, y, roots)
-        counts, some = _counts(X, w), slice(None, None, _POWER_STRIDE)
+        counts = _counts(X, w)
+        some = slice(None, None, _POWER_STRIDE)
         powers = [self.features.transform(tile)[1] for _, tile in self.features.tiles(X[some])]
         mean = (
             np.average(np.hstack(powers), weights=None if w is None else w[some]) if powers else 0
@@ -147,7 +148,8 @@ class FastAccumulator:
         return {"lower": unit * total, **counts, "power": mean * counts["weight"]}
 
     def _raw(self, X: Array, y: Array, roots: Array | None) -> Array:
-        t, total = y.shape[1], np.zeros(self.lower.shape)
+        t = y.shape[1]
+        total = np.zeros(self.lower.shape)
         for rows, tile in self.features.tiles(X, t):
             tile[-t:] = y[rows].T
             tile[-t:] = self.lower[-t:] @ tile
@@ -177,7 +179,8 @@ class FastAccumulator:
 
     def _whitened_total(self, sums: Partial) -> Array:
         """The sums of the whitened features and the residuals."""
-        total, (p, t) = _symmetric(sums["lower"]), self.anchor.shape
+        total = _symmetric(sums["lower"])
+        p, t = self.anchor.shape
         if not self.squares_raw:
             return total
         transform = self.lower[self.features.skip :].copy()
@@ -185,7 +188,8 @@ class FastAccumulator:
         return transform @ total @ transform.T
 
     def finish(self, sums: Partial) -> Moments:
-        back, p = block_diag(self.root, np.eye(self.anchor.shape[1])), len(self.anchor)
+        back = block_diag(self.root, np.eye(self.anchor.shape[1]))
+        p = len(self.anchor)
         whitened = self._whitened_total(sums)
         total = back @ whitened @ back.T
         return replace(

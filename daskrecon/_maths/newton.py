@@ -152,15 +152,15 @@ class Iterate:
 
     def with_likeliest_penalty(self) -> "Iterate":
         """By MacKay's fixed point, on the quadratic expansion."""
-        c, free, dispersion = self.coefficients, self.free, self.family.dispersion
+        c = self.coefficients
+        free = self.free
+        dispersion = self.family.dispersion
         if len(c) == free:
             return self
         spectra, scales = [], []
         for gram, score, own in zip(self.expansion.grams, self.expansion.score.T, c.T, strict=True):
-            right, lift = (
-                score + gram @ own,
-                gram[free:, :free] @ np.linalg.pinv(gram[:free, :free]),
-            )
+            right = score + gram @ own
+            lift = gram[free:, :free] @ np.linalg.pinv(gram[:free, :free])
             values, vectors = np.linalg.eigh(gram[free:, free:] - lift @ gram[:free, free:])
             useful = values > 1e-14 * values[-1]
             spectra.append(
@@ -176,7 +176,8 @@ class Iterate:
             used = (values / (values + precision)).sum(axis=0)
             size = (squares / np.square(values + precision)).sum(axis=0) / dispersion
             if self.family.coupled:
-                used, size = used.sum(), size.sum()
+                used = used.sum()
+                size = size.sum()
             # The expansion holds only so far.
             precision = ((used + 1e-9) / (size + 1e-300) + 0 * start).clip(start / 30, start * 1e3)
         least = np.mean(scales) if self.family.coupled else np.array(scales)
@@ -200,7 +201,9 @@ def descend(
 
     Steps are halved until they gain. `loss` tries one more cheaply than `expand`, if it can.
     """
-    now, family, gain = start, start.family, np.inf
+    now = start
+    family = start.family
+    gain = np.inf
     for _ in range(steps):
         step, gain = now.direction(sample)
         if not gain >= tolerance:

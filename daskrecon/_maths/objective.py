@@ -54,8 +54,11 @@ class Backward:
     def _run(
         self, X: Array, y: Array, w: Array | None, tiles: list[tuple[slice, Array]]
     ) -> Partial:
-        features, q, u = self.features, self.features.free, self.features.scaled(X)
-        lagrange, kernel = features.trend.at(X, u), features.columns(u, self.dtype)
+        features = self.features
+        q = self.features.free
+        u = self.features.scaled(X)
+        lagrange = features.trend.at(X, u)
+        kernel = features.columns(u, self.dtype)
         filled = (
             (rows, tile[q:], kernel.fill(rows, tile[q:], with_slope=True)) for rows, tile in tiles
         )
@@ -152,19 +155,24 @@ class Objective:
             return cho_solve((factor, True), right / scale, check_finite=False) / scale
 
         c = self.coefficients = solve(b)
-        n, t = float(moments.rows), b.shape[1]
+        n = float(moments.rows)
+        t = b.shape[1]
         mean_square = moments.squares / moments.weight
         self._floor = _FLOOR * mean_square + 1e-300
         self._ridge = penalty * D @ np.square(c)
         J = np.maximum(mean_square - np.einsum("pt,pt->t", c, b), self._ridge)
         if kind == "gcv":
-            J, self._ridge = J - self._ridge, np.zeros(t)
+            J = J - self._ridge
+            self._ridge = np.zeros(t)
         self._share = 1 / (t * (J + self._floor))
-        self._U, self._Q, self._rest = -2 * c * self._share, None, 0.0
+        self._U = -2 * c * self._share
+        self._Q = None
+        self._rest = 0.0
         #: The derivative with respect to the matrix λD.
         self._by_penalty = (c * self._share) @ c.T
         if kind == "likelihood":
-            inverse, spare = solve(np.eye(len(D))), max(n - features.free, 1)
+            inverse = solve(np.eye(len(D)))
+            spare = max(n - features.free, 1)
             log_det = 2 * np.log(np.diag(factor) * scale[:, 0]).sum() - D.sum() * np.log(penalty)
             self._rest, self._Q = log_det / spare, 2 * inverse / spare
             self._by_penalty += (inverse - np.diag(D / penalty)) / spare
@@ -175,7 +183,8 @@ class Objective:
             e = inverse @ (penalty * D[:, None] * c)
             ce = (c * self._share) @ e.T
             self._rest = -2 * np.log(spare / n)
-            self._U, self._Q = self._U - 2 * e * self._share, 2 * ce + 4 * M / spare
+            self._U = self._U - 2 * e * self._share
+            self._Q = 2 * ce + 4 * M / spare
             self._by_penalty = ce + ce.T - 2 * (inverse - M) / spare
 
     def backward(self, dtype: type = np.float64) -> Backward:

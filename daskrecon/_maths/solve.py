@@ -140,7 +140,8 @@ class Spectrum:
 
     def solve(self, penalty: float | Array | None = None) -> Solution:
         """Fit at the given λ, or with None at each target's best by GCV."""
-        anchor, targets = self.moments.anchor, range(self._data.shape[1])
+        anchor = self.moments.anchor
+        targets = range(self._data.shape[1])
         chosen = [self.best_penalty(k) for k in targets] if penalty is None else penalty
         penalties = np.ones(len(targets)) * chosen
         s = self.s[:, None]

@@ -135,7 +135,8 @@ class SplineBasis:
         self.knots, self._span = _checked(knots)
         self._low = self.knots.min()
         order = np.argsort(self.knots[:, 0])
-        breaks, values = self._scaled(self.knots[order]), np.eye(len(order))[order]
+        breaks = self._scaled(self.knots[order])
+        values = np.eye(len(order))[order]
         if len(order) == 1:
             breaks, values = np.array([0.0, 1.0]), np.ones((2, 1))
         self._spline = CubicSpline(breaks, values)
@@ -186,7 +187,8 @@ def _checked(knots: ArrayLike) -> tuple[Array, float]:
 def _product(factors: Array) -> tuple[Array, Array]:
     """The product of each row as a mantissa and a power of two, so that it cannot overflow."""
     mantissas, exponents = np.frexp(factors)
-    mantissa, exponent = np.ones(len(factors)), exponents.sum(axis=1, dtype=np.intc)
+    mantissa = np.ones(len(factors))
+    exponent = exponents.sum(axis=1, dtype=np.intc)
     for start in range(0, factors.shape[1], _FACTORS):
         mantissa, carry = np.frexp(mantissa * mantissas[:, start : start + _FACTORS].prod(axis=1))
         exponent += carry

@@ -73,7 +73,8 @@ class Assessment:
     def restore(cls, stored: Stored) -> Self | None:
         if not (arrays := under("assessment", stored.arrays)):
             return None
-        own, score = Stored(arrays=under("validation", arrays)), None
+        own = Stored(arrays=under("validation", arrays))
+        score = None
         if own.arrays:
             score = Score(**{name: own.get(name) for name in (*FIGURES, "n_rows", "n_dropped")})
         unseen = None

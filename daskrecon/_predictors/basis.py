@@ -132,7 +132,9 @@ class GlobalBasis:
 
     @property
     def statistics(self) -> Statistics:
-        rows, weight, fit = self.moments.rows, self.moments.weight, self.solution
+        rows = self.moments.rows
+        weight = self.moments.weight
+        fit = self.solution
         return Statistics(rows, weight, fit.penalty, fit.loss, fit.edf, fit.gcv)
 
     @property
@@ -181,7 +183,8 @@ class GlobalBasis:
         if low == high:
             return np.zeros(0), np.zeros(0)
         if chosen := self.solution.penalty[target]:
-            low, high = min(low, math.log(chosen) - 2), max(high, math.log(chosen) + 2)
+            low = min(low, math.log(chosen) - 2)
+            high = max(high, math.log(chosen) + 2)
         penalties = np.exp(np.linspace(low, high, _PENALTIES))
         gcv = self.spectrum.curve(penalties, target)[2]
         return penalties, np.where(np.isfinite(gcv), gcv, np.nan)

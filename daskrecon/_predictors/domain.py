@@ -45,7 +45,8 @@ class Domain:
         """The range (2, e) in which points are free, how far they go beyond it, and its length."""
         low, high = self.transform.bounds(self.low, self.high)
         with np.errstate(invalid="ignore"):
-            reach, span = self.reach[self.transform.sources], high - low
+            reach = self.reach[self.transform.sources]
+            span = high - low
             # With few rows, the next one often lies a little beyond them all.
             room = np.where(np.isinf(reach), np.inf, (reach + 4 / self.rows) * span)
         free = np.array([np.fmin(low - room, self.knots[0]), np.fmax(high + room, self.knots[1])])
@@ -57,7 +58,8 @@ class Domain:
 
     def points(self, X: Array) -> tuple[Array, Array | None]:
         """The points, and if any was held back, by how much."""
-        U, ((low, high), room, _) = self.transform(X), self._edges
+        U = self.transform(X)
+        ((low, high), room, _) = self._edges
         if not ((low > U).any() or (high < U).any()):
             return U, None
         with np.errstate(over="ignore", invalid="ignore"):
@@ -82,7 +84,8 @@ class Domain:
 
     def strays(self, X: Array) -> Array:
         """For each input, how many rows lie far outside its range or have an unseen level."""
-        counts, U = np.zeros(len(self.columns), np.int64), self.transform(X)
+        counts = np.zeros(len(self.columns), np.int64)
+        U = self.transform(X)
         low, high = self._far
         if (low > U).any() or (high < U).any():
             far = np.isfinite(U) & ((low > U) | (high < U))
@@ -105,9 +108,11 @@ class Domain:
         """Of the result of `strays`. With `lazy` it is for some of the rows only."""
         if not counts.any():
             return
-        parts, inputs = [], np.flatnonzero(counts)
+        parts = []
+        inputs = np.flatnonzero(counts)
         for j in inputs[:_INPUTS_NAMED]:
-            column, rows = self.columns[j], f"{counts[j]:,} row{'s' * int(counts[j] != 1)}"
+            column = self.columns[j]
+            rows = f"{counts[j]:,} row{'s' * int(counts[j] != 1)}"
             what = "has a level that the model has not seen"
             if not column.levels:
                 span = " to ".join(column.show(end[j]) for end in (self.low, self.high))
@@ -129,7 +134,8 @@ class Watched:
 
     def __init__(self, function: Callable[..., Any], domain: Domain, lazy: bool = False) -> None:
         self._function, self._domain, self._lazy = function, domain, lazy
-        self._lock, self._counts = threading.Lock(), np.zeros(len(domain.columns), np.int64)
+        self._lock = threading.Lock()
+        self._counts = np.zeros(len(domain.columns), np.int64)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Watched, (self._function, self._domain, True)

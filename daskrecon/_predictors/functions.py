@@ -134,7 +134,8 @@ class WithInterval(Interval):
     with_std: bool
 
     def _evaluate(self, at: _At) -> tuple[Array, ...]:
-        latent, family = self._latent(at), self.family
+        latent = self._latent(at)
+        family = self.family
         std = (family.std(latent),) if self.with_std else ()
         return family.mean(latent.mean), *std, *family.interval(latent, self.level)
 

@@ -116,7 +116,9 @@ class _StackedPosterior:
 
     def __call__(self, U: Array) -> Latent:
         """The patches' variance, carried through the head by its slope."""
-        eta, local, family = self.mean.whole.values(U), self.local(U), self.mean.family
+        eta = self.mean.whole.values(U)
+        local = self.local(U)
+        family = self.mean.family
         z = head_inputs(family, eta, local.mean)
         own = slice(None) if local.mean.shape[1] == family.width and z.shape[2] == 2 else slice(1)
         step = np.zeros(z.shape[1:])

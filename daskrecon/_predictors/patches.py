@@ -55,16 +55,19 @@ class PatchedMean:
         return max(_TILE_VALUES // self.alpha.shape[1], 1)
 
     def values(self, U: Array) -> Array:
-        V, members = np.subtract(U, self.prior.centre, order="C"), self.partition.members
+        V = np.subtract(U, self.prior.centre, order="C")
+        members = self.partition.members
         routes = self.partition.route(V)
         return self.base(U) + self.prior.kernel.blended(V, routes, self.points, members, self.alpha)
 
     def gradient(self, U: Array) -> Array:
-        V, kernel = np.subtract(U, self.prior.centre, order="C"), self.prior.kernel
+        V = np.subtract(U, self.prior.centre, order="C")
+        kernel = self.prior.kernel
         result = self.prior.share * self.basis.gradient(U)
         routes, slopes = self.partition.sloped(V)
         for patch, pairs in routes.tiles(self.tile):
-            rows, given = routes.rows[pairs], (self.knots_of(patch), self.alpha[patch])
+            rows = routes.rows[pairs]
+            given = (self.knots_of(patch), self.alpha[patch])
             result[rows] += routes.weights[pairs, None, None] * kernel.gradient(V[rows], *given)
             result[rows] += slopes[pairs, :, None] * kernel.product(V[rows], *given)[:, None]
         return result
@@ -89,7 +92,8 @@ class _Recent:
     """The latest factors of this process. They do not travel."""
 
     def __init__(self) -> None:
-        self._lock, self._bytes = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._bytes = 0
         self._kept: OrderedDict[int, list[tuple[Array, Array, Factor]]] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -124,7 +128,8 @@ class PatchedPosterior:
 
     def __call__(self, U: Array) -> Latent:
         mean, calibration = self.mean, self.calibration
-        V, overall = np.subtract(U, mean.prior.centre, order="C"), calibration.scale.mean(axis=0)
+        V = np.subtract(U, mean.prior.centre, order="C")
+        overall = calibration.scale.mean(axis=0)
         variance, noise = np.zeros((2, len(U), len(overall)))
         routes = mean.partition.route(V)
         for patch, pairs in routes.tiles(mean.tile):
@@ -147,7 +152,8 @@ class PatchedPosterior:
         return found
 
     def _unit_variance(self, patch: int, V: Array) -> Array:
-        kernel, knots = self.mean.prior.kernel, self.mean.knots_of(patch)
+        kernel = self.mean.prior.kernel
+        knots = self.mean.knots_of(patch)
         result = np.repeat(kernel.variance(V)[:, None], self.nuggets.shape[1], axis=1)
         for targets, used, factor in self._factors(patch):
             result[:, targets] -= factor.explained(kernel(knots[used], V))[:, None]
@@ -199,7 +205,8 @@ class Patched:
 
     @cached_property
     def statistics(self) -> Statistics:
-        (loss, edf, error), noise = self.figures, self.calibration.noise.mean(axis=0)
+        loss, edf, error = self.figures
+        noise = self.calibration.noise.mean(axis=0)
         found = replace(self.basis.statistics, loss=loss, edf=edf, gcv=error, noise=noise)
         return replace(found, penalty=self.prior.noise / found.rows) if self.exact else found
 
@@ -218,7 +225,8 @@ class Patched:
         return PatchedMean(self.basis.mean, self.prior, self.partition, points, self.alpha)
 
     def posterior(self, dispersion: Array) -> PatchedPosterior:
-        basis, nuggets = self.basis.posterior(dispersion), self.local.nuggets(self.prior.noise)
+        basis = self.basis.posterior(dispersion)
+        nuggets = self.local.nuggets(self.prior.noise)
         return PatchedPosterior(self.mean, basis, nuggets, self.calibration, dispersion)
 
     @property

@@ -152,7 +152,8 @@ class State:
         if "state/optimism" in stored.arrays:  # formats 1 and 2
             family = family.changed(optimism=stored["state/optimism"])
             family = family.refitted(predictor.statistics)
-        sizes, gcv = stored["history/m"].tolist(), stored["history/gcv"].tolist()
+        sizes = stored["history/m"].tolist()
+        gcv = stored["history/gcv"].tolist()
         schema = Schema.from_json(header["schema"])
         # Format 1 has the range of each indicator.
         low, high = stored["state/low"], stored["state/high"]

@@ -45,7 +45,8 @@ def calibration(knots: Knots, prior: Prior, solution: PatchSolution) -> Calibrat
         return np.column_stack([np.bincount(solution.cell, v) for v in values.T])
 
     used = knots.counts[:, None] > 0
-    squares, count = used * np.square(solution.left_out) / solution.variance, by_cell(used)
+    squares = used * np.square(solution.left_out) / solution.variance
+    count = by_cell(used)
     scale = (by_cell(squares) + _BORROWED * squares.sum(axis=0) / used.sum()) / (count + _BORROWED)
     standardised = (squares / (scale[solution.cell] + 1e-300))[used[:, 0]]
     if len(standardised) >= _FEWEST_FOR_QUANTILE:

@@ -85,7 +85,8 @@ class _ToKnots(RowPass[Sums]):
     def piece(self, blocks: Iterator[Block]) -> Partial:
         """One table serves all the blocks of a task."""
         assert self.screen is not None
-        sums, tallies = self._sums(), []
+        sums = self._sums()
+        tallies = []
         for block in blocks:
             rows, tally = self.screen(block)
             self._add(rows, sums)

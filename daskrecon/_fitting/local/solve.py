@@ -30,7 +30,8 @@ _TASK_SECONDS = 0.25
 
 def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
     if len(knots) <= MOST_IN_ONE_PATCH:
-        size, far = len(knots), 0.0
+        size = len(knots)
+        far = 0.0
     elif is_field(knots) or _dimension(knots.points, prior.metric) < _FIELD_DIMENSION:
         size, far = _FIELD
     else:
@@ -89,7 +90,8 @@ class _Solve(Pass[PatchSolution]):
     def block(self, block: Block) -> Partial:
         found = []
         for cell in range(block.start, block.start + len(block.X)):
-            members, own = self.partition.members[cell], int(self.partition.owned[cell])
+            members = self.partition.members[cell]
+            own = int(self.partition.owned[cell])
             points, residuals, nuggets = (
                 array.take(members, axis=0) for array in (self.points, self.residuals, self.nuggets)
             )
@@ -107,7 +109,8 @@ class _Solve(Pass[PatchSolution]):
         members, owned = self.partition.members, self.partition.owned
         place = np.empty(len(self.points), np.intp)
         place[members[np.arange(members.shape[1])[::-1] < owned[:, None]]] = np.arange(len(place))
-        variance, cell = total["variance"][place], np.repeat(np.arange(len(owned)), owned)[place]
+        variance = total["variance"][place]
+        cell = np.repeat(np.arange(len(owned)), owned)[place]
         rest = np.minimum(self.nuggets / variance, 1)
         return PatchSolution(total["alpha"], total["left_out"][place], variance, rest, cell)
 

@@ -24,7 +24,8 @@ _EVALUATIONS = 150
 
 def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
     """Add knots by gain, and tune again as the options say."""
-    options, rows = sample.options, sample.training(m)
+    options = sample.options
+    rows = sample.training(m)
     some = rows[: max(_ROWS_PER_KNOT * m, _FEWEST_ROWS)]
     with sample.held(some) as job:
         # A kernel that suited few knots can be so flat that more would be redundant.
@@ -53,7 +54,8 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
 
 def _with_rougher(sample: TuningSample, problem: Problem, candidate: Tuned) -> list[Scored]:
     """More knots resolve finer detail, which a rougher kernel may suit. The better comes first."""
-    starts, point = [candidate], candidate.point
+    starts = [candidate]
+    point = candidate.point
     if sample.options.kernel == "auto" and point.shape.nu in _ROUGHER:
         nu, stretch = _ROUGHER[point.shape.nu]
         shape = replace(point.shape, nu=nu).scaled(stretch)

@@ -21,7 +21,9 @@ def may_move(sample: TuningSample, m: int) -> bool:
 
 def fit_kernel(sample: TuningSample, rows: Rows, start: Tuned) -> Tuned:
     """Estimate the kernel's parameters, with the knots where they are."""
-    options, point, notes = sample.options, start.point, tuple[str, ...]()
+    options = sample.options
+    point = start.point
+    notes = tuple[str, ...]()
     kind = _OBJECTIVES[options.tune]
     if kind == "squares" and sample.n_rows < _ROWS_PER_KNOT * len(point.knots):
         kind = "likelihood"

@@ -127,7 +127,8 @@ class _Descent:
         return not self.point.shape.product and self.sample.spread.axes.shape[1] > 1
 
     def advance(self, step: _Round, *, full: bool) -> None:
-        options, problem = self.sample.options, replace(step.problem, trend=self.trend)
+        options = self.sample.options
+        problem = replace(step.problem, trend=self.trend)
         start = problem.solve(self.point, options.penalty, step.excess)[0]
         steps = JointCoordinates(start.point, self.sample.spread, full=full, nu=learns_nu(options))
         self.idle = 0

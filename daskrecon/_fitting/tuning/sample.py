@@ -60,7 +60,9 @@ class TuningSample:
 
     @classmethod
     def of(cls, job: Job, sample: Sample, options: Options) -> Self:
-        y, w, asked = sample.rows.y, sample.rows.w, options.budget.sample_rows
+        y = sample.rows.y
+        w = sample.rows.w
+        asked = options.budget.sample_rows
         shift = np.zeros(y.shape[1])
         if has_constant(options.trend):
             shift = np.where(np.ptp(y, axis=0) > 0, y.mean(axis=0), y[0])

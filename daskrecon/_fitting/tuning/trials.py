@@ -127,7 +127,8 @@ class _Trial:
 
     def _start(self, problem: Problem, given: Point) -> _Fit:
         """The best of a few overall scales. A user's kernel may be far off in scale too."""
-        shapes, named = [given.shape], isinstance(self.options.kernel, str)
+        shapes = [given.shape]
+        named = isinstance(self.options.kernel, str)
         if not named and self.options.tune == "none":
             return problem.solve(given, None)
         rates = given.shape.rates

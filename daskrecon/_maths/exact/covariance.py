@@ -77,9 +77,11 @@ class Structured(Covariance):
 
     @classmethod
     def of(cls, arrays: Partial) -> Self:
-        (nu, joint, constant), own = arrays["figures"].tolist(), None
+        nu, joint, constant = arrays["figures"].tolist()
+        own = None
         if "marginals" in arrays:
-            (order, product), (decay, b, c) = arrays["marginal_figures"], arrays["marginals"]
+            order, product = arrays["marginal_figures"]
+            decay, b, c = arrays["marginals"]
             own = Marginals(float(order), decay, b, c, float(product))
         return cls(nu, joint, arrays["rates"], arrays["slopes"], own, constant)
 
@@ -112,7 +114,8 @@ class Among:
         }
         if (own := c.marginals) is not None:
             pull, (additive, mix, product) = own.slopes(Z, Z, W, lower=True)
-            pull, trace = 2 * pull * own.decay, np.trace(W)
+            pull = 2 * pull * own.decay
+            trace = np.trace(W)
             by["points"] += pull
             by["decay"] = (pull * Z).sum(axis=0)
             by["additive"] = own.additive * (2 * additive + trace)

@@ -58,8 +58,11 @@ def loss(
 
 class _Factorised:
     def __init__(self, covariance: Structured, noise: float, group: Group, Z: Array) -> None:
-        y, G, n = group.knots.targets, group.trend, len(Z)
-        self.among, self.noise = Among(covariance, Z), noise / group.knots.weights.mean(axis=1)
+        y = group.knots.targets
+        G = group.trend
+        n = len(Z)
+        self.among = Among(covariance, Z)
+        self.noise = noise / group.knots.weights.mean(axis=1)
         least = rounding(n, float(np.trace(self.among.lower)) / n)
         self.factor = Factor.of(self.among.lower.copy, self.noise + least)
         of_trend, of_y = np.hsplit(self.factor.solve(np.hstack([G, y])), [G.shape[1]])
@@ -73,7 +76,8 @@ class _Factorised:
 
     def derivatives(self, variance: Array) -> Partial:
         """From dloss/dK = (t P - Σ α α'/σ²) / 2, where P is K⁻¹ with the trend projected out."""
-        W, t = self.factor.inverse(), len(variance)
+        W = self.factor.inverse()
+        t = len(variance)
         known = np.hstack([self.lifted, self.alpha / np.sqrt(t * variance)])
         W -= known @ known.T
         by = {**self.among.derivatives(W), "noise": W.diagonal() @ self.noise}

@@ -54,7 +54,8 @@ class Marginals:
         below the diagonal, and both points of a pair move. Then those by b, by c, and (in the
         first place of the last row) by the product's variance, (3, e).
         """
-        by_points, by_weights = np.zeros(A.shape[::-1]), np.zeros((3, A.shape[1]))
+        by_points = np.zeros(A.shape[::-1])
+        by_weights = np.zeros((3, A.shape[1]))
         if compiled := _compiled():
             given = self._tables(A), self._tables(B), *self._figures, lower
             compiled.slopes(*given, np.ascontiguousarray(W), by_points, by_weights)
@@ -74,7 +75,8 @@ class Marginals:
     def _one(self, A: Array, B: Array, j: int) -> tuple[Array, Array]:
         """m_j, and its derivative by the first point times the decay rate."""
         a, b = (np.clip(Z[:, j] * self.decay[j], -_FARTHEST, _FARTHEST) for Z in (A, B))
-        t, (p1, p2) = np.abs(h := a[:, None] - b), _POLYNOMIALS[self.nu]
+        t = np.abs(h := a[:, None] - b)
+        p1, p2 = _POLYNOMIALS[self.nu]
         fall = np.exp(-t)
         slope = fall * (p1 - 1 + t * (2 * p2 - p1 - t * p2)) * np.sign(h)
         return fall * (1 + t * (p1 + t * p2)), slope

@@ -78,7 +78,8 @@ class LogPosterior:
 
     def covariance(self, x: Array) -> tuple[Structured, float]:
         """The kernel and the noise."""
-        logs, own = self._logs(x), None
+        logs = self._logs(x)
+        own = None
         v = {name: np.exp(value) for name, value in logs.items()}
         if (nu := self.structure.marginal_nu) is not None:
             mix = expit(logs["mix"]).clip(max=1 - 1e-9)

@@ -33,7 +33,8 @@ def learn_warps(knots: Knots, warps: Mapping[int, Warp], linear: list[int]) -> d
     deviations = {j: part.std(axis=0) + 1e-300 for j, part in parts.items()}
     blends = {j: (part - part.mean(axis=0)) / deviations[j] for j, part in parts.items()}
     Z = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
-    trend, Z[:, linear] = np.c_[np.ones(len(Z)), Z[:, linear]], 0
+    trend = np.c_[np.ones(len(Z)), Z[:, linear]]
+    Z[:, linear] = 0
     knots = replace(knots, points=Z, targets=targets - targets.mean(axis=0))
     groups = []
     for rows in np.array_split(np.arange(len(Z)), -(-len(Z) // _GROUP)):
@@ -41,12 +42,15 @@ def learn_warps(knots: Knots, warps: Mapping[int, Warp], linear: list[int]) -> d
         groups.append(Group(knots[rows], span[:, sizes > 1e-9 * sizes[0]]))
     posterior = LogPosterior(Structure(2.5), groups, blends)
     posterior.descend(_EVALUATIONS, tolerance=0.2)
-    x, found = posterior.x, {}
+    x = posterior.x
+    found = {}
     Z = posterior.points(x)
     best = posterior.likelihood(x, Z, derivatives=False)[0]
     for (j, scales), weights in zip(blends.items(), posterior.weights(x), strict=True):
         # On its own scale, the input may want the bulk or the whole at the same length.
-        own, other, rivals = scales[:, 0], Z.copy(), []
+        own = scales[:, 0]
+        other = Z.copy()
+        rivals = []
         bulk = np.ptp(np.quantile(np.c_[Z[:, j], own], [0.1, 0.9], axis=0), axis=0) + 1e-9
         for stretch in (Z[:, j].std(), bulk[0] / bulk[1]):
             other[:, j] = own * stretch

@@ -33,7 +33,8 @@ class _Classes(Family):
         return self.mean(eta)
 
     def figures(self, eta: Array, y: Array) -> Partial:
-        loss, hot = self.loss(eta, y)[:, 0], self._hot(y)
+        loss = self.loss(eta, y)[:, 0]
+        hot = self._hot(y)
         right = self.probabilities(eta).argmax(axis=1) == hot.argmax(axis=1)
         return {"deviance": 2 * loss, "log_loss": loss, "accuracy": 1.0 * right}
 
@@ -123,5 +124,6 @@ class Multinomial(_Classes):
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
         """Of each probability, on the scale of its log odds."""
         p = self.mean(latent.mean).clip(1e-15, 1 - 1e-15)
-        half, odds = ndtri((1 + level) / 2) * self.std(latent) / (p * (1 - p)), np.log(p / (1 - p))
+        half = ndtri((1 + level) / 2) * self.std(latent) / (p * (1 - p))
+        odds = np.log(p / (1 - p))
         return expit(odds - half), expit(odds + half)

@@ -75,7 +75,8 @@ class Student(_Location):
     def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         # Fitted residuals are smaller than new ones.
         r = (y - eta)[:20_000] / np.sqrt(max(1 - edf / len(y), 0.1))
-        scale, w = self._scale_of(r), w[: len(r)]
+        scale = self._scale_of(r)
+        w = w[: len(r)]
 
         def family(x: Array) -> Any:
             return self.changed(freedom=np.exp(x[0]), dispersion=np.square(scale * np.exp(x[1:])))
@@ -138,7 +139,8 @@ class Heteroscedastic(_Spread):
         return (np.square(y - eta[:, :1]) / variance + np.log(2 * np.pi * variance)) / 2
 
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        variance, r = self._variance(eta), y - eta[:, :1]
+        variance = self._variance(eta)
+        r = y - eta[:, :1]
         free = np.exp(eta[:, 1:].clip(max=600)) / variance
         score = np.hstack([r / variance, free * (r * r / variance - 1) / 2])
         return score, np.hstack([1 / variance, np.full(y.shape, 0.5)])
@@ -209,7 +211,8 @@ class Quantiles(_Spread):
 
     def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         """The dispersion gives η its sandwich variance."""
-        r, levels = y - eta, self._levels
+        r = y - eta
+        levels = self._levels
         rows = float(self.parameters.get("rows", len(y)))
         scales = np.array([self._scale_of(own - np.median(own)) for own in r.T])
         scales /= max(1 - edf / len(y), 0.3)  # fitted residuals are smaller than new ones

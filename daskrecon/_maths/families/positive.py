@@ -49,7 +49,8 @@ class _LogLink(Family):
         """Of a new observation whose mean has the squared coefficient of variation `spread`."""
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
-        mean, spread = self.mean(latent.mean), np.expm1(latent.excess.clip(0, 3))
+        mean = self.mean(latent.mean)
+        spread = np.expm1(latent.excess.clip(0, 3))
         lower = self._quantile((1 - level) / 2, mean, spread)
         return lower, self._quantile((1 + level) / 2, mean, spread)
 
@@ -57,7 +58,8 @@ class _LogLink(Family):
 def _count_quantile(share: float, mean: Array, spread: Array) -> Array:
     from scipy.stats import nbinom  # slow to import
 
-    shape, mean = 1 / np.maximum(spread, 1 / _MOST_SHAPE), mean.clip(1e-7, 1e15)
+    shape = 1 / np.maximum(spread, 1 / _MOST_SHAPE)
+    mean = mean.clip(1e-7, 1e15)
     return np.asarray(nbinom.ppf(share, shape, shape / (shape + mean)))
 
 
@@ -98,20 +100,24 @@ class NegativeBinomial(_LogLink):
         return super().initialised(y, w, offset).changed(shape=1.0)
 
     def loss(self, eta: Array, y: Array) -> Array:
-        mean, shape = self.mean(eta), self.parameters["shape"]
+        mean = self.mean(eta)
+        shape = self.parameters["shape"]
         return xlogy(y, y) - y * eta - (y + shape) * np.log((y + shape) / (mean + shape))
 
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        mean, shape = self.mean(eta), self.parameters["shape"]
+        mean = self.mean(eta)
+        shape = self.parameters["shape"]
         share = shape / (mean + shape)
         return (y - mean) * share, mean * share * (y + shape) / (mean + shape)
 
     def working(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        mean, shape = self.mean(eta), self.parameters["shape"]
+        mean = self.mean(eta)
+        shape = self.parameters["shape"]
         return y / mean - 1, (mean * shape / (mean + shape))[:, 0]
 
     def held_out_loss(self, eta: Array, y: Array) -> Array:
-        mean, shape = self.mean(eta), self.parameters["shape"]
+        mean = self.mean(eta)
+        shape = self.parameters["shape"]
         ways = gammaln(y + shape) - gammaln(shape) - y * np.log(shape)
         return (y + shape) * np.log1p(mean / shape) - y * eta - ways + gammaln(y + 1)
 

@@ -44,7 +44,8 @@ class Knots:
     def of_rows(cls, points: Array, targets: Array, weights: Array | None) -> Self:
         n = len(points)
         weights = np.ones((n, 1)) if weights is None else weights.reshape(n, -1)
-        points, targets = np.ascontiguousarray(points), np.ascontiguousarray(targets)
+        points = np.ascontiguousarray(points)
+        targets = np.ascontiguousarray(targets)
         return cls(points, targets, weights, np.ones(n), np.zeros(targets.shape))
 
     @classmethod
@@ -93,14 +94,16 @@ class Nearest:
     """Finds a near one of some points in a metric. A point that is one of them finds itself."""
 
     def __init__(self, points: Array, metric: Array) -> None:
-        self._centre, self._metric = points.mean(axis=0), metric
+        self._centre = points.mean(axis=0)
+        self._metric = metric
         self._tree = cKDTree(self._mapped(points), 24, compact_nodes=False, balanced_tree=False)
 
     def _mapped(self, points: Array) -> Array:
         return (points - self._centre) @ self._metric.T
 
     def __call__(self, points: Array) -> Array:
-        mapped, found = self._mapped(points), np.empty(len(points), np.intp)
+        mapped = self._mapped(points)
+        found = np.empty(len(points), np.intp)
         # In this order one search finds in the cache most of what the last one read.
         order = cKDTree(mapped, 256, compact_nodes=False, balanced_tree=False).indices
         found[order] = self._tree.query(mapped[order], eps=_SLACK)[1]

@@ -64,15 +64,18 @@ class Learner:
         share: float,
         seed: Sequence[int],
     ) -> None:
-        self.examples, self._random = examples, np.random.default_rng(seed)
+        self.examples = examples
+        self._random = np.random.default_rng(seed)
         self._order = self._random.permutation(len(examples.points))
-        self.metric, self.nu = root, np.array(nu)
+        self.metric = root
+        self.nu = np.array(nu)
         some = examples.points[self._order[:_NEIGHBOURS]]
         self._axes = np.linalg.qr(some / np.sqrt(len(some))).R.T
         near = examples.points[self._neighbourhoods(16, 1)] @ root.T
         radius = np.sqrt(np.square(near - near[:, :1]).sum(axis=2).mean()) or 1.0
         self.roots = np.array([root / (radius * (4 if v < 1 else 1.5)) for v in nu])
-        self.variances, self.noise = np.full(len(nu), 1 / len(nu)), 0.1
+        self.variances = np.full(len(nu), 1 / len(nu))
+        self.noise = 0.1
         self.share = np.full(examples.targets.shape[1], share)
         # A step in the share should change the residuals about as much as any other step.
         spread = (examples.targets - examples.base).std(axis=0)
@@ -91,7 +94,8 @@ class Learner:
         for start, stop in pairwise(marks.tolist()):
             batches = self._batches(stop - start, phase.thinning)
             for step, batch in enumerate(batches, start + 1):
-                by, moves = self._gradient(batch, phase.left_out), {}
+                by = self._gradient(batch, phase.left_out)
+                moves = {}
                 for name, value in by.items():
                     first[name] = _MOMENTUM * first.get(name, 0) + (1 - _MOMENTUM) * value
                     second[name] = _MEMORY * second.get(name, 0) + (1 - _MEMORY) * value**2
@@ -154,7 +158,8 @@ class Learner:
         """The derivatives for one neighbourhood, from W, the derivative by the covariances."""
         X, base = self.examples.points[near], self.examples.base[near]
         X, y = X - X[0], self.examples.targets[near] - self.share * base
-        mapped, weights = X @ self.roots.transpose(0, 2, 1), self.examples.weights[near]
+        mapped = X @ self.roots.transpose(0, 2, 1)
+        weights = self.examples.weights[near]
         terms = [correlations_and_slopes(A, A, nu) for A, nu in zip(mapped, self.nu, strict=True)]
         K = np.tensordot(self.variances, [term[0] for term in terms], 1)
         P = Factor.of(K.copy, nugget := self.noise / weights).inverse()
@@ -163,8 +168,10 @@ class Learner:
             W, by_y = self._left_out(P, alpha, weights)
         else:
             variance = self._steadied((alpha * y).mean(axis=0))
-            W, by_y = P - (alpha / variance / len(variance)) @ alpha.T, 2 * alpha / variance
-        turn, stretch = np.empty(self.roots.shape), np.empty(self.roots.shape[:2])
+            W = P - (alpha / variance / len(variance)) @ alpha.T
+            by_y = 2 * alpha / variance
+        turn = np.empty(self.roots.shape)
+        stretch = np.empty(self.roots.shape[:2])
         for c, (_, slope) in enumerate(terms):
             S = W * slope
             pull = (4 * self.variances[c]) * (S @ mapped[c] - S.sum(axis=1)[:, None] * mapped[c])

@@ -88,18 +88,18 @@ class Partition:
         """The patches of the centred points, which are C-contiguous."""
         if (compiled := loops()) is None:
             return self.sloped(V)[0]
-        given, counts = (self.normals, self.levels, self._widest, V), np.zeros(len(self), np.int64)
+        given = (self.normals, self.levels, self._widest, V)
+        counts = np.zeros(len(self), np.int64)
         compiled.route(*given, counts, np.empty(0, np.int64), np.empty(0))
-        ends, rows = np.cumsum(counts) - counts, np.empty(counts.sum(), np.int64)
+        ends = np.cumsum(counts) - counts
+        rows = np.empty(counts.sum(), np.int64)
         compiled.route(*given, ends, rows, weights := np.empty(len(rows)))
         return Routes(ends, rows, weights / np.bincount(rows, weights, len(V))[rows])
 
     def sloped(self, V: Array) -> tuple[Routes, Array]:
         """The routes, and the gradient (pairs, e) of each of their weights."""
-        inner, stack = (
-            len(self.levels),
-            [(0, np.arange(len(V)), np.zeros(len(V)), np.zeros(V.shape))],
-        )
+        inner = len(self.levels)
+        stack = [(0, np.arange(len(V)), np.zeros(len(V)), np.zeros(V.shape))]
         found = [(stack[0][1][:0], np.zeros(0), np.zeros((0, V.shape[1])))] * len(self)
         while stack:
             node, rows, excess, slope = stack.pop()

@@ -79,8 +79,10 @@ class Solved:
 
 def solve(kernel: Covariance, points: Array, residuals: Array, nuggets: Array, own: int) -> Solved:
     """Fit a patch whose last `own` knots are those of its cell."""
-    alpha, first = np.zeros(residuals.shape), len(points) - own
-    left_out, variance = residuals[first:].copy(), nuggets[first:].copy()
+    alpha = np.zeros(residuals.shape)
+    first = len(points) - own
+    left_out = residuals[first:].copy()
+    variance = nuggets[first:].copy()
     for targets, used, factor in factors(kernel, points, nuggets):
         alpha[np.ix_(used, targets)] = factor.solve(residuals[np.ix_(used, targets)])
         ours = used[used >= first]

@@ -31,9 +31,11 @@ class Trial:
     def of(cls, prior: Prior, knots: Knots, values: Array, seed: int) -> "Trial":
         """`values` is the global level at the knots. A seed gives every prior the same centres."""
         size = min(_NEIGHBOURS, len(knots))
-        inner, sums = -(-size * 2 // 5), np.zeros((3, values.shape[1]))
+        inner = -(-size * 2 // 5)
+        sums = np.zeros((3, values.shape[1]))
         centres = np.random.default_rng([seed, 7]).integers(len(knots), size=_NEIGHBOURHOODS)
-        nearest, total = Nearest(knots.points, prior.metric), 1e-290
+        nearest = Nearest(knots.points, prior.metric)
+        total = 1e-290
         for near in nearest.several(knots.points[np.unique(centres)], size)[:, ::-1]:
             some = knots[near]
             residuals = some.targets - prior.base(values[near])
@@ -72,9 +74,11 @@ class Probe:
         found = Nearest(knots.points, prior.metric).several(at, min(_WIDE, len(knots)))
         for i, (point, near) in enumerate(zip(at[:, None] - prior.centre, found, strict=True)):
             some = knots[near]
-            points, residuals = some.points - prior.centre, some.targets - prior.base(values[near])
+            points = some.points - prior.centre
+            residuals = some.targets - prior.base(values[near])
             for targets, used, factor in factors(prior.kernel, points, some.nuggets(prior.noise)):
-                k, r = prior.kernel(points[used], point), residuals[np.ix_(used, targets)]
+                k = prior.kernel(points[used], point)
+                r = residuals[np.ix_(used, targets)]
                 mean[i, targets] = k[:, 0] @ (alpha := factor.solve(r))
                 rest = prior.kernel.variance(point) - factor.explained(k)
                 variance[i, targets] = rest * (alpha * r).sum(axis=0) / max(len(used), 1)

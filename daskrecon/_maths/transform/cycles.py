@@ -40,7 +40,8 @@ class Cycle(Map):
         return start + np.remainder(x - start, self.period)
 
     def jacobian(self, x: Array) -> Array:
-        phase, rate = self._phase(x), 2 * np.pi / self.period
+        phase = self._phase(x)
+        rate = 2 * np.pi / self.period
         slopes = [-rate * np.sin(phase), rate * np.cos(phase), np.ones_like(x)]
         return np.stack(slopes[: self.width], axis=2)
 
@@ -70,7 +71,8 @@ class Sphere(Map):
 
     @classmethod
     def of(cls, inputs: tuple[int, int], x: Array) -> Self:
-        points, west = _on_sphere(x), np.asarray(-180.0 * (x[:, 0].min() < 0))
+        points = _on_sphere(x)
+        west = np.asarray(-180.0 * (x[:, 0].min() < 0))
         up = points.mean(axis=0) / (np.linalg.norm(points.mean(axis=0)) + 1e-300)
         if (points @ up).min() < np.cos(np.radians(_REGION)):
             return cls(inputs, np.eye(3), np.asarray(False), west)

@@ -26,7 +26,8 @@ def _sums(codes: Array, values: Array, count: int) -> Array:
 
 def _shrinkage(codes: Array, r: Array, w: Array, count: int) -> Array:
     """The noise's variance over the effects', for each column, by the method of moments."""
-    weight, sums = np.bincount(codes, w, count), _sums(codes, w[:, None] * r, count)
+    weight = np.bincount(codes, w, count)
+    sums = _sums(codes, w[:, None] * r, count)
     used = np.count_nonzero(weight)
     between = (np.square(sums) / np.maximum(weight, 1e-300)[:, None]).sum(axis=0)
     total = w @ np.square(r)
@@ -46,10 +47,12 @@ def embed(
     codes, sizes = [], []
     for j, x in enumerate(X.T):
         if j in counts:
-            found, size = np.where(x >= 0, x, counts[j]), counts[j] + 1
+            found = np.where(x >= 0, x, counts[j])
+            size = counts[j] + 1
         else:
             edges = np.unique(np.quantile(np.nan_to_num(x[:50_000]), np.arange(_BINS) / _BINS))
-            found, size = np.searchsorted(edges, x, "right"), len(edges) + 1
+            found = np.searchsorted(edges, x, "right")
+            size = len(edges) + 1
         codes.append(found.astype(np.int32))
         sizes.append(size)
     effects = [np.zeros((size, y.shape[1])) for size in sizes]
@@ -65,7 +68,8 @@ def embed(
         z = (codes[j] - codes[j].mean()) / (codes[j].std() or 1)
         bend = z * z - 1 - z * np.mean(z**3)
         shapes += [z, *[bend / bend.std()] * bool(bend.std() > 0.1)]
-    folds, result = fold_of(numbers), {}
+    folds = fold_of(numbers)
+    result = {}
     for j, count in counts.items():
         columns = np.hstack([r + effects[j][codes[j]], *(r * z[:, None] for z in shapes)])
         tables, doubt = _tables(codes[j], folds, columns, w, count + 1, float(r.var(axis=0).sum()))
@@ -81,7 +85,8 @@ def _tables(
     weights = np.bincount(folds * size + codes, w, FOLDS * size).reshape(FOLDS, size, 1)
     sums = _sums(folds * size + codes, w[:, None] * columns, FOLDS * size).reshape(FOLDS, size, -1)
     sums[:, -1] = 0
-    weight, total = weights.sum(axis=0), sums.sum(axis=0)
+    weight = weights.sum(axis=0)
+    total = sums.sum(axis=0)
     whole = total / (weight + ridge)
     variances, axes = np.linalg.eigh(whole.T @ (weight * whole) / weight.sum())
     kept = 1 + min(int(np.sum(variances[:-1] > _WORTHWHILE * left)), _MOST_FURTHER)

@@ -65,17 +65,16 @@ class Warp(Map):
 
     def jacobian(self, x: Array) -> Array:
         z = (x - self.scales[:, 0]) / self.scales[:, 1]
-        (own, v), (by_own, by_v) = np.arcsinh(z).T, (1 / np.hypot(1, z) / self.scales[:, 1]).T
+        own, v = np.arcsinh(z).T
+        by_own, by_v = (1 / np.hypot(1, z) / self.scales[:, 1]).T
         rises = (1 - np.tanh((v[:, None] - self.steps[0]) / self.steps[1]) ** 2) / self.steps[1]
         parts = np.column_stack([by_own / np.hypot(1, own), by_v, by_v * rises.mean(axis=1)])
         return (parts @ self.weights)[:, None, None]
 
     def inverse(self, u: Array) -> Array:
         """From a table in v, and then by Newton's method within the table's interval."""
-        (centre, scale), v = (
-            self.scales[1],
-            np.sinh(np.linspace(-1, 1, 8001) * np.arcsinh(_FARTHEST)),
-        )
+        centre, scale = self.scales[1]
+        v = np.sinh(np.linspace(-1, 1, 8001) * np.arcsinh(_FARTHEST))
         grid = (centre + scale * np.sinh(v)).clip(-1e139, 1e139)
         table = self.points(grid[:, None])[:, 0]
         above = np.searchsorted(table, u).clip(1, len(grid) - 1)
