@@ -64,7 +64,8 @@ def fit(
         The number of knots; by default 10 for each input. Beyond 2,000, most go into local patches.
         "auto" gives the best model that can be made, and "all" makes every row a global knot.
     target : str or list of str
-        The array, variable or column to predict. Several share the knots and the kernel.
+        The array, variable or column to predict. Several share the knots and the kernel, unless m
+        is "auto".
     features : list of str, optional
         The inputs; by default the array "X", or else everything but target and weights.
     weights : str or (n,) array, optional

@@ -94,7 +94,9 @@ class Model:
     def kernel(self) -> Kernel | None:
         """The global kernel, for rows in the units of the data; None for another interpolator.
 
-        If inputs were warped it warps them too, and its parameters are for the warped inputs.
+        If inputs were warped it warps them too, and its parameters are for the warped inputs. In
+        an average of terms it is that of the heaviest. Given to `fit` with `knots` and
+        `tune="none"`, it stands for the whole model.
         """
         state = self._state
         kernel = state.predictor.basis.kernel

@@ -136,7 +136,7 @@ class _Remaining(Source):
 def _probe_both(input_probe: Callable[[], None] | None, store: Place) -> None:
     if input_probe is not None:
         input_probe()
-    probe(store, MANIFEST)
+    store.require(MANIFEST)
 
 
 class _Write(Pass):

@@ -29,8 +29,8 @@ class Step:
     m : int
         The number of knots.
     gcv : float
-        GCV over all rows, or with patches the error of left-out rows. With several targets, the
-        geometric mean.
+        GCV, or with patches the error of left-out rows. With several targets, the geometric mean.
+        The sizes that a fit passes through are of the rows that do not validate.
     stage : str
         What led to it: "fit", "auto", "patches", "gain", "residual" or "update".
     """
