@@ -89,7 +89,8 @@ def _tunings(candidate: Candidate, best: Judged, validation: Validation, everyth
     knots = validation.knots(candidate.basis)
     if knots * sample.rows.X.shape[1] < policy.UNSTEADY * sample.total:
         return 1
-    count = min(policy.MOST_TUNINGS, int(policy.TUNINGS_WORK / (knots * sample.total)))
+    work = knots * sample.total * (policy.KERNEL_WORK + sample.rows.X.shape[1])
+    count = min(policy.MOST_TUNINGS, int(policy.TUNINGS_WORK / work))
     if limit := everything.plan.options.budget.max_knots:
         count = min(count, limit // sum(map(validation.knots, best.weights)))
     # The gain goes with the global level's share of the model.

@@ -25,8 +25,11 @@ SHARES = (0.25, 0.5, 0.75, 1.0)
 #: A term of less weight than this changes too little to be worth its cost.
 LEAST_WEIGHT = 0.1
 #: Knots with more coordinates than this for each row follow the noise, and end in one of many
-#: local optima. The tunings of up to so many folds are then averaged, within so many rows × knots.
-UNSTEADY, MOST_TUNINGS, TUNINGS_WORK = 0.05, 5, 2e6
+#: local optima. The tunings of up to so many folds are then averaged.
+UNSTEADY, MOST_TUNINGS = 0.05, 5
+#: They may take about ten seconds: so many rows × knots × columns, with the kernel's profile
+#: counted as so many columns.
+TUNINGS_WORK, KERNEL_WORK = 1e8, 50
 #: Up to this many targets are fitted apart. More are first joined into so many groups.
 MOST_GROUPS = 8
 

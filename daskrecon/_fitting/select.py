@@ -43,11 +43,19 @@ class Selection:
             rivals = [self._with(candidate, share) for share in policy.SHARES]
             rivals = [rival for rival in rivals if self._within_budget(rival)]
         if rivals and (not self.kept or any(one.beats(self.best, evidence) for one in rivals)):
-            self.best = min(rivals, key=lambda rival: rival.loss)
+            self.best = self._chosen(rivals)
             self.kept.append(candidate)
         else:
             self.rejected.append(candidate)
         return alone
+
+    def _chosen(self, rivals: list[Judged]) -> Judged:
+        """Beside a better candidate, the earlier terms too stay only if they make it better."""
+        alone = rivals[-1]
+        least = min(rivals, key=lambda rival: rival.loss)
+        if least is not alone and alone.beats(self.best) and not least.beats(alone):
+            return alone
+        return least
 
     def _with(self, candidate: Candidate, share: float) -> Judged:
         weights = {one: (1 - share) * weight for one, weight in self.best.weights.items()}

@@ -73,36 +73,44 @@ def learn(
     descend = partial(_descend, knots, values, metric, seed, keeps_global)
     key = StoredKey("LocalDescents", **given, keeps_global=keeps_global)
     results = runner.map("local-kernel", descend, _DESCENTS, label="patches: kernel", key=key)
-    stages = [under(stage, result) for result in results for stage in ("0", "1")]
-    priors = [Prior.of(stage) for stage in stages]
-    trials = [Trial(*stage["trial"]) for stage in stages]
+    priors = [Prior.of(under(stage, result)) for result in results for stage in ("0", "1")]
+    # One metric gives all priors the same neighbourhoods, so that their trials are paired.
+    tried = partial(_trial, knots, values, priors[1].metric, seed)
+    key = StoredKey("LocalTrials", **given, priors=priors)
+    results = runner.map("local-trial", tried, priors, label="patches: trials", key=key)
+    trials = [Trial(**result) for result in results]
     errors = np.log([trial.left_out for trial in trials]).mean(axis=1)
     if is_field(knots):
         in_gaps = np.log([trial.gap for trial in trials]).mean(axis=1)
         in_gaps += [_GAP_OPTIMISM * prior.share.mean() for prior in priors]
         errors[in_gaps > in_gaps[0]] = np.inf
-    best, *others = np.argsort(errors).tolist()
-    prior = priors[best]
-    if len(prior.noise) > 1:
-        prior = replace(prior, noise=noise_by_target(prior, knots, values, seed))
-        return [prior], Trial.of(prior, knots, values, seed)
+    order = np.argsort(errors).tolist()
     # Random validation rows say nothing of a field's gaps, so there the trial has the last word.
-    rivals = [] if is_field(knots) else [priors[i] for i in others]
-    return [prior, *rivals], trials[best]
+    # With several targets a prior is dear to solve, so only the runner-up is a rival.
+    count = 1 if is_field(knots) else len(order) if values.shape[1] == 1 else 2
+    ranked = [priors[i] for i in order[:count]]
+    if values.shape[1] == 1:
+        return ranked, trials[order[0]]
+    multiples = noise_by_target(ranked[0], knots, values, seed) / ranked[0].noise
+    ranked = [replace(prior, noise=multiples * prior.noise) for prior in ranked]
+    return ranked, Trial.of(ranked[0], knots, values, seed)
 
 
 def _descend(
     knots: Knots, values: Array, metric: Array, seed: int, keeps_global: bool, descent: _Descent
 ) -> Partial:
-    """The prior and its trial after each of the two phases."""
+    """The prior after each of the two phases."""
     centre = knots.points.mean(axis=0)
     w = knots.weights.mean(axis=1)
     level = np.average(knots.targets, axis=0, weights=w)
     examples = Examples(knots.points - centre, knots.targets - level, values - level, w)
     share = 1.0 if keeps_global else descent.share
+    if is_field(knots) and not share:
+        # From the global kernel's metric, the rough term can stall at a range that is far too long.
+        deviation = knots.points.std(axis=0) + 1e-300
+        metric = np.diag(metric.any(axis=0) / deviation)
     learner = Learner(examples, metric, descent.nu, share, [seed, 5])
-    field = is_field(knots)
-    share_is_free = not keeps_global and bool(share or not field)
+    share_is_free = not keeps_global and bool(share or not is_field(knots))
     # Where the patches will take long, more steps cost little beside them.
     longer = float(np.clip((len(knots) / _USUAL_KNOTS) ** 0.3, 1, 2.5))
     stages: Partial = {}
@@ -111,10 +119,14 @@ def _descend(
         learner.run(replace(phase, learns_share=learns_share, steps=round(phase.steps * longer)))
         noise = np.full(len(level), learner.noise)
         prior = Prior(learner.kernel, centre, learner.metric, noise, level, learner.share)
-        trial = Trial.of(prior, knots, values, seed)
-        if field and len(knots) > 200 * _WIDER:
-            few = slice(len(knots) // _WIDER)
-            trial = replace(trial, gap=Trial.of(prior, knots[few], values[few], seed).gap)
-        figures = np.array([trial.before, trial.left_out, trial.gap])
-        stages |= prefixed(str(i), {**prior.arrays(), "trial": figures})
+        stages |= prefixed(str(i), prior.arrays())
     return stages
+
+
+def _trial(knots: Knots, values: Array, metric: Array, seed: int, prior: Prior) -> Partial:
+    prior = replace(prior, metric=metric)
+    trial = Trial.of(prior, knots, values, seed)
+    if is_field(knots) and len(knots) > 200 * _WIDER:
+        few = slice(len(knots) // _WIDER)
+        trial = replace(trial, gap=Trial.of(prior, knots[few], values[few], seed).gap)
+    return vars(trial)
