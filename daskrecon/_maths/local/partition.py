@@ -145,7 +145,7 @@ class _Builder:
         # Scaled by this, each doubling of the distance keeps about as many knots as the last.
         self._discount = random.random(len(mapped)) ** (2 / (mapped.shape[1] + 0.5))
         # The rows of a grid tie in the principal direction, and a slight tilt parts them.
-        self._tilt = 1e-3 * random.normal(size=mapped.shape[1])
+        self._tilt: Array = random.normal(0, 1e-3, mapped.shape[1:])
         self._below = [0] * (self._cells - 1) + [1] * self._cells
         for node in reversed(range(self._cells - 1)):
             self._below[node] = self._below[2 * node + 1] + self._below[2 * node + 2]
@@ -186,7 +186,7 @@ class _Builder:
         axes = axes * np.where(self._tilt @ axes < 0, -1, 1) + self._tilt[:, None]
         places = (share + np.array([-_BESIDE, -0.05, 0.05, _BESIDE])) * len(points)
         quantiles = np.sort(centred @ axes, axis=0)[places.astype(int)]
-        room = np.diff(quantiles, axis=0)[[0, 2]].min(axis=0)
+        room = np.minimum(quantiles[1] - quantiles[0], quantiles[3] - quantiles[2])
         return axes.T[int(np.argmax(room))]
 
     def _nearest(
