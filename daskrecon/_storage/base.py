@@ -58,9 +58,8 @@ class Store(ABC):
     def require(self, key: str) -> None:
         """Raise unless this process can see the key."""
         if self.get(key) is None:
-            raise FileNotFoundError(
-                f"{key} of {self.label} does not exist there; open it by its full path"
-            )
+            name = join(self.address, key) if self.address else f"{key} of {self.label}"
+            raise FileNotFoundError(f"{name} does not exist there; open it by its full path")
 
     @abstractmethod
     def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
