@@ -10,7 +10,8 @@ from daskrecon._errors import DataError
 from daskrecon._maths.transform import Transform
 from daskrecon._outputs import stream as writing
 from daskrecon._schema.request import Output, Request
-from daskrecon._sources.tables import is_table_output, map_table
+from daskrecon._sources.tables import map_table
+from daskrecon._sources.tables.detect import is_table_output
 from tests.data.tables.reading import encoded, read, sample, write_table
 
 FRAME = sample().set_axis(pd.Index(range(100, 160), name="id"))
