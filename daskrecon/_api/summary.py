@@ -28,12 +28,12 @@ class Summary(Message):
 
 def notes(state: State) -> tuple[str, ...]:
     """Everything that the fit did other than what it was asked."""
-    found = list(state.notes)
+    notes = list(state.notes)
     if state.dropped:
-        found.append(f"{state.dropped:,} rows with missing values were dropped")
+        notes.append(f"{state.dropped:,} rows with missing values were dropped")
     if state.stopped_by:
-        found.append(option("m", "auto") + " stopped because " + _STOPS[state.stopped_by])
-    return (*found, *state.predictor.notes)
+        notes.append(option("m", "auto") + " stopped because " + _STOPS[state.stopped_by])
+    return (*notes, *state.predictor.notes)
 
 
 def summarise(state: State) -> Summary:

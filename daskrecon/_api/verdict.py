@@ -30,42 +30,49 @@ _NOTICEABLE = 0.05
 
 
 def verdict(state: State) -> list[str]:
-    if (found := state.assessment) is None:
+    if (assessment := state.assessment) is None:
         return []
-    lines = [_errors(state, found, k) for k in range(min(len(found.coverage), _TARGETS_SHOWN))]
-    if np.isfinite(found.coverage).all():
-        lines.append(_coverage(state, found))
-    if found.order:
-        kind = "lie on a grid" if found.order == "grid" else "are ordered in time or along an input"
+    lines = [
+        _errors(state, assessment, k) for k in range(min(len(assessment.coverage), _TARGETS_SHOWN))
+    ]
+    if np.isfinite(assessment.coverage).all():
+        lines.append(_coverage(state, assessment))
+    if assessment.order:
+        kind = (
+            "lie on a grid"
+            if assessment.order == "grid"
+            else "are ordered in time or along an input"
+        )
         lines.append(
             f"The rows {kind}, so a random holdout flatters: score a later period or another "
             "region too."
         )
-    return [*lines, *_advice(state, found)]
+    return [*lines, *_advice(state, assessment)]
 
 
-def _errors(state: State, found: Assessment, k: int) -> str:
-    model, constant, linear = found.errors[:, k]
+def _errors(state: State, assessment: Assessment, k: int) -> str:
+    model, constant, linear = assessment.errors[:, k]
     measure = _MEASURES[state.family.measure]
     if state.schema.multi:
         measure += f" of {state.schema.targets[k]!r}"
     simplest = "the mean" if state.family.quadratic else "a constant"
     others = f"{simplest} gives {constant:.4g}, and a linear fit {linear:.4g}."
-    if found.validation is not None:
-        return f"On {found.validation.n_rows:,} unseen rows the {measure} is {model:.4g}; {others}"
-    if found.unseen is None:
+    if assessment.validation is not None:
+        rows = assessment.validation.n_rows
+        return f"On {rows:,} unseen rows the {measure} is {model:.4g}; {others}"
+    if assessment.unseen is None:
         return f"On fitted rows the {measure} is {model:.4g}; {others}"
-    basis = f"by {found.unseen[0]:,} validation rows"
+    basis = f"by {assessment.unseen[0]:,} validation rows"
     return f"On new rows expect the {measure} to be {model:.4g} ({basis}); {others}"
 
 
-def _coverage(state: State, found: Assessment) -> str:
-    worst = found.coverage[np.argmax(np.abs(found.coverage - LEVEL))]
-    if found.unseen is not None:
-        count = found.unseen[1]
+def _coverage(state: State, assessment: Assessment) -> str:
+    worst = assessment.coverage[np.argmax(np.abs(assessment.coverage - LEVEL))]
+    if assessment.unseen is not None:
+        count = assessment.unseen[1]
         rows = f"{count:,} unseen rows"
-    elif found.validation is not None:
-        count = found.validation.n_rows
+    elif assessment.validation is not None:
+        count = assessment.validation.n_rows
         rows = "the unseen rows"
     else:
         count = min(state.predictor.statistics.rows, 1000)
@@ -82,8 +89,8 @@ def _coverage(state: State, found: Assessment) -> str:
     return f"Intervals at level {LEVEL} cover {worst:.3f} of {rows}, {judgement}."
 
 
-def _advice(state: State, found: Assessment) -> list[str]:
-    model, constant, linear = found.errors
+def _advice(state: State, assessment: Assessment) -> list[str]:
+    model, constant, linear = assessment.errors
     lines = []
     if np.any(model > constant + _WORSE * np.abs(constant)):
         lines.append("The model is worse than a constant.")

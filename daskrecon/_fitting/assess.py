@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon._engine.rows import Rows
-from daskrecon._fitting.candidates import Candidate, Constant, Fitter, Linear
+from daskrecon._fitting import policy
+from daskrecon._fitting.candidates import Constant, Fitter, Linear
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample, scan
 from daskrecon._fitting.score import score
 from daskrecon._fitting.training import Fit
-from daskrecon._fitting.validation import Judged, Validation
-from daskrecon._maths.families import Family, Latent
+from daskrecon._fitting.validation import Validation, Weights, lead
 from daskrecon._predictors.assessment import LEVEL, Assessment
 from daskrecon._predictors.functions import Interval
 from daskrecon._predictors.predictor import Predictor
@@ -22,8 +22,6 @@ from daskrecon._types import Array
 _ROWS = 20_000
 #: The operations to spend on intervals, and the fewest rows to spend them on.
 _INTERVAL_WORK, _FEWEST_INTERVALS = 2e9, 1000
-#: The bounds on how a fit's own estimate may change the error from a fold's rows to all rows.
-_LEARNING = (0.3, 1.1)
 
 
 @dataclass(frozen=True)
@@ -39,77 +37,90 @@ class Estimates:
     rows: tuple[int, int]
 
 
-def on_validation_rows(validation: Validation, best: Judged, final: Fit) -> Estimates:
+def on_validation_rows(validation: Validation, weights: Weights, final: Fit) -> Estimates | None:
     """`final` is the leading candidate, fitted to all rows."""
-    simpler: list[Candidate] = [Constant(), Linear()]
-    # With a given size these are only for comparison, and the sample is enough for that.
-    judged = [best, *(validation.judge(candidate) for candidate in simpler)]
-    by_row = [_errors(validation, one) for one in judged if one is not None]
-    errors = np.array([_adjusted_mean(validation, own) for own in by_row])
-    inflation = np.ones(errors.shape[1])
+    if not validation.folds:
+        return None
+    models: list[Weights] = [weights, {Constant(): 1.0}, {Linear(): 1.0}]
+    by_row = np.array([_errors(validation, model) for model in models])
+    errors = _adjusted_means(validation, by_row)
+    inflation = np.ones(errors.shape[1]) * _inflation(validation, weights)
     if final.family.quadratic:
-        fits = [fold.fitter.fit(best.lead) for fold in validation.folds]
-        own = np.mean([fit.term.statistics.gcv for fit in fits], axis=0)
+        own = np.mean([fit.term.statistics.gcv for fit in validation.fits(lead(weights))], axis=0)
         std_error = by_row[0].std(axis=0) / np.sqrt(len(by_row[0]))
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (errors[0] - std_error) / own
             learning = final.term.statistics.gcv / own
         if validation.folds[0].fitter.plan.tunes:
             inflation = np.where(np.isfinite(ratio), np.maximum(ratio, 1), 1)
-        errors[0] *= np.where(np.isfinite(learning), learning.clip(*_LEARNING), 1)
-    inside = _inside(validation, best, inflation)
+        errors[0] *= np.where(np.isfinite(learning), learning.clip(*policy.LEARNING), 1)
+    inside = _inside(validation, weights, inflation)
     coverage = inside.mean(axis=0) if len(inside) else np.full(len(inflation), np.nan)
     return Estimates(errors, inflation, coverage, (len(validation.rows), len(inside)))
 
 
-def _row_errors(family: Family, eta: Array, rows: Rows) -> Array:
+def _row_errors(fit: Fit, points: Array, rows: Rows) -> Array:
+    eta = fit.family.shifted(fit.term.mean.values(points), rows.offset)
     with np.errstate(over="ignore", invalid="ignore"):
-        return rows.weights[:, None] * family.errors(family.shifted(eta, rows.offset), rows.y)
+        return rows.weights[:, None] * fit.family.errors(eta, rows.y)
 
 
-def _errors(validation: Validation, judged: Judged) -> Array:
-    return _row_errors(
-        validation.family(judged.lead), validation.eta(judged.weights), validation.rows
-    )
+def _inflation(validation: Validation, weights: Weights) -> Array:
+    if not validation.folds[0].fitter.plan.tunes:
+        return np.ones(())
+    rows = validation.rows
+    family = validation.fits(lead(weights))[0].family
+    return family.calibrated(validation.eta(weights), rows.y, rows.weights).inflation
 
 
-def _adjusted_mean(validation: Validation, errors: Array) -> Array:
-    """The mean, with a constant's error as a control variate.
+def _errors(validation: Validation, weights: Weights) -> Array:
+    """Each fold's rows are scored with the parameters of that fold's family."""
+    inflation = _inflation(validation, weights)
+    ends = np.cumsum([len(fold.held_out) for fold in validation.folds])[:-1]
+    etas = np.split(validation.eta(weights), ends)
+    errors = []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for fit, eta, fold in zip(
+            validation.fits(lead(weights)), etas, validation.folds, strict=True
+        ):
+            errors.append(fit.family.changed(inflation=inflation).errors(eta, fold.held_out.y))
+        return validation.rows.weights[:, None] * np.vstack(errors)
 
-    That error is known for the whole sample, and shows whether the validation rows drew more or
-    fewer than their share of rare events and outliers.
+
+def _adjusted_means(validation: Validation, errors: Array) -> Array:
+    """The means of the errors (models, rows, targets), with a constant's as a control variate.
+
+    A constant's error is known for the whole sample, and shows whether the validation rows drew
+    more or fewer than their share of rare events and outliers.
     """
-    fitter = validation.folds[0].fitter
-    constant = fitter.fit(Constant())
-    level = constant.term.mean.values(constant.term.basis.knots)
-    control, everywhere = (
-        _row_errors(constant.family, np.repeat(level, len(rows), axis=0), rows)
-        for rows in (validation.rows, fitter.everywhere.rows)
-    )
-    mean = errors.mean(axis=0)
+    constant = validation.fits(Constant())[0]
+    sample = validation.folds[0].fitter.everywhere.rows
+    control = _row_errors(constant, validation.rows.X, validation.rows)
+    everywhere = _row_errors(constant, sample.X, sample)
+    means = errors.mean(axis=1)
     if min(errors.min(), everywhere.min()) < 0:
-        return mean
+        return means
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         relative = control / control.mean(axis=0) - 1
-        elasticity = (relative * errors).mean(axis=0) / (mean * relative.var(axis=0))
+        elasticity = (relative * errors).mean(axis=1) / (means * relative.var(axis=0))
         factor = (everywhere.mean(axis=0) / control.mean(axis=0)) ** elasticity.clip(0, 1)
-    return mean * np.where(np.isfinite(factor), factor, 1)
+    return means * np.where(np.isfinite(factor), factor, 1)
 
 
-def _inside(validation: Validation, best: Judged, inflation: Array) -> Array:
+def _inside(validation: Validation, weights: Weights, inflation: Array) -> Array:
     """Whether each of some validation rows lies in its interval; of none if that costs much."""
     inside = [np.zeros((0, len(inflation)), bool)]
     for fold in validation.folds:
-        terms = tuple(fold.fitter.fit(candidate).term for candidate in best.weights)
-        family = fold.fitter.fit(best.lead).family
+        terms = tuple(fold.fitter.fit(candidate).term for candidate in weights)
+        family = fold.fitter.fit(lead(weights)).family
         many_factors = any(term.patches and len(term.patches.partition) > 1 for term in terms)
         if family.measure not in ("rmse", "deviance") or many_factors:
             break
-        weights = np.outer(list(best.weights.values()), np.ones(len(family.dispersion)))
-        posterior = Predictor(terms, weights).posterior(family.dispersion)
+        by_column = np.outer(list(weights.values()), np.ones(len(family.dispersion)))
+        posterior = Predictor(terms, by_column).posterior(family.dispersion)
         rows = fold.held_out[: max(int(_INTERVAL_WORK / 50 / posterior.cost), _FEWEST_INTERVALS)]
         latent = posterior(rows.X)
-        latent = Latent(family.shifted(latent.mean, rows.offset), latent.variance, latent.excess)
+        latent = replace(latent, mean=family.shifted(latent.mean, rows.offset))
         lower, upper = family.changed(inflation=inflation).interval(latent, LEVEL)
         inside.append((lower <= rows.y) & (rows.y <= upper))
     return np.vstack(inside)
@@ -144,7 +155,7 @@ def _on_holdout(state: State, job: Job, everything: Fitter) -> Assessment:
     on_sample = replace(everything, training=replace(everything.training, streams=False))
     errors = [np.atleast_1d(getattr(validation, state.family.measure))]
     for fit in map(on_sample.fit, (Constant(), Linear())):
-        error = _row_errors(fit.family, fit.term.mean.values(points), rows).mean(axis=0)
+        error = _row_errors(fit, points, rows).mean(axis=0)
         errors.append(np.sqrt(error) if state.family.measure == "rmse" else error)
     coverage = np.full(rows.y.shape[1], np.nan)
     if state.family.measure in ("rmse", "deviance"):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -85,6 +86,11 @@ class Fitter:
 
 
 class Candidate(ABC):
+    #: Whether it is one of the plain models that all others must beat.
+    baseline: ClassVar[bool] = False
+    #: Whether its tuning may move knots.
+    moves_knots: ClassVar[bool] = False
+
     @abstractmethod
     def fit(self, fitter: Fitter) -> Fit | None: ...
 
@@ -93,9 +99,16 @@ class Candidate(ABC):
         """The candidate that tunes its global level."""
         return self
 
+    @property
+    def name(self) -> str | None:
+        """What a note calls it, if users are to be told that it did not pay."""
+        return None
+
 
 @dataclass(frozen=True)
 class Constant(Candidate):
+    baseline = True
+
     def fit(self, fitter: Fitter) -> Fit:
         sample = fitter.everywhere
         centre = sample.rows.X.mean(axis=0, keepdims=True)
@@ -110,6 +123,8 @@ class Linear(Candidate):
 
     Its knots are the centre, and a step from there along each input.
     """
+
+    baseline = True
 
     def fit(self, fitter: Fitter) -> Fit:
         X = fitter.everywhere.rows.X
@@ -139,6 +154,8 @@ class FirstBasis(Candidate):
     #: The candidate at whose working response it is tuned; None for the family's surrogate.
     guide: Candidate | None = None
 
+    moves_knots = True
+
     def fit(self, fitter: Fitter) -> Fit:
         tuned = fitter.tuner(self.guide).first(fitter.first_knots())
         return fitter.basis(tuned, None if self.guide is None else fitter.fit(self.guide))
@@ -151,6 +168,12 @@ class LargerBasis(Candidate):
     smaller: Candidate
     size: int
     guide: Candidate | None
+
+    moves_knots = True
+
+    @property
+    def name(self) -> str:
+        return f"{self.size:,} global knots"
 
     def fit(self, fitter: Fitter) -> Fit:
         smaller = fitter.fit(self.smaller)
@@ -166,6 +189,10 @@ class Interpolator(Candidate):
     """A polynomial or a spline of one input, or the user's own basis."""
 
     size: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.size:,} global knots"
 
     def fit(self, fitter: Fitter) -> Fit:
         options = fitter.plan.options
@@ -183,6 +210,8 @@ class Patches(Candidate):
 
     base: Candidate
     room: int
+
+    name = "patches"
 
     @property
     def basis(self) -> Candidate:
@@ -207,10 +236,11 @@ class Patches(Candidate):
 
 @dataclass(frozen=True)
 class RivalPatches(Candidate):
-    """The same knots as `first`, with another of the priors that were learned for them."""
+    """The same knots as `first`, with the other prior that was learned for them."""
 
     first: Patches
-    number: int
+
+    name = "patches"
 
     @property
     def basis(self) -> Candidate:
@@ -218,9 +248,8 @@ class RivalPatches(Candidate):
 
     def fit(self, fitter: Fitter) -> Fit | None:
         first = fitter(self.first)
-        if first is None or self.number >= len(first.rivals):
+        if first is None or (prior := first.rival) is None:
             return None
-        prior = first.rivals[self.number]
         base = fitter.fit(self.first.base)
         return fit_local(fitter.training, base, first.room, lambda sites: sites.level(prior))
 

@@ -5,22 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskrecon._fitting import assess, policy
-from daskrecon._fitting.candidates import (
-    Candidate,
-    Constant,
-    FirstBasis,
-    Fitter,
-    Given,
-    Interpolator,
-    LargerBasis,
-    Linear,
-    Patches,
-    RivalPatches,
-)
-from daskrecon._fitting.select import Selection, only_candidate, select
+from daskrecon._fitting.candidates import Candidate, Fitter
+from daskrecon._fitting.select import Selection, select
 from daskrecon._fitting.training import Fit
-from daskrecon._fitting.validation import Judged, Split, Validation
-from daskrecon._predictors.state import Step
+from daskrecon._fitting.validation import Split, Validation, Weights, lead
+from daskrecon._predictors.terms import Term
 from daskrecon._types import Array
 
 
@@ -30,60 +19,54 @@ class Choice:
     weights: Array
     #: The fit with most weight. Its family is the model's.
     lead: Fit
-    history: tuple[Step, ...]
+    #: The terms that the selection passed through, as the first fold fitted them.
+    path: tuple[Term, ...]
     notes: tuple[str, ...]
     stopped_by: str | None
     estimates: assess.Estimates | None
 
 
-def choose(everything: Fitter, split: Split, given: dict[Candidate, float] | None) -> Choice:
+def choose(everything: Fitter, split: Split, given: Weights | None) -> Choice:
     """Select among the candidates, unless they are `given`, and fit the chosen to all rows."""
     validation = Validation(everything, split)
     selection = Selection(validation, everything)
-    if not validation.folds:
-        selection.best = Judged(given or {only_candidate(everything): 1.0}, np.zeros(0))
-    elif given:
-        for candidate in given:
-            validation.judge(candidate)
-        selection.best = validation.average(given)
+    weights = given or select(selection)
+    if given or not validation.folds:
+        tunings = {one: [everything.fit(one)] for one in weights}
     else:
-        selection = select(validation, everything)
-    best = selection.best
-    tunings = {one: _on_all_rows(one, best, validation, everything) for one in best.weights}
+        tunings = {one: _on_all_rows(one, weights, validation, everything) for one in weights}
     fits = [fit for own in tunings.values() for fit in own]
-    weights = [best.weights[one] / len(own) for one, own in tunings.items() for _ in own]
-    lead = tunings[best.lead][0]
-    estimates = assess.on_validation_rows(validation, best, lead) if validation.folds else None
-    tuned = [fit.tuned for fit in (lead, *fits) if fit.tuned is not None]
+    leading = tunings[lead(weights)][0]
+    tuned = [fit.tuned for fit in (leading, *fits) if fit.tuned is not None]
     notes = [*(tuned[0].notes if tuned else ()), *_rejections(selection)]
     return Choice(
         fits=tuple(fits),
-        weights=np.array(weights),
-        lead=lead,
-        history=_history(selection, fits[-1]),
+        weights=np.array([weights[one] / len(own) for one, own in tunings.items() for _ in own]),
+        lead=leading,
+        path=_path(selection),
         notes=tuple(dict.fromkeys(notes)),
         stopped_by=_stop(everything, fits[-1]) if everything.plan.grows else None,
-        estimates=estimates,
+        estimates=assess.on_validation_rows(validation, weights, leading),
     )
 
 
 def _on_all_rows(
-    candidate: Candidate, best: Judged, validation: Validation, everything: Fitter
+    candidate: Candidate, weights: Weights, validation: Validation, everything: Fitter
 ) -> list[Fit]:
     """The candidate fitted to all rows: once, or as each of several folds tuned it."""
-    if not validation.folds or isinstance(candidate, Given):
-        return [everything.fit(candidate)]
-    count = _tunings(candidate, best, validation, everything)
+    count = _tunings(candidate, weights, validation, everything)
     if validation.few_rows and count == 1:
         return [everything.fit(candidate)]
-    fit = validation.folds[0].fitter.fit(candidate)
+    fit = validation.fits(candidate)[0]
     folds = validation.first_folds(count)
     return [everything.refit(fit, fold.fitter.fit(candidate.basis)) for fold in folds]
 
 
-def _tunings(candidate: Candidate, best: Judged, validation: Validation, everything: Fitter) -> int:
+def _tunings(
+    candidate: Candidate, weights: Weights, validation: Validation, everything: Fitter
+) -> int:
     """A convex loss makes their average at least as good as one of them is expected to be."""
-    if not everything.plan.averages or not isinstance(candidate.basis, FirstBasis | LargerBasis):
+    if not everything.plan.averages or not candidate.basis.moves_knots:
         return 1
     sample = everything.training.sample
     knots = validation.knots(candidate.basis)
@@ -92,37 +75,25 @@ def _tunings(candidate: Candidate, best: Judged, validation: Validation, everyth
     work = knots * sample.total * (policy.KERNEL_WORK + sample.rows.X.shape[1])
     count = min(policy.MOST_TUNINGS, int(policy.TUNINGS_WORK / work))
     if limit := everything.plan.options.budget.max_knots:
-        count = min(count, limit // sum(map(validation.knots, best.weights)))
+        count = min(count, limit // sum(map(validation.knots, weights)))
     # The gain goes with the global level's share of the model.
-    share = best.weights[candidate]
-    if (patches := validation.folds[0].fitter.fit(candidate).term.patches) is not None:
+    share = weights[candidate]
+    if (patches := validation.fits(candidate)[0].term.patches) is not None:
         share *= float(patches.prior.share.mean())
     return max(round(count * min(2 * share, 1)), 1)
 
 
-def _history(selection: Selection, last: Fit) -> tuple[Step, ...]:
-    """A step for each size that was kept. Only the last is of all rows."""
-    candidates = [one for one in selection.kept[:-1] if not isinstance(one, Constant | Linear)]
-    if selection.everything.plan.local and selection.kept:
+def _path(selection: Selection) -> tuple[Term, ...]:
+    candidates = [one for one in selection.kept[:-1] if not one.baseline]
+    if selection.everything.plan.local:
         candidates = [one.basis for one in selection.kept]
-    terms = [selection.validation.folds[0].fitter.fit(one).term for one in candidates]
-    steps: list[Step] = []
-    for term in [*terms, last.term]:
-        steps = [step for step in steps if step.m < term.n_knots]
-        stage = "auto" if term.patches is None else "patches"
-        steps.append(Step._of(term.n_knots, term.statistics, stage if steps else "fit"))
-    return tuple(steps)
+    return tuple(selection.validation.fits(one)[0].term for one in candidates)
 
 
 def _rejections(selection: Selection) -> list[str]:
-    notes = []
-    patched = any(isinstance(one, Patches | RivalPatches) for one in selection.kept)
-    for candidate in selection.rejected:
-        if isinstance(candidate, LargerBasis | Interpolator):
-            notes.append(f"{candidate.size:,} global knots were tried, and did not pay")
-        elif isinstance(candidate, Patches) and not patched:
-            notes.append("patches were tried, and did not pay")
-    return notes
+    names = [candidate.name for candidate in selection.rejected]
+    kept = {None, *(candidate.name for candidate in selection.kept)}
+    return [f"{name} were tried, and did not pay" for name in names if name not in kept]
 
 
 def _stop(everything: Fitter, last: Fit) -> str:

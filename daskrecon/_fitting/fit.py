@@ -1,6 +1,7 @@
 """A fit, step by step: plan, sample, transform, choose, review."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -30,7 +31,8 @@ from daskrecon._maths.families import Family
 from daskrecon._maths.repeats import has_copies
 from daskrecon._maths.transform import Transform
 from daskrecon._predictors.predictor import Predictor
-from daskrecon._predictors.state import State
+from daskrecon._predictors.state import State, Step
+from daskrecon._predictors.terms import Term
 from daskrecon._schema.columns import Schema
 from daskrecon._schema.request import Request
 
@@ -120,7 +122,7 @@ def _fitter(job: Job, sample: Sample, transform: Transform, family: Family, plan
     options = plan.options
     sample = sample.transformed(transform)
     job = job.seeing(transform=transform)
-    training = Training(job, sample, family, options.penalty, options.seed)
+    training = Training(job, sample, family, options.penalty, options.seed, designed=not plan.grows)
     knots = cache(partial(first_knots, job.runner, sample, plan.first, options))
     return Fitter(training, plan, sample, knots, sample.rows)
 
@@ -173,7 +175,7 @@ def _assembled(
             inflation[list(own)] = choice.estimates.inflation
     fits = [fit for choice in choices for fit in choice.fits]
     predictor = Predictor(tuple(fit.term for fit in fits), np.vstack(weights))
-    if family.quadratic:
+    if family.quadratic or inflation.max() > 1:
         family = family.changed(inflation=inflation).refitted(predictor.statistics)
     tally = first.lead.tally or Tally(sample.total, sample.dropped, sample.low, sample.high)
     assert training.job.screen is not None
@@ -190,11 +192,22 @@ def _assembled(
         low=tally.low,
         high=tally.high,
         sensitivity=sensitivity(predictor.mean, transform, sample.inputs, schema),
-        history=first.history,
+        history=_history(first.path, predictor),
         notes=tuple(dict.fromkeys(note for choice in choices for note in choice.notes)),
         stopped_by=first.stopped_by,
         converged=all(fit.converged for fit in fits),
     )
+
+
+def _history(path: Sequence[Term], predictor: Predictor) -> tuple[Step, ...]:
+    """A step for each size that was kept. Only the last is of all rows."""
+    models: list[Term | Predictor] = [*path, predictor]
+    steps: list[Step] = []
+    for model in models:
+        steps = [step for step in steps if step.m < model.n_knots]
+        stage = "auto" if model.patches is None else "patches"
+        steps.append(Step._of(model.n_knots, model.statistics, stage if steps else "fit"))
+    return tuple(steps)
 
 
 def _reviewed(state: State, plan: Plan, sample: Sample) -> State:

@@ -12,7 +12,7 @@ from daskrecon._fitting.residuals import Worst
 from daskrecon._maths.gain import Border, bordered, choose
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Moments
-from daskrecon._maths.repeats import distinct
+from daskrecon._maths.repeats import new_rows
 from daskrecon._maths.solve import Spectrum
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.state import Step
@@ -133,9 +133,8 @@ def _candidates(fit: Estimate, rows: Rows, count: int, seed: int, worst: Array |
     sizes = np.sqrt(np.square(r) @ (1 / np.maximum(solution.loss, 1e-200)))
     random = np.random.default_rng([seed, 4, len(features.knots)])
     order = np.argsort(random.exponential(size=len(r)) / (sizes + sizes.mean() / 4 + 1e-100))
-    known = distinct(features.knots)
-    first = [] if worst is None else [worst]
-    return distinct(np.vstack([known, *first, rows.X[order]]))[len(known) :][:count]
+    ranked = rows.X[order] if worst is None else np.vstack([worst, rows.X[order]])
+    return new_rows(ranked, features.knots, count)
 
 
 def _steps(fit: Estimate, before: int, penalty: float | None) -> list[Step]:

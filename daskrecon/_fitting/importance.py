@@ -9,6 +9,7 @@ from daskrecon._types import Array
 
 #: Floating-point operations to spend, and the fewest and most rows to spend them on.
 _WORK, _FEWEST_ROWS, _MOST_ROWS = 2e8, 256, 4096
+_VALUES_AT_ONCE = 1 << 21
 #: An input that matters is followed for this share of its range.
 _REACH = 0.35
 
@@ -21,13 +22,18 @@ def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> A
     """
     X = X[: int(np.clip(_WORK / (mean.cost * X.shape[1]), _FEWEST_ROWS, _MOST_ROWS))]
     fitted = mean.values(transform(X))
+    inputs = np.arange(X.shape[1])
+    # Patches are set up once for each call, so the calls are few.
+    batches = np.array_split(inputs, min(-(-X.size * len(inputs) // _VALUES_AT_ONCE), len(inputs)))
+    values = []
+    for batch in batches:
+        mixed = np.where(inputs == batch[:, None, None], np.roll(X, 1, axis=0), X)
+        values.append(mean.values(transform(mixed.reshape(-1, len(inputs)))))
+    changes = np.vstack(values).reshape(len(inputs), *fitted.shape) - fitted
     effects = []
-    for j, count in enumerate(schema.indicators):
-        mixed = X.copy()
-        mixed[:, j] = np.roll(X[:, j], 1)
-        effect = np.square(mean.values(transform(mixed)) - fitted).mean(axis=0) / 2
-        variance = (X[:, j, None] == np.arange(count or 1)).var(axis=0) + 1e-300
-        effects.append(np.outer(variance / variance.sum(), effect))
+    for x, change, count in zip(X.T, changes, schema.indicators, strict=True):
+        variance = (x[:, None] == np.arange(count or 1)).var(axis=0) + 1e-300
+        effects.append(np.outer(variance / variance.sum(), np.square(change).mean(axis=0) / 2))
     return np.vstack(effects)
 
 
@@ -36,6 +42,6 @@ def reach(effects: Array, chance: Array, transform: Transform) -> Array:
 
     `chance` is the variance of the estimate of each column of η.
     """
-    found = _REACH * np.square(effects / (effects + chance + 1e-300)).max(axis=1)
-    found[list(transform.linear)] = np.inf
-    return found
+    shares = _REACH * np.square(effects / (effects + chance + 1e-300)).max(axis=1)
+    shares[list(transform.linear)] = np.inf
+    return shares

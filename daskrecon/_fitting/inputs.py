@@ -96,20 +96,24 @@ class Inputs:
         schema = self.schema
         notes = self.notes
         linear = tuple(j for j, role in self.roles.items() if role == "linear")
-        found = Transform((), schema.indicators, linear=linear)
+        transform = Transform((), schema.indicators, linear=linear)
         if self.options.missing == "impute":
             gaps = ~np.isfinite(X)
             marked = np.flatnonzero((gaps.sum(axis=0) >= _FEWEST_GAPS) & ~gaps.all(axis=0))
-            found = replace(found, fill=self._fill(sample), marked=tuple(marked.tolist()))
-            found = found if _takes_any_points(self.options) else replace(found, marked=())
-            X = np.where(gaps, found.fill, X)  # type: ignore[arg-type]
+            transform = replace(transform, fill=self._fill(sample), marked=tuple(marked.tolist()))
+            transform = (
+                transform if _takes_any_points(self.options) else replace(transform, marked=())
+            )
+            X = np.where(gaps, transform.fill, X)  # type: ignore[arg-type]
         maps = self._given_maps(X, sample) | self._effects(job, sample)
-        found = replace(found, maps=tuple(maps[j] for j in sorted(maps)))
-        if self.learns and (warps := self._warps(found, sample)):
-            found = replace(found, maps=tuple(warps.get(m.inputs[0], m) for m in found.maps))
+        transform = replace(transform, maps=tuple(maps[j] for j in sorted(maps)))
+        if self.learns and (warps := self._warps(transform, sample)):
+            transform = replace(
+                transform, maps=tuple(warps.get(m.inputs[0], m) for m in transform.maps)
+            )
             listed = names.listing([schema.inputs[j].name for j in sorted(warps)])
             notes += (f"inputs that were warped, being skewed or having far values: {listed}",)
-        return found, notes
+        return transform, notes
 
     def _fill(self, sample: Sample) -> np.ndarray:
         """The median of a number, and no level of a category."""
@@ -160,7 +164,7 @@ class Inputs:
         return embed(sample.inputs, rows.y, rows.weights, sample.numbers, counts, MAX_INDICATORS)
 
     def _warps(self, transform: Transform, sample: Sample) -> dict[int, Warp]:
-        found = dict[int, Warp]()
+        warps = dict[int, Warp]()
         candidates = dict[int, Warp]()
         inputs = sample.inputs
         for one, place in zip(transform.maps, transform.places, strict=True):
@@ -173,7 +177,7 @@ class Inputs:
             middle, fence = warp.scales[0]
             ends = (sample.low[j], sample.high[j])
             if max(abs(end - middle) for end in ends) > 2 * fence:
-                found[j] = warp
+                warps[j] = warp
             if uneven(warp, x):
                 candidates[place.start] = warp
         count = _WARP_ROWS[0]
@@ -183,13 +187,13 @@ class Inputs:
         if candidates and np.ptp(rows.y, axis=0).all():
             # The other inputs have their far values drawn in already.
             tried = {warp.inputs[0] for warp in candidates.values()}
-            others = {j: warp for j, warp in found.items() if j not in tried}
+            others = {j: warp for j, warp in warps.items() if j not in tried}
             maps = tuple(others.get(one.inputs[0], one) for one in transform.maps)
             points = replace(transform, maps=maps)(rows.X, sample.numbers[: len(rows)])
             knots = Knots.of_rows(points, rows.y, rows.weights).distinct()[:count]
             learned = learn_warps(knots, candidates, transform.linear_columns)
-            found |= {warp.inputs[0]: warp for warp in learned.values()}
-        return found
+            warps |= {warp.inputs[0]: warp for warp in learned.values()}
+        return warps
 
 
 def _takes_any_points(options: Options) -> bool:

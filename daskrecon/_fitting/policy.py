@@ -14,11 +14,17 @@ FEWEST_VALIDATION_ROWS = 300
 FEW_ROWS = 1500
 #: With fewer distinct rows than this, no fold leaves enough to fit.
 FEWEST_TO_VALIDATE = 10
+#: The bounds on how a fit's own estimate may change its error from a fold's rows to all rows. A
+#: quarter more rows can divide a smooth function's error by three, and should not raise it.
+LEARNING = (0.3, 1.1)
 
 # Selection
 
 #: A candidate stays if it lowers the validation loss by this many standard errors.
 EVIDENCE = 1.0
+#: With few rows, Newton's method offers about four flexible candidates, each of which can fit noise
+#: badly. One of four passes this test by chance about as seldom as a single one passes the other.
+EVIDENCE_AMONG_SEVERAL = 2.0
 #: The weights at which a candidate is averaged with the model so far. Finer steps would follow the
 #: validation rows' noise, and keep more terms.
 SHARES = (0.25, 0.5, 0.75, 1.0)
@@ -56,6 +62,16 @@ FEWEST_FOR_BASIS = 1000
 FEWEST_LOCAL = 200
 #: The global knots under patches whose number the user gave.
 UNDER_PATCHES = 80
+#: With up to this many inputs the data is a field, in which users predict inside gaps. Knots that
+#: span up to three dimensions, as layers and tracks do, get a field's patches too.
+FIELD_INPUTS, FIELD_DIMENSION = 3, 3.25
+#: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
+#: the rest, except across a gap. Among more inputs, many knots are near.
+FIELD_PATCH, TABLE_PATCH = (480, 0.25), (1000, 0.08)
+#: So few local knots cost too little to be worth thinning, or to reject by a trial alone.
+FEW_LOCAL = 50_000
+#: More are halved for as long as the error in f grows by less than this share.
+HARMLESS_THINNING = 0.05
 #: The default limits on the local knots, and on their number times the columns: a gigabyte or two.
 MOST_LOCAL, MOST_LOCAL_VALUES = 2_000_000, 24_000_000
 

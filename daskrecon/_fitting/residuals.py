@@ -39,14 +39,14 @@ class Worst(RowPass[Residuals]):
         squares = np.square(rows.y - self.features.values(rows.X, self.weights))
         if rows.w is not None:
             squares *= rows.w[:, None]
-        found = {"size": np.asarray(-1.0), "point": np.zeros(rows.X.shape[1])}
+        worst = {"size": np.asarray(-1.0), "point": np.zeros(rows.X.shape[1])}
         sizes = squares @ self.precision
         while len(sizes) and sizes[row := np.argmax(sizes)] >= 0:
             if not (self.features.knots == rows.X[row]).all(axis=1).any():
-                found = {"size": sizes[row], "point": rows.X[row].copy()}
+                worst = {"size": sizes[row], "point": rows.X[row].copy()}
                 break
             sizes[(rows.X[row] == rows.X).all(axis=1)] = -1
-        return {**found, "squares": squares.sum(axis=0)}
+        return {**worst, "squares": squares.sum(axis=0)}
 
     def combine(self, parts: Sequence[Partial]) -> Partial:
         worst = max(parts, key=lambda part: float(part["size"]))

@@ -167,8 +167,8 @@ class _Gather(RowPass[Sample]):
         some = rows[positions]
         numbers = positions if rows.positions is None else rows.positions[positions]
         weights = {k: v for k, v in (("w", some.w), ("offset", some.offset)) if v is not None}
-        found = {"X": some.X, "y": some.y, "numbers": rows.start + numbers, **weights}
-        return {**found, "extremes": _extremes(rows.y)[None]}
+        taken = {"X": some.X, "y": some.y, "numbers": rows.start + numbers, **weights}
+        return {**taken, "extremes": _extremes(rows.y)[None]}
 
 
 def _common(parts: Sequence[Partial]) -> list[str]:
@@ -182,11 +182,11 @@ def _extremes(values: Array, counts: Array | None = None) -> Array:
     ends = np.array(
         [values[:, 0].min(axis=0, initial=np.inf), values[:, -1].max(axis=0, initial=-np.inf)]
     )
-    found = [
+    at_ends = [
         (values[:, -end] == ends[end]) * (True if counts is None else counts[:, end])
         for end in (0, 1)
     ]
-    return np.array([ends, [some.sum(axis=0) for some in found]])
+    return np.array([ends, [some.sum(axis=0) for some in at_ends]])
 
 
 @dataclass

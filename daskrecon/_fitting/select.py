@@ -1,7 +1,6 @@
 """One loop over the candidates, from the simplest up. Each stays only if it is better."""
 
 from dataclasses import dataclass, field
-from itertools import count
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from daskrecon._fitting.candidates import (
     RivalPatches,
     Untuned,
 )
-from daskrecon._fitting.validation import Judged, Validation
+from daskrecon._fitting.validation import Judged, Validation, Weights, lead
 from daskrecon._maths.repeats import distinct
 
 
@@ -35,41 +34,53 @@ class Selection:
     #: The sizes of basis, and the patches, that did not.
     rejected: list[Candidate] = field(default_factory=list)
 
-    def offer(self, candidate: Candidate, evidence: float = policy.EVIDENCE) -> Judged | None:
-        """Judge a candidate alone, and averaged with the model so far if the plan allows that."""
-        alone = self.validation.judge(candidate)
-        rivals = [] if alone is None else [alone]
-        if self.kept and alone is not None and self.everything.plan.averages:
-            rivals = [self._with(candidate, share) for share in policy.SHARES]
+    def offer(self, candidate: Candidate) -> None:
+        """Try a candidate alone, and averaged with the model so far if the plan allows that."""
+        if not self.kept:
+            self.best = self.validation.judge({candidate: 1.0})
+            self.kept.append(candidate)
+            return
+        shares = policy.SHARES if self.everything.plan.averages else (1.0,)
+        rivals = []
+        if self.validation.admits(candidate):
+            rivals = [self._with(candidate, share) for share in shares]
             rivals = [rival for rival in rivals if self._within_budget(rival)]
-        if rivals and (not self.kept or any(one.beats(self.best, evidence) for one in rivals)):
+        if any(rival.beats(self.best, self._evidence(candidate)) for rival in rivals):
             self.best = self._chosen(rivals)
             self.kept.append(candidate)
         else:
             self.rejected.append(candidate)
-        return alone
+
+    def _evidence(self, candidate: Candidate) -> float:
+        """The standard errors by which it must lower the loss."""
+        if candidate.baseline:  # its λ has shrunk it towards the constant already
+            return 0.0
+        several = self.everything.plan.averages and not self.everything.training.family.quadratic
+        if several and self.validation.few_rows:
+            return policy.EVIDENCE_AMONG_SEVERAL
+        return policy.EVIDENCE
 
     def _chosen(self, rivals: list[Judged]) -> Judged:
         """Beside a better candidate, the earlier terms too stay only if they make it better."""
         alone = rivals[-1]
         least = min(rivals, key=lambda rival: rival.loss)
-        if least is not alone and alone.beats(self.best) and not least.beats(alone):
-            return alone
-        return least
+        return alone if alone.beats(self.best) and not least.beats(alone) else least
 
     def _with(self, candidate: Candidate, share: float) -> Judged:
         weights = {one: (1 - share) * weight for one, weight in self.best.weights.items()}
         weights = {one: weight for one, weight in weights.items() if weight >= policy.LEAST_WEIGHT}
         weights[candidate] = share
         total = sum(weights.values())
-        return self.validation.average({one: weight / total for one, weight in weights.items()})
+        return self.validation.judge({one: weight / total for one, weight in weights.items()})
 
     def _within_budget(self, judged: Judged) -> bool:
         limit = self.everything.plan.options.budget.max_knots
-        return limit is None or sum(map(self.validation.knots, judged.weights)) <= limit
+        if limit is None or not self.everything.plan.averages:
+            return True
+        return sum(map(self.validation.knots, judged.weights)) <= limit
 
 
-def only_candidate(everything: Fitter) -> Candidate:
+def _only_candidate(everything: Fitter) -> Candidate:
     """What is fitted if there are too few rows to validate."""
     plan = everything.plan
     if plan.options.interpolator != "gp":
@@ -81,44 +92,43 @@ def only_candidate(everything: Fitter) -> Candidate:
     return Linear() if plan.averages else FirstBasis()
 
 
-def select(validation: Validation, everything: Fitter) -> Selection:
+def select(selection: Selection) -> Weights:
+    everything = selection.everything
     plan = everything.plan
-    selection = Selection(validation, everything)
+    if not selection.validation.folds:
+        return {_only_candidate(everything): 1.0}
     if plan.averages:
         if not everything.everywhere.linear:
             selection.offer(Constant())
-        # Its λ has shrunk it towards the constant already, so it needs no further evidence.
-        selection.offer(Linear(), evidence=0)
+        selection.offer(Linear())
         if _has_constant_target(everything):
-            return selection
+            return selection.best.weights
     rows = _exact_rows(everything)
     exact_is_enough = rows < policy.FEWEST_FOR_BASIS or not plan.grows
     if rows and exact_is_enough and everything.training.family.quadratic:
         selection.offer(Exact())
-        return selection
-    if plan.local:
-        base = _Growth(Selection(validation, everything)).best.lead
-        selection.offer(Patches(base, plan.local))
-        return selection
-    growth = _Growth(selection)
-    if plan.grows:
-        _grow(selection, growth, exact=bool(rows))
-    return selection
+    elif plan.local:
+        bases = Selection(selection.validation, everything)
+        _Growth(bases)
+        selection.offer(Patches(lead(bases.best.weights), plan.local))
+    else:
+        growth = _Growth(selection)
+        if plan.grows:
+            _grow(selection, growth, exact=bool(rows))
+    return selection.best.weights
 
 
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
     while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
         pass
-    if (local := _local_level(selection, growth.best.lead, exact)) is None:
+    if (local := _local_level(selection, growth.leader, exact)) is None:
         while growth.double(policy.PATIENCE):
             pass
         return
     selection.offer(local)
     if isinstance(local, Patches):
-        for number in count():
-            if selection.offer(RivalPatches(local, number)) is None:
-                break
+        selection.offer(RivalPatches(local))
     # The local level has looked for any structure behind a plateau, so patience is not needed.
     while growth.keeps_up() and growth.double(1):
         pass
@@ -174,18 +184,22 @@ class _Growth:
             if plan.any_kind and not plan.averages:
                 self._offer(Untuned())
             surrogate = self._offer(FirstBasis())
-            working = self._offer(FirstBasis(guide=surrogate.lead))
+            working = self._offer(FirstBasis(guide=FirstBasis()))
             self._on_working = working.loss < surrogate.loss
             self.best = working if self._on_working else surrogate
         if not family.quadratic:
             self._limit = min(plan.most, int((policy.MOST_GRAM_ENTRIES / family.width) ** 0.5))
-        self._last = self.best.lead
+        self._last = self.leader
         self.size = selection.validation.knots(self._last)
 
+    @property
+    def leader(self) -> Candidate:
+        return lead(self.best.weights)
+
     def _offer(self, candidate: Candidate) -> Judged:
-        judged = self._selection.offer(candidate)
-        assert judged is not None
-        return judged
+        """Returns how it does alone."""
+        self._selection.offer(candidate)
+        return self._selection.validation.judge({candidate: 1.0})
 
     def keeps_up(self) -> bool:
         """Whether another doubling like the last would catch up with the best model."""
@@ -198,7 +212,7 @@ class _Growth:
         # The limit itself is next if doubling would leave only a short step to it.
         size = 2 * self.size if 3 * self.size <= self._limit else self._limit
         if self._plan.options.interpolator == "gp":
-            guide = self.best.lead if self._on_working else None
+            guide = self.leader if self._on_working else None
             self._last = LargerBasis(self._last, size, guide)
         else:
             self._last = Interpolator(size)

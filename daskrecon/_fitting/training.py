@@ -34,8 +34,8 @@ class Fit:
     room: int = 0
     #: Whether that is so few because the noise hides finer detail.
     thinned: bool = False
-    #: Other priors for its patches that are worth judging.
-    rivals: tuple[Prior, ...] = ()
+    #: Another prior for its patches that is worth judging.
+    rival: Prior | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Training:
     seed: int
     #: Whether a global basis is fitted to all the job's rows, or to the sample alone.
     streams: bool = True
+    #: Whether the knots were given, or their number. If not, rows lie on them only by chance.
+    designed: bool = True
 
     def responding(self, response: Callable[[Rows], Rows]) -> "Training":
         """With what least squares is to fit in place of the targets."""
@@ -82,7 +84,12 @@ class Training:
         if interpolator in BASES and self.streams:
             on_knots = replicates(training.job, features.knots, training.sample)
         # On a replication design the paper's estimate is the mean of each knot's replicates.
-        if penalty is None and on_knots is not None and on_knots["count"].min() > 1:
+        if (
+            penalty is None
+            and self.designed
+            and on_knots is not None
+            and on_knots["count"].min() > 1
+        ):
             penalty = 0.0
         fit = training.least_squares(features, penalty)
         term = fit.term(interpolator, kernel, on_knots)

@@ -11,7 +11,7 @@ from daskrecon._fitting import grow, limits, scoring
 from daskrecon._fitting.gram import estimate, pilot_size
 from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job
-from daskrecon._fitting.local.fit import fit_local, refit
+from daskrecon._fitting.local.fit import fit_local, refit, under_patches
 from daskrecon._fitting.local.level import Level, Sites
 from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
 from daskrecon._fitting.residuals import Replicates
@@ -21,7 +21,7 @@ from daskrecon._fitting.training import Fit, Training
 from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.blas import threads_for
 from daskrecon._maths.local.knots import Knots
-from daskrecon._maths.repeats import distinct
+from daskrecon._maths.repeats import new_rows
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.domain import MARGIN
 from daskrecon._predictors.generalised import Stacked
@@ -87,10 +87,7 @@ def _with_rows(term: Term, new: Training) -> Fit:
     if not isinstance(term, Stacked):
         return Fit(whole, family)
     basis, _ = _basis_with_rows(term.patches.basis, replace(local, penalty=None))
-    if family.local_working:
-        solution = replace(basis.solution, coefficients=whole.solution.coefficients)
-        basis = replace(basis, solution=solution)
-    patches = _patches_with_rows(term.patches, basis, local)
+    patches = _patches_with_rows(term.patches, under_patches(basis, whole, family), local)
     return Fit(replace(term, basis=whole, patches=patches), family)
 
 
@@ -219,8 +216,7 @@ def _with_local_knots(fit: Fit, old: Patched, training: Training, count: int, ru
         sizes = np.square(rows.y - old.mean.values(rows.X)) @ (1 / (old.statistics.gcv + 1e-200))
         if rule == "gain":  # the largest alone are mostly noise, and lie close together
             sizes *= np.random.default_rng([training.seed, 4]).random(len(sizes))
-        known = distinct(old.local.points)
-        new = distinct(np.vstack([known, rows.X[np.argsort(-sizes)]]))[len(known) :][:count]
+        new = new_rows(rows.X[np.argsort(-sizes)], old.local.points, count)
         seeds = np.vstack([old.local.points, new])
         return sites.level(old.prior, seeds, moved=False, along=replace(old, basis=sites.basis))
 

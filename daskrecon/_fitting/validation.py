@@ -13,11 +13,15 @@ from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import Candidate, Fitter
 from daskrecon._fitting.sample import Sample
 from daskrecon._fitting.search import first_knots
-from daskrecon._maths.families import Family
+from daskrecon._fitting.training import Fit
+from daskrecon._maths import paired
 from daskrecon._types import Array
 
 #: Added to the seed, so that the folds are independent of the user's holdout.
 _STREAM = 1 << 32
+
+#: A model: the weight of each candidate in an average.
+Weights = Mapping[Candidate, float]
 
 
 @dataclass(frozen=True)
@@ -51,30 +55,27 @@ class Fold:
     held_out: Rows
 
 
+def lead(weights: Weights) -> Candidate:
+    """The last of the candidates with most weight."""
+    return max(reversed(list(weights)), key=weights.__getitem__)
+
+
 @dataclass(frozen=True)
 class Judged:
-    """A weighted average of candidates, as the validation rows see it."""
+    """A model as the validation rows see it."""
 
-    weights: Mapping[Candidate, float]
+    weights: Weights
     #: Each row's weighted loss, (rows, targets).
     losses: Array
 
     @property
-    def lead(self) -> Candidate:
-        """The last of the candidates with most weight."""
-        return max(reversed(list(self.weights)), key=self.weights.__getitem__)
-
-    @property
     def loss(self) -> float:
-        """The mean loss, on a log scale if it has a true zero. Only differences have a meaning."""
-        means = self.losses.mean(axis=0)
-        return float((np.log(means + 1e-300) if self.losses.min() >= 0 else means).mean())
+        return paired.level(self.losses)
 
     def beats(self, other: "Judged", evidence: float = policy.EVIDENCE) -> bool:
         """The paired test: whether its loss is lower by `evidence` standard errors."""
-        scale = np.abs(self.losses).mean(axis=0) + np.abs(other.losses).mean(axis=0) + 1e-300
-        gains = ((other.losses - self.losses) / scale).mean(axis=1)
-        return bool(gains.mean() > evidence * gains.std() / np.sqrt(len(gains)))
+        gain, std_error = paired.gain(self.losses, other.losses)
+        return gain > evidence * std_error
 
 
 class Validation:
@@ -129,33 +130,31 @@ class Validation:
     def rows(self) -> Rows:
         return Rows.joined([fold.held_out for fold in self.folds])
 
-    def eta(self, weights: Mapping[Candidate, float]) -> Array:
-        """Of candidates that have been judged, at the validation rows and without the offset."""
-        return np.sum([weight * self._predictions[one] for one, weight in weights.items()], axis=0)
-
-    def family(self, candidate: Candidate) -> Family:
-        return self.folds[0].fitter.fit(candidate).family
+    def fits(self, candidate: Candidate) -> list[Fit]:
+        """One for each fold."""
+        return [fold.fitter.fit(candidate) for fold in self.folds]
 
     def knots(self, candidate: Candidate) -> int:
-        return self.folds[0].fitter.fit(candidate).term.n_knots
+        return self.fits(candidate)[0].term.n_knots
 
-    def judge(self, candidate: Candidate) -> Judged | None:
-        if candidate not in self._predictions:
-            parts = []
-            for fold in self.folds:
-                if (fit := fold.fitter(candidate)) is None:
-                    return None
-                parts.append(fit.term.mean.values(fold.held_out.X))
+    def admits(self, candidate: Candidate) -> bool:
+        """False if it shows itself to be of no use before it is fitted."""
+        return all(fold.fitter(candidate) is not None for fold in self.folds)
+
+    def eta(self, weights: Weights) -> Array:
+        """At the validation rows, with their offset."""
+        for candidate in [one for one in weights if one not in self._predictions]:
+            pairs = zip(self.fits(candidate), self.folds, strict=True)
+            parts = [fit.term.mean.values(fold.held_out.X) for fit, fold in pairs]
             self._predictions[candidate] = np.vstack(parts)
-        return self.average({candidate: 1.0})
+        eta = np.sum([weight * self._predictions[one] for one, weight in weights.items()], axis=0)
+        return self._everything.training.family.shifted(eta, self.rows.offset)
 
-    def average(self, weights: Mapping[Candidate, float]) -> Judged:
+    def judge(self, weights: Weights) -> Judged:
         rows = self.rows
-        family = self.family(Judged(weights, np.zeros(0)).lead)
+        family = self._everything.training.family
+        eta = self.eta(weights)
         with np.errstate(over="ignore", invalid="ignore"):
-            losses = family.held_out_loss(family.shifted(self.eta(weights), rows.offset), rows.y)
-        # Rounding is no reason to prefer a candidate.
-        if family.quadratic:
-            losses = losses + np.square(1e-11 * rows.y)
+            losses = family.held_out_loss(eta, rows.y, rows.weights)
         losses = np.nan_to_num(losses, nan=1e150).clip(max=1e150)
         return Judged(weights, rows.weights[:, None] * losses)

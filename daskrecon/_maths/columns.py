@@ -100,7 +100,10 @@ class Radial(Columns):
         self._mapped = knots @ self._root.T
         squares = np.einsum("ij,ij->i", self._mapped, self._mapped)
         right = np.empty((len(self._root) + 2, u.shape[1]))
-        self._z = np.matmul(self._root, u, out=right[:-2])
+        if shape.root.ndim == 1:
+            self._z = np.multiply(shape.root[:, None], u, out=right[:-2])
+        else:
+            self._z = np.matmul(shape.root, u, out=right[:-2])
         np.einsum("ij,ij->j", self._z, self._z, out=right[-2])
         right[-1] = 1
         left = np.column_stack([-2 * self._mapped, np.ones(len(knots)), squares])
@@ -148,7 +151,9 @@ class Radial(Columns):
     def pulled(self) -> Partial:
         moment, mass = self._by_knot[:, :-1], self._by_knot[:, -1:]
         toward = moment - mass * self.knots
-        scatter = (self.u * self._by_row) @ self.u.T - self.knots.T @ toward - moment.T @ self.knots
+        u = self._lifted[:-1]
+        of_rows = (u * self._by_row.astype(self.dtype)) @ u.T
+        scatter = of_rows - self.knots.T @ toward - moment.T @ self.knots
         return {
             "knots": 2 * toward @ self._root.T @ self._root,
             "root": -2 * self._root @ scatter,

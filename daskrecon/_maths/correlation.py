@@ -45,6 +45,14 @@ def correlations_and_slopes(A: Array, B: Array, nu: float) -> tuple[Array, Array
     return s, profile(nu, s, with_slope=True)
 
 
+def pull(weights: Array, A: Array, B: Array) -> Array:
+    """Σ_j weights_ij (b_j - a_i) for each point of A, (k, e).
+
+    With weights of W∘slope it is half the gradient of Σ W∘correlations by the points A.
+    """
+    return weights @ B - weights.sum(axis=1)[:, None] * A
+
+
 def add_covariances(
     A: Array, B: Array, nu: float, variance: float, out: Array, lower: bool = False
 ) -> None:

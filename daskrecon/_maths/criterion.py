@@ -81,8 +81,8 @@ class Pool:
             subsets = self.draw(m, seed, batch)[max(start - first, 0) : stop - first]
             step = max(_VALUES_AT_ONCE // (m * len(self.points)), 1)
             for group in np.split(subsets, range(step, len(subsets), step)):
-                if (found := self._beat(group, rank)) is not None:
-                    rank, winner = found
+                if (better := self._beat(group, rank)) is not None:
+                    rank, winner = better
         return rank, winner
 
     def _beat(

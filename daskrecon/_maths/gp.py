@@ -83,12 +83,12 @@ class GPFeatures(Features):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        found = []
+        notes = []
         if idle := len(self.knots) - len(self.order):
-            found.append(f"{idle} knots are redundant: the others fix the function's value there")
+            notes.append(f"{idle} knots are redundant: the others fix the function's value there")
         if lost := self.trend.mix.shape[1] - self.free:
-            found.append(f"{lost} trend terms were left out: on the knots they repeat the others")
-        return tuple(found)
+            notes.append(f"{lost} trend terms were left out: on the knots they repeat the others")
+        return tuple(notes)
 
     def stored(self) -> Stored:
         option = self.trend.option

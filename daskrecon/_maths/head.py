@@ -39,8 +39,10 @@ class Head:
         return [z.reshape(-1, z.shape[2])] if len(self.centre) == 1 else list(z.transpose(1, 0, 2))
 
     def __call__(self, z: Array) -> Array:
-        found = [self._features(own, j) @ self.weights[j] for j, own in enumerate(self._groups(z))]
-        return np.column_stack(found).reshape(z.shape[:2])
+        columns = [
+            self._features(own, j) @ self.weights[j] for j, own in enumerate(self._groups(z))
+        ]
+        return np.column_stack(columns).reshape(z.shape[:2])
 
     @classmethod
     def fitted(cls, family: Family, z: Array, y: Array, w: Array, offset: Array | None) -> Self:

@@ -48,10 +48,10 @@ class _Kernel:
 
 
 def _values(kernel: object) -> tuple[Any, ...]:
-    found = [value for name, value in vars(kernel).items() if not name.startswith("_")]
+    values = [value for name, value in vars(kernel).items() if not name.startswith("_")]
     if (transform := transform_of(kernel)) is not None:
-        found += [value for _, value in sorted(transform.stored().arrays.items())]
-    return tuple((np.shape(value), *np.ravel(value).tolist()) for value in found)
+        values += [value for _, value in sorted(transform.stored().arrays.items())]
+    return tuple((np.shape(value), *np.ravel(value).tolist()) for value in values)
 
 
 def transform_of(kernel: object) -> Transform | None:

@@ -100,15 +100,15 @@ class Iterate:
 
     @cached_property
     def inverses(self) -> Array:
-        found = []
+        inverses = []
         for gram, precision in zip(self.expansion.grams, self.precision.T, strict=True):
             unit, scale = balance(gram + np.diag(precision))
             np.fill_diagonal(unit, 1)
             inverse = Factor.of(
                 np.ascontiguousarray(unit).copy, np.full(len(unit), 1e-14)
             ).inverse()
-            found.append(inverse / np.outer(scale, scale))
-        return np.array(found)
+            inverses.append(inverse / np.outer(scale, scale))
+        return np.array(inverses)
 
     @property
     def edf(self) -> Array:
@@ -213,14 +213,14 @@ def descend(
         for _ in range(_HALVINGS):
             tried = now.coefficients + step
             with np.errstate(over="ignore", invalid="ignore"):
-                found = expand(family, tried) if loss is None else None
-                value = found.loss if found else loss(family, tried)  # type: ignore[misc]
+                expansion = expand(family, tried) if loss is None else None
+                value = expansion.loss if expansion else loss(family, tried)  # type: ignore[misc]
             if now.objective(value, tried) < before:
                 break
             step = step / 2
         else:  # nothing is left but rounding, or the direction is of no use
             return replace(now, converged=gain < max(_IMMATERIAL, 1e-9 * abs(before)))
-        now = replace(now, coefficients=tried, expansion=found or expand(family, tried))
+        now = replace(now, coefficients=tried, expansion=expansion or expand(family, tried))
     return replace(now, converged=gain < _IMMATERIAL)
 
 

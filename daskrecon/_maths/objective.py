@@ -31,6 +31,7 @@ Kind: TypeAlias = Literal["squares", "gcv", "likelihood"]
 #: A loss below this share of the target's mean square is rounding, and is not pursued.
 _FLOOR = 1e-13
 _KEPT_TILE = 2016
+_LIFTS = np.geomspace(1e-14, 1, 8)
 
 
 class Backward:
@@ -228,7 +229,7 @@ class Objective:
 def _cholesky(matrix: Array) -> tuple[Array, Array]:
     """The factor of the balanced matrix, with the least ridge that gives one, and the scale."""
     unit, scale = balance(matrix)
-    for lift in np.geomspace(1e-14, 1, 8):
+    for lift in _LIFTS:
         factor, failed = lapack.dpotrf(unit + lift * np.eye(len(unit)), lower=1)
         if not failed:
             return factor, scale[:, None]

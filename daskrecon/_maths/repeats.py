@@ -20,6 +20,12 @@ def distinct(X: Array) -> Array:
     return X[np.sort(first)]
 
 
+def new_rows(X: Array, known: Array, count: int) -> Array:
+    """The first `count` distinct rows of X that are not among the `known`."""
+    known = distinct(known)
+    return distinct(np.vstack([known, X]))[len(known) :][:count]
+
+
 def scrambled(numbers: Array, seed: int = 0) -> Array:
     """A number in [0, 1) for each integer, which looks random and depends on nothing else."""
     return (_mixed(numbers, seed) >> np.uint64(11)) / 2.0**53

@@ -61,11 +61,11 @@ class Assessment:
     def stored(self) -> Stored:
         arrays = {"errors": self.errors, "coverage": self.coverage}
         if self.validation is not None:
-            found = {
+            figures = {
                 name: getattr(self.validation, name) for name in (*FIGURES, "n_rows", "n_dropped")
             }
             arrays |= prefixed(
-                "validation", {k: np.asarray(v) for k, v in found.items() if v is not None}
+                "validation", {k: np.asarray(v) for k, v in figures.items() if v is not None}
             )
         return Stored({"order": self.order, "unseen": self.unseen}, prefixed("assessment", arrays))
 

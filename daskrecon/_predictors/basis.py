@@ -140,10 +140,10 @@ class GlobalBasis:
     @property
     def knot_variance(self) -> Array | None:
         """The sample variance (m, t) of the rows on each knot, if every row lies on one."""
-        if (found := self.replicates) is None:
+        if (sums := self.replicates) is None:
             return None
-        count = np.where(found["count"] > 1, found["count"], np.nan)
-        return found["scatter"] * count / (count - 1) / found["weight"]
+        count = np.where(sums["count"] > 1, sums["count"], np.nan)
+        return sums["scatter"] * count / (count - 1) / sums["weight"]
 
     @property
     def description(self) -> str:
@@ -196,12 +196,12 @@ class GlobalBasis:
             return np.zeros(0, int), np.zeros(0)
         least = max(features.free + 1, features.size / 8)
         sizes = np.unique(np.geomspace(least, features.size, _SIZES).round().astype(int))
-        found = []
+        smaller = []
         for size in sizes[:-1]:
             anchor = np.where(np.arange(features.size)[:, None] < size, moments.anchor, 0)
             spectrum = Spectrum(moments.about(anchor).leading(size), features.free)
-            found.append(spectrum.solve(penalty).gcv)
-        gcv = np.array([*found, self.solution.gcv])
+            smaller.append(spectrum.solve(penalty).gcv)
+        gcv = np.array([*smaller, self.solution.gcv])
         return sizes, np.prod(gcv ** (1 / gcv.shape[1]), axis=1)
 
     @property

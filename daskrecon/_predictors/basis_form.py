@@ -43,7 +43,7 @@ def features(stored: Stored, functions: Functions) -> tuple[Features, Kernel | N
         basis = _given("interpolator", functions.interpolator) if own else BASES[name](knots)
         return BasisFeatures(basis, knots, mix, stored["features/free"]), None
     option = stored.header["trend"]
-    found = GPFeatures(
+    restored = GPFeatures(
         knots=knots,
         shape=Shape(stored["shape/root"], stored["shape/nu"], stored["shape/product"]),
         trend=Trend(_given("trend", functions.trend) if option == "custom" else option, mix),
@@ -52,7 +52,7 @@ def features(stored: Stored, functions: Functions) -> tuple[Features, Kernel | N
         order=stored["features/order"],
         lower=stored["features/lower"],
     )
-    return found, restore_kernel(stored)
+    return restored, restore_kernel(stored)
 
 
 def of_sums(moments: Moments, solution: Solution, replicates: Partial | None) -> Stored:

@@ -42,9 +42,9 @@ class RowFunction(ABC):
             results = self._evaluate(at)
         else:
             usable = np.isfinite(at.U).all(axis=1) & np.isfinite(0 if offset is None else offset)
-            found = self._evaluate(_At(*(None if v is None else v[usable] for v in at)))  # type: ignore[arg-type]
-            results = tuple(np.full((len(X), *part.shape[1:]), np.nan) for part in found)
-            for result, part in zip(results, found, strict=True):
+            parts = self._evaluate(_At(*(None if v is None else v[usable] for v in at)))  # type: ignore[arg-type]
+            results = tuple(np.full((len(X), *part.shape[1:]), np.nan) for part in parts)
+            for result, part in zip(results, parts, strict=True):
                 result[usable] = part
         return results if self.multi else tuple(result[..., 0] for result in results)
 
@@ -109,10 +109,10 @@ class ValuesAndStd(RowFunction):
         return self._latent(_At(X, *self.domain.points(X), offset))
 
     def _latent(self, at: _At) -> Latent:
-        found, doubt = self.posterior(at.U), self.domain.doubt(at.X, at.held)
-        return Latent(
-            self.family.shifted(found.mean, at.offset), found.variance + doubt, found.excess + doubt
-        )
+        latent = self.posterior(at.U)
+        unknown = self.domain.doubt(at.X, at.held)
+        mean = self.family.shifted(latent.mean, at.offset)
+        return Latent(mean, latent.variance + unknown, latent.excess + unknown)
 
     def _evaluate(self, at: _At) -> tuple[Array, ...]:
         latent = self._latent(at)

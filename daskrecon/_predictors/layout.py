@@ -102,7 +102,7 @@ _NORMAL = {"dispersion": "real columns", "freedom inflation optimism": "real | 1
 #: The columns of η (None for any number), and the parameters.
 _FAMILIES: dict[str, tuple[int | None, dict[str, str]]] = {
     "gaussian": (None, {}),
-    "heteroscedastic": (2, {"centre spread floor?": "real"}),
+    "heteroscedastic": (2, {"centre spread floor?": "real", "inflation?": "real 1"}),
     "student": (1, {"centre spread freedom": "real", "dispersion": "real 1"}),
     "binomial": (1, {"values": "real 2", "variance": "real"}),
     "multinomial": (None, {"values": "real columns"}),
@@ -323,12 +323,14 @@ def _axes(name: str, array: Array, form: str, sizes: dict[str, int]) -> dict[str
     _require(array.flags.c_contiguous or kind not in ("packed", "position"), name)
     _require(kind != "flag" or np.isin(array, (0, 1)).all(), name)
     for axes in map(str.split, shapes.split("|")):
-        found = dict(sizes)
+        lengths = dict(sizes)
         for axis, length in zip(axes, array.shape, strict=False):
             if length or axis in _MAY_BE_EMPTY:
-                found.setdefault(axis, length)
-        if array.shape == tuple(int(axis) if axis.isdigit() else found.get(axis) for axis in axes):
-            return found
+                lengths.setdefault(axis, length)
+        if array.shape == tuple(
+            int(axis) if axis.isdigit() else lengths.get(axis) for axis in axes
+        ):
+            return lengths
     needed = " ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in shapes.split())
     raise ValueError(f"{name} has the shape {array.shape}, and needs ({needed})")
 

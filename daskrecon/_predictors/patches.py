@@ -1,10 +1,8 @@
 """The two-level predictor: the global basis, and patches that fit what it leaves."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -88,30 +86,6 @@ class Calibration:
         return {"scale": self.scale, "noise": self.noise, "usual": self.usual}
 
 
-class _Recent:
-    """The latest factors of this process. They do not travel."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._bytes = 0
-        self._kept: OrderedDict[int, list[tuple[Array, Array, Factor]]] = OrderedDict()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Recent, ()
-
-    def get(self, patch: int) -> list[tuple[Array, Array, Factor]] | None:
-        with self._lock:
-            return self._kept.get(patch)
-
-    def keep(self, patch: int, found: list[tuple[Array, Array, Factor]]) -> None:
-        with self._lock:
-            if self._kept.setdefault(patch, found) is found:
-                self._bytes += sum(factor.lower.nbytes for *_, factor in found)
-            while self._bytes > _KEPT_BYTES and len(self._kept) > 1:
-                oldest = self._kept.popitem(last=False)[1]
-                self._bytes -= sum(factor.lower.nbytes for *_, factor in oldest)
-
-
 @dataclass(frozen=True)
 class PatchedPosterior:
     mean: PatchedMean
@@ -119,7 +93,10 @@ class PatchedPosterior:
     nuggets: Array  #: (m, t)
     calibration: Calibration
     dispersion: Array
-    _recent: _Recent = field(default_factory=_Recent, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The kept factors do not travel."""
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
 
     @property
     def cost(self) -> float:
@@ -144,12 +121,19 @@ class PatchedPosterior:
             variance += np.square(mean.prior.share * unknown.clip(max=1)) * self.basis(U).excess
         return Latent(mean.values(U), variance, variance + noise - self.dispersion)
 
-    def _factors(self, patch: int) -> list[tuple[Array, Array, Factor]]:
-        if (found := self._recent.get(patch)) is None:
-            nuggets = self.nuggets[self.mean.partition.members[patch]]
-            found = [*factors(self.mean.prior.kernel, self.mean.knots_of(patch), nuggets)]
-            self._recent.keep(patch, found)
-        return found
+    @cached_property
+    def _factors(self) -> Callable[[int], list[tuple[Array, Array, Factor]]]:
+        """Those of a patch. The latest are kept."""
+        mean = self.mean
+        nuggets = self.nuggets
+        each = 8 * mean.alpha.shape[1] ** 2 * len(np.unique(mean.prior.noise))
+
+        @lru_cache(max(_KEPT_BYTES // each, 1))
+        def of_patch(patch: int) -> list[tuple[Array, Array, Factor]]:
+            members = mean.partition.members[patch]
+            return [*factors(mean.prior.kernel, mean.knots_of(patch), nuggets[members])]
+
+        return of_patch
 
     def _unit_variance(self, patch: int, V: Array) -> Array:
         kernel = self.mean.prior.kernel
@@ -207,8 +191,10 @@ class Patched:
     def statistics(self) -> Statistics:
         loss, edf, error = self.figures
         noise = self.calibration.noise.mean(axis=0)
-        found = replace(self.basis.statistics, loss=loss, edf=edf, gcv=error, noise=noise)
-        return replace(found, penalty=self.prior.noise / found.rows) if self.exact else found
+        statistics = replace(self.basis.statistics, loss=loss, edf=edf, gcv=error, noise=noise)
+        if not self.exact:
+            return statistics
+        return replace(statistics, penalty=self.prior.noise / statistics.rows)
 
     @property
     def description(self) -> str:

@@ -244,3 +244,41 @@ def test_an_exact_process_comes_back_and_stays_exact():
     np.testing.assert_allclose(updated.predict(T), dense, atol=1e-4)
     before, after = (one.predict(T, True)[1].mean() for one in (model, updated))
     assert 0.5 * before < after < before
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        generated.Problem("heteroscedastic", 30, 8, "strong", False, "layers", 2016),
+        generated.Problem("heteroscedastic", 60, 8, "strong", True, "repeated rows", 2025),
+    ],
+    ids=str,
+)
+def test_a_variance_that_was_fitted_too_closely_does_not_cost_a_good_mean(problem):
+    assert generated.run(problem)[0] < 1.05
+    model = daskrecon.fit(*problem.training(), m="auto", family="heteroscedastic")
+    T, z = problem.draw(2000, 2)
+    with warnings.catch_warnings(action="ignore"):
+        lower, upper = model.predict_interval(T)
+    assert np.mean((lower < z) & (z < upper)) > 0.85
+
+
+def test_the_last_step_of_the_history_is_the_whole_model(averaged):
+    model = averaged[2]
+    assert model.history[-1].m == len(model.knots)
+    assert model.history[-1].gcv == pytest.approx(model.gcv)
+
+
+def test_auto_smooths_rows_that_happen_to_lie_on_the_knots_of_a_spline():
+    x = np.repeat(np.arange(8.0), 3)
+    y = x + np.random.default_rng(0).normal(size=len(x))
+    assert daskrecon.fit(x[:, None], y, interpolator="spline", m=8).penalty == 0
+    assert daskrecon.fit(x[:, None], y, interpolator="spline", m="auto").penalty > 0
+
+
+def test_the_exact_process_of_a_few_hundred_rows_does_not_depend_on_the_seed():
+    random = np.random.default_rng(0)
+    X = random.exponential(size=(300, 3)) ** 2
+    y = np.sin(X[:, 0] ** 0.5) + np.log1p(X[:, 1]) + 0.1 * random.normal(size=300)
+    first, second = (daskrecon.fit(X, y, m="auto", seed=seed).predict(X) for seed in (0, 1))
+    np.testing.assert_allclose(first, second, atol=1e-3)

@@ -12,6 +12,7 @@ from daskrecon._fitting.responses import local_response_of
 from daskrecon._fitting.training import Fit, Training
 from daskrecon._maths.families import Family
 from daskrecon._maths.head import Head
+from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.generalised import Generalised, Stacked, head_inputs
 from daskrecon._predictors.patches import Patched
 from daskrecon._types import Array
@@ -34,13 +35,11 @@ def fit_local(
     local = training.responding(local_response_of(family, whole.mean))
     if not family.quadratic:
         basis = local.least_squares(whole.features, None).term("gp", whole.kernel)
-        if family.local_working:
-            solution = replace(basis.solution, coefficients=whole.solution.coefficients)
-            basis = replace(basis, solution=solution)
+        basis = under_patches(basis, whole, family)
     if (level := propose(Sites.of(local, basis, room))) is None:
         return None
     patched, patch_solution = level.solved(training.job.runner, training.seed)
-    base = replace(base, room=level.room, rivals=level.rivals)
+    base = replace(base, room=level.room, rival=level.rival)
     if family.quadratic:
         family = training.family.refitted(patched.statistics)
         return replace(base, term=patched, family=family)
@@ -48,6 +47,14 @@ def fit_local(
     values = level.left_out_values(patched, patch_solution, local.sample.rows[:count])
     term = _stacked(whole, patched, family, training.sample.rows[:count], values)
     return replace(base, term=term, family=term.family)
+
+
+def under_patches(least_squares: GlobalBasis, whole: Generalised, family: Family) -> GlobalBasis:
+    """The global level of a family's patches. For the working response it is the family's own."""
+    if not family.local_working:
+        return least_squares
+    solution = replace(least_squares.solution, coefficients=whole.solution.coefficients)
+    return replace(least_squares, solution=solution)
 
 
 def _stacked(

@@ -8,6 +8,7 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._engine.runner import Runner
+from daskrecon._fitting.policy import FIELD_INPUTS
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.learning import Examples, Learner, Phase
@@ -15,8 +16,6 @@ from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.trial import Trial, noise_by_target
 from daskrecon._types import Array, Partial, prefixed, under
 
-#: With up to this many inputs the data is a field, in which users predict inside gaps.
-_FIELD_INPUTS = 3
 #: The global level has seen the rows of a trial's gap, which flatters its log error by up to this.
 _GAP_OPTIMISM = 0.5
 #: A field's gaps are tried among one knot in so many, which makes them that much larger.
@@ -44,7 +43,7 @@ _LEFT_OUT = Phase(True, _STEPS, 0.08, True)
 
 
 def is_field(knots: Knots) -> bool:
-    return knots.points.shape[1] <= _FIELD_INPUTS
+    return knots.points.shape[1] <= FIELD_INPUTS
 
 
 def first_metric(shape: Shape, points: Array) -> Array:
@@ -86,9 +85,9 @@ def learn(
         errors[in_gaps > in_gaps[0]] = np.inf
     order = np.argsort(errors).tolist()
     # Random validation rows say nothing of a field's gaps, so there the trial has the last word.
-    # With several targets a prior is dear to solve, so only the runner-up is a rival.
-    count = 1 if is_field(knots) else len(order) if values.shape[1] == 1 else 2
-    ranked = [priors[i] for i in order[:count]]
+    # Elsewhere it flatters a share of the global level, so each descent's better prior is judged.
+    rival = next(i for i in order if i // 2 != order[0] // 2)
+    ranked = [priors[order[0]]] if is_field(knots) else [priors[order[0]], priors[rival]]
     if values.shape[1] == 1:
         return ranked, trials[order[0]]
     multiples = noise_by_target(ranked[0], knots, values, seed) / ranked[0].noise

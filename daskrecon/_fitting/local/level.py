@@ -10,22 +10,19 @@ from daskrecon._fitting.local.calibrate import calibration, figures, with_measur
 from daskrecon._fitting.local.gather import as_knots, coarsened, gather
 from daskrecon._fitting.local.learn import first_metric, learn
 from daskrecon._fitting.local.solve import PatchSolution, partitioned, solve
+from daskrecon._fitting.policy import FEW_LOCAL, HARMLESS_THINNING
 from daskrecon._fitting.sample import Sample, scan
 from daskrecon._fitting.training import Training
 from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.local.knots import Knots, Nearest
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.trial import Probe, Trial
-from daskrecon._maths.repeats import as_bytes, distinct
+from daskrecon._maths.repeats import as_bytes, new_rows
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.patches import Patched, PatchedMean
 from daskrecon._predictors.terms import Term
 from daskrecon._types import Array
 
-#: Knots are halved for as long as the error in f grows by less than this share.
-_HARMLESS = 0.05
-#: So few knots cost too little to be worth thinning, or to choose by a trial alone.
-_FEW = 50_000
 _PROBES = 300
 #: Repeats are made up for by a larger sample, of at most this many rows.
 _LARGEST_SAMPLE = 1 << 23
@@ -44,8 +41,8 @@ class Level:
     rows: Knots | None = None
     #: If a pass gave the rows to their knots, the seeds and the metric by which it did.
     seeds: tuple[Array, Array] | None = None
-    #: Other priors that are worth solving and judging.
-    rivals: tuple[Prior, ...] = ()
+    #: Another prior that is worth solving and judging.
+    rival: Prior | None = None
 
     def solved(self, runner: Runner, seed: int) -> tuple[Patched, PatchSolution]:
         knots, prior = self.knots, self.prior
@@ -137,9 +134,9 @@ class Sites:
         if seeds is None:
             seeds = self.rows.points[: self.room].copy()
         elif len(seeds) < self.room:
-            seeds = distinct(np.vstack([seeds, self.rows.points]))[: self.room]
+            seeds = np.vstack([seeds, new_rows(self.rows.points, seeds, self.room - len(seeds))])
         knots = gather(self.training.job, along or self.basis, seeds, prior.metric, moved=moved)
-        rows = as_knots(self.sample.rows[: len(seeds) // 2 + _FEW], self.basis)
+        rows = as_knots(self.sample.rows[: len(seeds) // 2 + FEW_LOCAL], self.basis)
         return Level(self.basis, knots, prior, self.room, rows, (seeds, prior.metric))
 
     def learned(self, seeds: Array | None, moved: bool, keeps_global: bool) -> tuple[Level, bool]:
@@ -147,26 +144,28 @@ class Sites:
         basis, training = self.basis, self.training
         assert basis.kernel is not None
         shape = shape_of(basis.kernel, self.rows.points.shape[1])
-        metric = first_metric(shape, self.sample.smooth(self.rows.points[:_FEW]))
+        metric = first_metric(shape, self.sample.smooth(self.rows.points[:FEW_LOCAL]))
 
         def learn_on(knots: Knots, metric: Array) -> tuple[list[Prior], Trial]:
             values = basis.mean.values(knots.points)
             return learn(training.job.runner, knots, values, metric, training.seed, keeps_global)
 
         # Which rows are near is learned on a sample before all are given to their knots.
-        priors, trial = learn_on(self.rows if self.are_knots else self.rows[: 4 * _FEW], metric)
+        priors, trial = learn_on(
+            self.rows if self.are_knots else self.rows[: 4 * FEW_LOCAL], metric
+        )
         level = self.level(priors[0], seeds, moved)
         if level.seeds is not None:
             priors, trial = learn_on(level.knots, priors[0].metric)
         level = replace(level, prior=priors[0])
-        if len(level.knots) < _FEW:
-            return replace(level, rivals=tuple(priors[1:])), True
+        if len(level.knots) < FEW_LOCAL:
+            return replace(level, rival=priors[1] if len(priors) > 1 else None), True
         return level, bool((trial.left_out < trial.before).any())
 
     def thinned(self, level: Level) -> Level:
         """Where noise hides the finest detail, fewer knots of more rows each do as well."""
         knots, prior = level.knots, level.prior
-        if len(knots) < 2 * _FEW:
+        if len(knots) < 2 * FEW_LOCAL:
             return level
         probes = knots.points[-_PROBES:]
         neighbours = Nearest(knots.points, prior.metric).several(probes, 4)[:, -1]
@@ -175,9 +174,9 @@ class Sites:
         values = mean(knots.points)
         fine = Probe.of(prior, knots, values, between)
         count = len(knots)
-        while count // 2 >= _FEW:
+        while count // 2 >= FEW_LOCAL:
             fewer = coarsened(knots, values, count // 2, prior.metric, mean)
-            if fine.loss(Probe.of(prior, fewer, mean(fewer.points), between)) > _HARMLESS:
+            if fine.loss(Probe.of(prior, fewer, mean(fewer.points), between)) > HARMLESS_THINNING:
                 break
             count //= 2
         if count == len(knots):

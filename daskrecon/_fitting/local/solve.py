@@ -10,8 +10,8 @@ from daskrecon._engine.base import Pass
 from daskrecon._engine.memory import Count
 from daskrecon._engine.runner import Runner
 from daskrecon._engine.tree import FLOPS
+from daskrecon._fitting import policy
 from daskrecon._fitting.local.learn import is_field
-from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
 from daskrecon._maths.local import patch
 from daskrecon._maths.local.knots import Knots, Nearest
 from daskrecon._maths.local.partition import Partition
@@ -19,23 +19,19 @@ from daskrecon._maths.local.prior import Prior
 from daskrecon._sources.source import Block
 from daskrecon._types import Array, Partial
 
-#: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
-#: the rest, except across a gap. Among more inputs, many knots are near.
-_FIELD, _TABLE = (480, 0.25), (1000, 0.08)
-#: Knots that span up to three dimensions, as layers and tracks do, are a field whatever their
-#: columns. The estimate from so many of them is good to about a quarter.
-_FIELD_DIMENSION, _PROBES = 3.25, 200
+#: The dimension that the knots span is estimated at so many of them, to about a quarter.
+_PROBES = 200
 _TASK_SECONDS = 0.25
 
 
 def partitioned(knots: Knots, prior: Prior, seed: int) -> Partition:
-    if len(knots) <= MOST_IN_ONE_PATCH:
+    if len(knots) <= policy.MOST_IN_ONE_PATCH:
         size = len(knots)
         far = 0.0
-    elif is_field(knots) or _dimension(knots.points, prior.metric) < _FIELD_DIMENSION:
-        size, far = _FIELD
+    elif is_field(knots) or _dimension(knots.points, prior.metric) < policy.FIELD_DIMENSION:
+        size, far = policy.FIELD_PATCH
     else:
-        size, far = _TABLE
+        size, far = policy.TABLE_PATCH
     return Partition.build(knots.points - prior.centre, prior.metric, size, far, seed)
 
 
@@ -88,18 +84,18 @@ class _Solve(Pass[PatchSolution]):
         self.cost = size**2 * (size + self.prior.kernel.cost) / 2
 
     def block(self, block: Block) -> Partial:
-        found = []
+        solved = []
         for cell in range(block.start, block.start + len(block.X)):
             members = self.partition.members[cell]
             own = int(self.partition.owned[cell])
             points, residuals, nuggets = (
                 array.take(members, axis=0) for array in (self.points, self.residuals, self.nuggets)
             )
-            found.append(patch.solve(self.prior.kernel, points, residuals, nuggets, own))
+            solved.append(patch.solve(self.prior.kernel, points, residuals, nuggets, own))
         return {
-            "alpha": np.array([one.alpha for one in found]),
-            "left_out": np.concatenate([one.left_out for one in found]),
-            "variance": np.concatenate([one.variance for one in found]),
+            "alpha": np.array([one.alpha for one in solved]),
+            "left_out": np.concatenate([one.left_out for one in solved]),
+            "variance": np.concatenate([one.variance for one in solved]),
         }
 
     def merge(self, parts: Sequence[Partial]) -> Partial:

@@ -37,8 +37,8 @@ class Evaluation:
     weights: Array  #: the fit, as weights on the raw features
 
     def errors(self, rows: Rows) -> Array:
-        """The weighted squared residuals, (k, t)."""
-        squares = np.square(rows.y - self.features.values(rows.X, self.weights))
+        """The weighted squared residuals, (k, t). None is less than rounding."""
+        squares = np.square(rows.y - self.features.values(rows.X, self.weights)) + 1e-26
         return squares if rows.w is None else squares * rows.w[:, None]
 
     @property
@@ -56,18 +56,15 @@ class Problem:
     trend: TrendOption
     n_rows: int
     n_targets: int
-    #: Turns a function of standardised rows into one of the job's rows.
-    adapt: Callable[[Function], Function] | None = None
     _tiles: dict[Any, Array] = field(default_factory=dict)
 
     @classmethod
     def local(cls, rows: Rows, trend: TrendOption) -> Self:
         return cls(rows, trend, len(rows), rows.y.shape[1])
 
-    def total(self, name: str, function: Function, cost: float, size: int) -> Partial:
+    def _total(self, name: str, function: Function, cost: float, size: int) -> Partial:
         if isinstance(self.rows, Rows):
             return function(self.rows.X, self.rows.y, self.rows.w)
-        function = function if self.adapt is None else self.adapt(function)
         return self.rows.run(Sum(name, function, self.rows.screen, cost, size))
 
     def _accumulator(self, point: Point, dtype: type) -> tuple[GPFeatures, Accumulator]:
@@ -78,7 +75,7 @@ class Problem:
     def _moments(self, add: Accumulator) -> Moments:
         p = add.features.size
         cost = add.features.raw_cost + 2.0 * p * p
-        return add.finish(self.total("tune-gram", add, cost, 8 * p * p))
+        return add.finish(self._total("tune-gram", add, cost, 8 * p * p))
 
     def evaluate(
         self, kind: Kind, point: Point, dtype: type = np.float64
@@ -94,7 +91,7 @@ class Problem:
         else:
             objective = Objective(kind, features, self._moments(add), point.penalty)
             cost = 2 * features.raw_cost + (kind != "squares") * 3.0 * features.size**2
-            sums = self.total("tune-gradient", objective.backward(dtype), cost, point.knots.nbytes)
+            sums = self._total("tune-gradient", objective.backward(dtype), cost, point.knots.nbytes)
         value, gradient = objective.finish(sums, JITTER)
         weights = features.raw_weights(objective.coefficients)
         return Evaluation(point, value, features, weights), gradient

@@ -31,8 +31,8 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
         # A kernel that suited few knots can be so flat that more would be redundant.
         for stretch, enough in ((1, 0.6), (2, 0.95), (4, 0)):
             start = replace(last, point=replace(last.point, shape=last.point.shape.scaled(stretch)))
-            found = estimate(job, start.features(), some[:0], options.penalty, label=None)
-            new = by_gain(job, found, some, m - last.m, options.seed)
+            fit = estimate(job, start.features(), some[:0], options.penalty, label=None)
+            new = by_gain(job, fit, some, m - last.m, options.seed)
             if len(new) >= enough * (m - last.m) or not options.descends:
                 break
     grown = Tuned(replace(start.point, knots=np.vstack([last.point.knots, new])), last.trend)

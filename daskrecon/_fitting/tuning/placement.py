@@ -13,6 +13,7 @@ from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend
 from daskrecon._fitting.tuning.result import Tuned
 from daskrecon._fitting.tuning.sample import TuningSample
 from daskrecon._fitting.tuning.trials import learns_nu
+from daskrecon._maths import paired
 from daskrecon._maths.coordinates import JointCoordinates
 from daskrecon._types import Array
 
@@ -48,13 +49,11 @@ class Scored:
 
     @property
     def loss(self) -> float:
-        return float(np.log(self.errors.mean(axis=0) + 1e-26).mean())
+        return paired.level(self.errors)
 
     def safely_beats(self, other: "Scored") -> bool:
-        scale = self.errors.mean(axis=0) + other.errors.mean(axis=0) + 1e-26
-        gains = (2 * (other.errors - self.errors) / scale).mean(axis=1)
-        doubt = _EVIDENCE * gains.std() / np.sqrt(len(gains))
-        return bool(gains.mean() > max(doubt - _HARMLESS, 0))
+        gain, std_error = paired.gain(self.errors, other.errors)
+        return gain > max(_EVIDENCE * std_error - _HARMLESS, 0)
 
 
 def move_knots(

@@ -2,22 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
-from daskrecon._engine.rows import Rows
+from daskrecon._engine.rows import Rows, less_offset
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, sample_size
-from daskrecon._fitting.tuning.descent import Function, Problem
+from daskrecon._fitting.tuning.descent import Problem
 from daskrecon._maths.coordinates import Point, Spread
 from daskrecon._maths.trend import TrendOption, has_constant
-from daskrecon._types import Array, Partial
+from daskrecon._types import Array
 
 #: Floating-point operations for tuning at m = 80: a few seconds. It grows in proportion to m.
 _WORK_PER_KNOT = 2e9
@@ -43,9 +43,8 @@ class Scaling:
         return StoredKey("Scaling", shift=self.shift, scale=self.scale, weight=self.weight)
 
 
-def _scaled(scaling: Scaling, function: Function, X: Array, y: Array, w: Array | None) -> Partial:
-    rows = scaling(Rows(X, y, w))
-    return function(rows.X, rows.y, rows.w)
+def _scaled(scaling: Scaling, response: Callable[[Rows], Rows], rows: Rows) -> Rows:
+    return scaling(response(rows))
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,9 @@ class TuningSample:
         scaling = Scaling(shift, np.where(scale > 0, scale, 1), 1.0 if w is None else w.mean())
         every = asked == "all" or (isinstance(asked, int) and asked >= job.source.n_rows)
         streams = every and len(y) < sample.total
-        return cls(job, options, scaling(sample.rows), sample.spread, scaling, streams)
+        # Every evaluation reads the rows a column at a time.
+        rows = replace(scaling(sample.rows), X=np.asfortranarray(sample.rows.X))
+        return cls(job, options, rows, sample.spread, scaling, streams)
 
     @property
     def runner(self) -> Runner:
@@ -101,7 +102,9 @@ class TuningSample:
         """
         t = rows.y.shape[1]
         if self.streams:
-            yield Problem(self.job, trend, self.n_rows, t, partial(_adapt, self.scaling))
+            assert self.job.screen is not None
+            response = partial(_scaled, self.scaling, self.job.screen.response or less_offset)
+            yield Problem(self.job.seeing(response=response), trend, self.n_rows, t)
         elif here or len(rows) < 2 * _SHARD_ROWS:
             yield Problem.local(rows, trend)
         else:
@@ -132,7 +135,3 @@ class TuningSample:
     def progress(self, rows: int) -> AbstractContextManager[Callable[..., None]]:
         """A stage that expects to evaluate this many rows in all."""
         return self.runner.progress.stage("tuning", rows)
-
-
-def _adapt(scaling: Scaling, function: Function) -> Function:
-    return partial(_scaled, scaling, function)

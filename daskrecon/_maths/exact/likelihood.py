@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon._maths.exact.covariance import Among, Structured
+from daskrecon._maths.exact.covariance import CovarianceMatrix, Structured
 from daskrecon._maths.factor import EPS
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.patch import Factor
@@ -35,7 +35,7 @@ def loss(
 ) -> tuple[float, Partial]:
     """Minus the log likelihood, if the groups' knots lie at these points.
 
-    With it come its derivatives, as `Among.derivatives` names them, and by the log of "noise".
+    With it come the derivatives that `CovarianceMatrix` names, and that by the log of "noise".
     """
     parts = [_Factorised(covariance, noise, *pair) for pair in zip(groups, points, strict=True)]
     # Copies of one observation have no scatter, and say nothing of the noise.
@@ -49,9 +49,13 @@ def loss(
     value += t * (sum(part.log_determinant for part in parts) + repeats * np.log(noise))
     if not derivatives:
         return float(value / 2), {}
-    found = [part.derivatives(variance) for part in parts]
-    by = {key: np.sum([one[key] for one in found], axis=0) for key in found[0] if key != "points"}
-    by["points"] = np.vstack([one["points"] for one in found])
+    by_group = [part.derivatives(variance) for part in parts]
+    by = {
+        key: np.sum([one[key] for one in by_group], axis=0)
+        for key in by_group[0]
+        if key != "points"
+    }
+    by["points"] = np.vstack([one["points"] for one in by_group])
     by["noise"] += (t * repeats - (scatter / variance).sum()) / 2
     return float(value / 2), by
 
@@ -61,10 +65,10 @@ class _Factorised:
         y = group.knots.targets
         G = group.trend
         n = len(Z)
-        self.among = Among(covariance, Z)
+        self.matrix = CovarianceMatrix(covariance, Z)
         self.noise = noise / group.knots.weights.mean(axis=1)
-        least = rounding(n, float(np.trace(self.among.lower)) / n)
-        self.factor = Factor.of(self.among.lower.copy, self.noise + least)
+        least = rounding(n, float(np.trace(self.matrix.lower)) / n)
+        self.factor = Factor.of(self.matrix.lower.copy, self.noise + least)
         of_trend, of_y = np.hsplit(self.factor.solve(np.hstack([G, y])), [G.shape[1]])
         values, vectors = np.linalg.eigh(G.T @ of_trend)
         values = np.maximum(values, EPS * np.abs(values).max())
@@ -80,5 +84,5 @@ class _Factorised:
         t = len(variance)
         known = np.hstack([self.lifted, self.alpha / np.sqrt(t * variance)])
         W -= known @ known.T
-        by = {**self.among.derivatives(W), "noise": W.diagonal() @ self.noise}
+        by = {**self.matrix.derivatives(W), "noise": W.diagonal() @ self.noise}
         return {name: t / 2 * value for name, value in by.items()}

@@ -79,12 +79,14 @@ class LogPosterior:
     def covariance(self, x: Array) -> tuple[Structured, float]:
         """The kernel and the noise."""
         logs = self._logs(x)
-        own = None
+        marginals = None
         v = {name: np.exp(value) for name, value in logs.items()}
         if (nu := self.structure.marginal_nu) is not None:
             mix = expit(logs["mix"]).clip(max=1 - 1e-9)
-            own = Marginals(nu, v["decay"], v["additive"], mix, float(v["product"]))
-        kernel = Structured(self.structure.nu, float(v["joint"]), v["rates"], v["slopes"], own)
+            marginals = Marginals(nu, v["decay"], v["additive"], mix, float(v["product"]))
+        kernel = Structured(
+            self.structure.nu, float(v["joint"]), v["rates"], v["slopes"], marginals
+        )
         return kernel, float(v["noise"])
 
     def weights(self, x: Array) -> Array:

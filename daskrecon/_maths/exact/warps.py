@@ -11,7 +11,8 @@ from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.transform.warp import Warp
 from daskrecon._types import Array
 
-#: The likelihood is that of independent groups of so many knots.
+#: The likelihood is that of independent groups of so many knots. Up to twice as many stay in one,
+#: since with few groups the result would depend on how the knots fall among them.
 _GROUP = 200
 _EVALUATIONS = 30
 #: A warp is kept if it raises the log likelihood by this much.
@@ -37,13 +38,13 @@ def learn_warps(knots: Knots, warps: Mapping[int, Warp], linear: list[int]) -> d
     Z[:, linear] = 0
     knots = replace(knots, points=Z, targets=targets - targets.mean(axis=0))
     groups = []
-    for rows in np.array_split(np.arange(len(Z)), -(-len(Z) // _GROUP)):
+    for rows in np.array_split(np.arange(len(Z)), max(len(Z) // _GROUP, 1)):
         span, sizes, _ = np.linalg.svd(trend[rows], full_matrices=False)
         groups.append(Group(knots[rows], span[:, sizes > 1e-9 * sizes[0]]))
     posterior = LogPosterior(Structure(2.5), groups, blends)
     posterior.descend(_EVALUATIONS, tolerance=0.2)
     x = posterior.x
-    found = {}
+    kept = {}
     Z = posterior.points(x)
     best = posterior.likelihood(x, Z, derivatives=False)[0]
     for (j, scales), weights in zip(blends.items(), posterior.weights(x), strict=True):
@@ -56,5 +57,5 @@ def learn_warps(knots: Knots, warps: Mapping[int, Warp], linear: list[int]) -> d
             other[:, j] = own * stretch
             rivals.append(posterior.likelihood(x, other, derivatives=False)[0])
         if min(rivals) - best > _EVIDENCE:
-            found[j] = replace(warps[j], weights=weights / deviations[j])
-    return found
+            kept[j] = replace(warps[j], weights=weights / deviations[j])
+    return kept

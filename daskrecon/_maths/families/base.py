@@ -87,6 +87,11 @@ class Family(ABC):
         """The noise's squared scale for each target, if it has one for all rows."""
         return None
 
+    @property
+    def inflation(self) -> Array:
+        """A factor on the variances: what validation rows showed, over the fit's own estimate."""
+        return self.parameters.get("inflation", np.ones(()))
+
     def changed(self, **values: float | Array) -> Self:
         new = {name: np.asarray(value, float) for name, value in values.items()}
         return replace(self, parameters=self.parameters | new)
@@ -143,10 +148,20 @@ class Family(ABC):
 
     def refitted(self, statistics: Statistics, share: float = 1.0) -> Self:
         """The family of a new fit, in which the earlier rows have this share of the weight."""
+        if "inflation" not in self.parameters and not self.quadratic:
+            return self
+        return self.changed(inflation=1 + share * (self.inflation - 1))
+
+    def calibrated(self, eta: Array, y: Array, w: Array) -> Self:
+        """With the inflation that unseen rows show, if η itself holds the variance."""
         return self
 
-    def held_out_loss(self, eta: Array, y: Array) -> Array:
-        """A loss (k, targets) by which fits with different parameters can be compared."""
+    def held_out_loss(self, eta: Array, y: Array, w: Array) -> Array:
+        """The loss (k, targets) by which candidates are compared, on rows that none has seen.
+
+        A scale or a shape in it is estimated from these rows. One from the fitted rows would
+        penalise a good η for having fitted them closely.
+        """
         return self.loss(eta, y)
 
     def figures(self, eta: Array, y: Array) -> Partial:

@@ -65,7 +65,10 @@ class Student(_Location):
         far = 6 * np.sqrt(self.parameters["freedom"] * self.dispersion)
         return (y - eta).clip(-far, far), 1 / (1 + self._ratio(eta, y)[:, 0]) + 1e-12
 
-    def held_out_loss(self, eta: Array, y: Array) -> Array:
+    def held_out_loss(self, eta: Array, y: Array, w: Array) -> Array:
+        return self.estimated(eta, y, w, 0.0)._minus_log_likelihood(eta, y)
+
+    def _minus_log_likelihood(self, eta: Array, y: Array) -> Array:
         nu = self.parameters["freedom"]
         constant = (
             gammaln(nu / 2) - gammaln((nu + 1) / 2) + np.log(np.pi * nu * self.dispersion) / 2
@@ -82,12 +85,13 @@ class Student(_Location):
             return self.changed(freedom=np.exp(x[0]), dispersion=np.square(scale * np.exp(x[1:])))
 
         def loss(x: Array) -> float:
-            return float(w @ family(x).held_out_loss(0 * r, r)[:, 0] / len(r) - np.log(scale))
+            total = w @ family(x)._minus_log_likelihood(0 * r, r)[:, 0]
+            return float(total / len(r) - np.log(scale))
 
         return family(minimize(loss, [1.4, 0], bounds=[np.log(_FREEDOM), (-1, 1)], tol=1e-10).x)
 
     def figures(self, eta: Array, y: Array) -> Partial:
-        return {"deviance": 2 * self.held_out_loss(eta, y)[:, 0]}
+        return {"deviance": 2 * self._minus_log_likelihood(eta, y)[:, 0]}
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
         share = (1 + level) / 2
@@ -108,6 +112,10 @@ class _Spread(_Location):
     def local_inputs(self, local: Array) -> Array:
         both = np.column_stack([local[:, 0], np.arcsinh(20 * (local[:, 1] - local[:, 0] ** 2))])
         return np.repeat(both[:, None], self.width, axis=1)
+
+
+def _normal_loss(residuals: Array, variance: Array) -> Array:
+    return (np.square(residuals) / variance + np.log(2 * np.pi * variance)) / 2
 
 
 class Heteroscedastic(_Spread):
@@ -135,8 +143,18 @@ class Heteroscedastic(_Spread):
         return self.changed(floor=_CALMEST * (w @ np.square(y - eta[:, :1]))[0] / len(y))
 
     def loss(self, eta: Array, y: Array) -> Array:
-        variance = self._variance(eta)
-        return (np.square(y - eta[:, :1]) / variance + np.log(2 * np.pi * variance)) / 2
+        return _normal_loss(y - eta[:, :1], self._variance(eta))
+
+    def calibrated(self, eta: Array, y: Array, w: Array) -> Self:
+        ratios = np.square(y - eta[:, :1]) / self._variance(eta)
+        return self.changed(inflation=np.maximum(w @ ratios / len(y), 1))
+
+    def held_out_loss(self, eta: Array, y: Array, w: Array) -> Array:
+        return self.estimated(eta, y, w, 0.0).calibrated(eta, y, w).errors(eta, y) / 2
+
+    def figures(self, eta: Array, y: Array) -> Partial:
+        variance = self.inflation * self._variance(eta)
+        return {"deviance": 2 * _normal_loss(y - eta[:, :1], variance)[:, 0]}
 
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         variance = self._variance(eta)
@@ -157,7 +175,8 @@ class Heteroscedastic(_Spread):
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
         doubt = latent.excess.clip(min=0)
-        variance = self._variance(latent.mean + doubt.clip(max=4) / 2) + doubt[:, :1]
+        noise = self.inflation * self._variance(latent.mean + doubt.clip(max=4) / 2)
+        variance = noise + doubt[:, :1]
         half = ndtri((1 + level) / 2) * np.sqrt(variance)
         return latent.mean[:, :1] - half, latent.mean[:, :1] + half
 
@@ -222,12 +241,12 @@ class Quantiles(_Spread):
         density = w @ (near * (1 - near)) / (wide * w.sum()) + 1e-3 / scales
         return self.changed(bandwidth=band, dispersion=levels * (1 - levels) / density)
 
-    def held_out_loss(self, eta: Array, y: Array) -> Array:
-        r = y - self.mean(eta)
-        return np.maximum(self._levels * r, (self._levels - 1) * r).mean(axis=1, keepdims=True)
+    def held_out_loss(self, eta: Array, y: Array, w: Array) -> Array:
+        return self.errors(eta, y)
 
     def figures(self, eta: Array, y: Array) -> Partial:
-        return {"pinball": self.held_out_loss(eta, y)[:, 0]}
+        r = y - self.mean(eta)
+        return {"pinball": np.maximum(self._levels * r, (self._levels - 1) * r).mean(axis=1)}
 
     def _order(self, eta: Array) -> Array:
         """Sorting the curves keeps them from crossing, and never raises the pinball loss."""

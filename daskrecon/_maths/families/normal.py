@@ -10,10 +10,9 @@ from daskrecon._types import Array, Partial
 
 
 class Normal(Family):
-    """Its parameters follow from a fit's statistics, except for two.
+    """Its parameters follow from a fit's statistics, except for the inflation.
 
-    "inflation" multiplies every variance: it is the error of rows that tuning never saw, over the
-    fit's own estimate. Files before format 3 have an "optimism" instead, which is added to σ².
+    Files before format 3 have an "optimism" instead of that, which is added to σ².
     """
 
     name = "gaussian"
@@ -21,15 +20,15 @@ class Normal(Family):
     quadratic = True
 
     @property
-    def inflation(self) -> Array:
-        return self.parameters.get("inflation", np.ones(()))
-
-    @property
     def noise(self) -> Array:
         return self.inflation * self.dispersion
 
     def loss(self, eta: Array, y: Array) -> Array:
         return np.square(y - eta) / 2
+
+    def held_out_loss(self, eta: Array, y: Array, w: Array) -> Array:
+        """Rounding is no reason to prefer a candidate."""
+        return self.loss(eta, y) + np.square(1e-11 * y)
 
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         return y - eta, np.ones(y.shape)
@@ -42,7 +41,7 @@ class Normal(Family):
 
     def refitted(self, statistics: Statistics, share: float = 1.0) -> Self:
         optimism = share * self.parameters.get("optimism", 0.0)
-        family = self.changed(optimism=optimism, inflation=1 + share * (self.inflation - 1))
+        family = super().refitted(statistics, share).changed(optimism=optimism)
         if statistics.noise is None:
             noise = statistics.residual_variance + optimism
             spent = statistics.edf

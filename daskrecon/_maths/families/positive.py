@@ -115,7 +115,10 @@ class NegativeBinomial(_LogLink):
         shape = self.parameters["shape"]
         return y / mean - 1, (mean * shape / (mean + shape))[:, 0]
 
-    def held_out_loss(self, eta: Array, y: Array) -> Array:
+    def held_out_loss(self, eta: Array, y: Array, w: Array) -> Array:
+        return self.estimated(eta, y, w, 0.0)._minus_log_likelihood(eta, y)
+
+    def _minus_log_likelihood(self, eta: Array, y: Array) -> Array:
         mean = self.mean(eta)
         shape = self.parameters["shape"]
         ways = gammaln(y + shape) - gammaln(shape) - y * np.log(shape)
@@ -123,7 +126,7 @@ class NegativeBinomial(_LogLink):
 
     def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         def loss(log: float) -> float:
-            return float(w @ self.changed(shape=np.exp(log)).held_out_loss(eta, y)[:, 0])
+            return float(w @ self.changed(shape=np.exp(log))._minus_log_likelihood(eta, y)[:, 0])
 
         best = minimize_scalar(loss, bounds=(-7, 14), method="bounded", options={"xatol": 1e-4})
         return self.changed(shape=np.exp(best.x))

@@ -12,6 +12,7 @@ from daskrecon._maths.correlation import (
     add_covariances,
     add_product,
     correlations_and_slopes,
+    pull,
 )
 from daskrecon._maths.kernels import describe
 from daskrecon._maths.local.partition import Routes
@@ -91,8 +92,7 @@ class RadialSum(Covariance):
             a, b = A @ root.T, B @ root.T
             slope = correlations_and_slopes(a, b, nu)[1]
             for j, alpha in enumerate(2 * variance * weights.T):
-                pull = slope @ (b * alpha[:, None]) - a * (slope @ alpha)[:, None]
-                result[:, :, j] += pull @ root
+                result[:, :, j] += pull(slope * alpha, a, b) @ root
         return result
 
     def blended(self, A: Array, routes: Routes, B: Array, members: Array, alpha: Array) -> Array:

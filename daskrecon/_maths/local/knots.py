@@ -60,8 +60,8 @@ class Knots:
         order = np.argsort(first)
         sums = Sums(self.points[first[order]], self.targets.shape[1], self.weights.shape[1])
         sums.add(np.argsort(order)[which], self, self.targets - self.targets[first][which])
-        found = sums.knots(moved=False)
-        return found.carried(self.targets[first[order]])
+        merged = sums.knots(moved=False)
+        return merged.carried(self.targets[first[order]])
 
     def carried(self, values: Array) -> "Knots":
         """With `values` added to the targets."""
@@ -103,11 +103,11 @@ class Nearest:
 
     def __call__(self, points: Array) -> Array:
         mapped = self._mapped(points)
-        found = np.empty(len(points), np.intp)
+        nearest = np.empty(len(points), np.intp)
         # In this order one search finds in the cache most of what the last one read.
         order = cKDTree(mapped, 256, compact_nodes=False, balanced_tree=False).indices
-        found[order] = self._tree.query(mapped[order], eps=_SLACK)[1]
-        return found
+        nearest[order] = self._tree.query(mapped[order], eps=_SLACK)[1]
+        return nearest
 
     def several(self, points: Array, count: int) -> Array:
         """The positions of about the `count` nearest, nearest first."""

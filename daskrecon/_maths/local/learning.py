@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from daskrecon._maths.correlation import correlations_and_slopes
+from daskrecon._maths.correlation import correlations_and_slopes, pull
 from daskrecon._maths.local.kernel import RadialSum
 from daskrecon._maths.local.knots import Nearest
 from daskrecon._maths.local.patch import LEAST_NOISE, Factor
@@ -131,10 +131,10 @@ class Learner:
 
     def _batches(self, steps: int, thinning: Sequence[int]) -> Array:
         levels = np.resize(thinning, steps * _BATCH)
-        found = np.empty((len(levels), min(_NEIGHBOURS, len(self._order))), int)
+        members = np.empty((len(levels), min(_NEIGHBOURS, len(self._order))), int)
         for level in set(thinning):
-            found[levels == level] = self._neighbourhoods(int(np.sum(levels == level)), level)
-        return found.reshape(steps, _BATCH, -1)
+            members[levels == level] = self._neighbourhoods(int(np.sum(levels == level)), level)
+        return members.reshape(steps, _BATCH, -1)
 
     def _blended_metric(self, neighbourhoods: Array) -> Array:
         """One metric in which each term counts as much as it tells neighbours apart."""
@@ -149,8 +149,8 @@ class Learner:
         return root / (np.sqrt(np.square(gaps @ root.T).sum(axis=1).mean()) or 1.0)
 
     def _gradient(self, batch: Array, left_out: bool) -> Partial:
-        found = [self._of_one(near, left_out) for near in batch]
-        by = {name: np.nan_to_num(sum(one[name] for one in found)) for name in found[0]}
+        gradients = [self._of_one(near, left_out) for near in batch]
+        by = {name: np.nan_to_num(sum(one[name] for one in gradients)) for name in gradients[0]}
         by["scale"] = np.einsum("cii->c", by["turn"])
         return by
 
@@ -173,9 +173,9 @@ class Learner:
         turn = np.empty(self.roots.shape)
         stretch = np.empty(self.roots.shape[:2])
         for c, (_, slope) in enumerate(terms):
-            S = W * slope
-            pull = (4 * self.variances[c]) * (S @ mapped[c] - S.sum(axis=1)[:, None] * mapped[c])
-            turn[c], stretch[c] = pull.T @ mapped[c], ((pull @ self.roots[c]) * X).sum(axis=0)
+            by_points = 4 * self.variances[c] * pull(W * slope, mapped[c], mapped[c])
+            turn[c] = by_points.T @ mapped[c]
+            stretch[c] = ((by_points @ self.roots[c]) * X).sum(axis=0)
         return {
             "turn": turn,
             "stretch": stretch,

@@ -66,15 +66,15 @@ class Partition:
         m, e = points.shape
         cells = 1 if m <= 2 * size else -(-m * OVERLAP // size)
         size = m if cells == 1 else size
-        found = cls(
+        partition = cls(
             np.zeros((cells - 1, e)), np.zeros(cells - 1), np.full(cells, np.inf),
             np.tile(np.arange(size, dtype=np.int32), (cells, 1)), np.full(cells, size),
         )  # fmt: skip
         if cells > 1:
-            builder = _Builder(found, points @ metric.T, far, seed)
+            builder = _Builder(partition, points @ metric.T, far, seed)
             builder.split(0, np.arange(m), np.zeros(m), m, np.inf)
-            found.normals[:] = found.normals @ metric
-        return found
+            partition.normals[:] = partition.normals @ metric
+        return partition
 
     @cached_property
     def _widest(self) -> Array:
@@ -100,12 +100,12 @@ class Partition:
         """The routes, and the gradient (pairs, e) of each of their weights."""
         inner = len(self.levels)
         stack = [(0, np.arange(len(V)), np.zeros(len(V)), np.zeros(V.shape))]
-        found = [(stack[0][1][:0], np.zeros(0), np.zeros((0, V.shape[1])))] * len(self)
+        by_cell = [(stack[0][1][:0], np.zeros(0), np.zeros((0, V.shape[1])))] * len(self)
         while stack:
             node, rows, excess, slope = stack.pop()
             if node >= inner:
                 rest = 1 - excess / (reach := self._widest[node])
-                found[node - inner] = rows, rest * rest, slope * (-2 / reach * rest[:, None])
+                by_cell[node - inner] = rows, rest * rest, slope * (-2 / reach * rest[:, None])
                 continue
             side = V[rows] @ self.normals[node] - self.levels[node]
             for child, clip in ((2 * node + 2, np.minimum), (2 * node + 1, np.maximum)):
@@ -114,10 +114,10 @@ class Partition:
                 if len(kept := np.flatnonzero(total < self._widest[child])):
                     moved = slope[kept] + 2 * wrong[kept, None] * self.normals[node]
                     stack.append((child, rows[kept], total[kept], moved))
-        rows, weights, slopes = map(np.concatenate, zip(*found, strict=True))
+        rows, weights, slopes = map(np.concatenate, zip(*by_cell, strict=True))
         np.add.at(turn := np.zeros(V.shape), rows, slopes)
         total = np.bincount(rows, weights, len(V))[rows]
-        routes = Routes(np.cumsum([len(one[0]) for one in found]), rows, weights / total)
+        routes = Routes(np.cumsum([len(one[0]) for one in by_cell]), rows, weights / total)
         return routes, (slopes - routes.weights[:, None] * turn[rows]) / total[:, None]
 
     def arrays(self) -> Partial:

@@ -12,6 +12,8 @@ from daskrecon._types import Array
 
 #: The least noise, as a share of the variance, with which every patch can be factorised.
 LEAST_NOISE = 1e-11
+#: What is added to the diagonal, as a share of it, until a matrix can be factorised.
+_LIFTS = (0, *np.geomspace(LEAST_NOISE, 1, 6))
 #: A knot whose nugget is this many times the prior's variance is left out of a patch.
 _NEGLIGIBLE = 1e9
 
@@ -25,7 +27,7 @@ class Factor:
     @classmethod
     def of(cls, covariances: Callable[[], Array], nugget: Array) -> "Factor":
         """With the least extra nugget that lets rounding give one."""
-        for lift in (0, *np.geomspace(LEAST_NOISE, 1, 6)):
+        for lift in _LIFTS:
             K = covariances()
             K.flat[:: len(K) + 1] += nugget + lift * K.diagonal()
             if cholesky(K):

@@ -71,8 +71,8 @@ class Probe:
     @classmethod
     def of(cls, prior: Prior, knots: Knots, values: Array, at: Array) -> "Probe":
         mean, variance = np.zeros((2, len(at), values.shape[1]))
-        found = Nearest(knots.points, prior.metric).several(at, min(_WIDE, len(knots)))
-        for i, (point, near) in enumerate(zip(at[:, None] - prior.centre, found, strict=True)):
+        neighbours = Nearest(knots.points, prior.metric).several(at, min(_WIDE, len(knots)))
+        for i, (point, near) in enumerate(zip(at[:, None] - prior.centre, neighbours, strict=True)):
             some = knots[near]
             points = some.points - prior.centre
             residuals = some.targets - prior.base(values[near])

@@ -92,8 +92,8 @@ class Transform:
             return U
         parts, marks = self._parts(X)
         with np.errstate(invalid="ignore", over="ignore"):
-            found = [one.points(x, numbers) for one, x in zip(self.maps, parts, strict=True)]
-        return np.hstack([*found, marks])
+            columns = [one.points(x, numbers) for one, x in zip(self.maps, parts, strict=True)]
+        return np.hstack([*columns, marks])
 
     def inverse(self, U: Array) -> Array:
         """Rows (k, features) whose points are nearest to `U`. Knots are shown as these."""

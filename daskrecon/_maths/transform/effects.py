@@ -47,13 +47,13 @@ def embed(
     codes, sizes = [], []
     for j, x in enumerate(X.T):
         if j in counts:
-            found = np.where(x >= 0, x, counts[j])
+            code = np.where(x >= 0, x, counts[j])
             size = counts[j] + 1
         else:
             edges = np.unique(np.quantile(np.nan_to_num(x[:50_000]), np.arange(_BINS) / _BINS))
-            found = np.searchsorted(edges, x, "right")
+            code = np.searchsorted(edges, x, "right")
             size = len(edges) + 1
-        codes.append(found.astype(np.int32))
+        codes.append(code.astype(np.int32))
         sizes.append(size)
     effects = [np.zeros((size, y.shape[1])) for size in sizes]
     for _ in range(_SWEEPS):
