@@ -26,6 +26,7 @@ def fit(
     y: Any = None,
     *,
     m: int | Literal["auto", "all"] | None = None,
+    terms: Literal["additive", "pairs"] | None = None,
     target: str | Sequence[str] = "y",
     features: Sequence[str] | None = None,
     weights: Any = None,
@@ -63,6 +64,9 @@ def fit(
     m : int, "auto" or "all", optional
         The number of knots; by default 10 for each input. Beyond 2,000, most go into local patches.
         "auto" gives the best model that can be made, and "all" makes every row a global knot.
+    terms : {"additive", "pairs"}, optional
+        A model that can be read whole: a curve for each input, and with "pairs" also surfaces of
+        two inputs where they pay. It has no kernel, so leave `m` out.
     target : str or list of str
         The array, variable or column to predict. Several share the knots and the kernel, unless m
         is "auto".
@@ -88,7 +92,8 @@ def fit(
         inputs, here and in `predict`, and drops one that has no target.
     inputs : dict, optional
         By name or position: `Periodic(period)`, "longitude", "latitude", "linear" (in the trend
-        only), "raw" (never warped) or "ignore". Other inputs are treated automatically.
+        only), "increasing", "decreasing", "raw" (never warped) or "ignore". Other inputs are
+        treated automatically. A model with a monotone input has curves and pairs alone.
     family : str or Quantile
         "gaussian", "heteroscedastic", "student", "binomial", "multinomial", "poisson",
         "negative_binomial", "gamma", or `Quantile(q)`.
@@ -125,7 +130,7 @@ def fit(
     options = Options.checked(
         m=m, knots=knots, kernel=kernel, trend=trend, penalty=penalty, tune=tune,
         interpolator=interpolator, missing=missing, budget=budget, seed=seed, inputs=inputs,
-        family=family, holdout=holdout,
+        family=family, holdout=holdout, terms=terms,
     )  # fmt: skip
     runner = Runner(client, progress)
     request = Request(

@@ -24,7 +24,7 @@ from daskrecon._fitting.options import MISSING, choice
 from daskrecon._fitting.resume import resume
 from daskrecon._fitting.score import score
 from daskrecon._maths.basis import Basis
-from daskrecon._maths.kernels import Kernel, carrying
+from daskrecon._maths.kernels import Gaussian, Kernel, carrying
 from daskrecon._maths.trend import TrendOption, public_name
 from daskrecon._outputs.batch import write_rows
 from daskrecon._outputs.stream import Results
@@ -95,12 +95,16 @@ class Model:
         """The global kernel, for rows in the units of the data; None for another interpolator.
 
         If inputs were warped it warps them too, and its parameters are for the warped inputs. In
-        an average of terms it is that of the heaviest. Given to `fit` with `knots` and
-        `tune="none"`, it stands for the whole model.
+        an average of terms it is that of the heaviest, and curves alone have one that ignores every
+        input. Given to `fit` with `knots` and `tune="none"`, it stands for the whole model.
         """
         state = self._state
-        kernel = state.predictor.basis.kernel
+        basis = state.predictor.basis
+        kernel = basis.kernel
         one_basis = len(state.predictor.terms) == 1 and state.predictor.patches is None
+        if basis.interpolator == "additive":
+            kernel = Gaussian(np.zeros(basis.knots.shape[1]))
+            one_basis = False
         return kernel and carrying(kernel, state.transform, None if one_basis else state)
 
     @cached_property
@@ -361,7 +365,7 @@ class Model:
         state = self._state
         count = whole_number("count", count, least=0)
         choice("rule", rule, ("gain", "residual"))
-        if state.predictor.basis.interpolator != "gp":
+        if state.predictor.basis.interpolator not in ("gp", "additive"):
             raise ValueError(
                 "add_knots is for " + option("interpolator", "gp") + "; fit again with a larger m"
             )

@@ -10,6 +10,7 @@ import numpy as np
 from daskrecon._engine.rows import Rows
 from daskrecon._errors import DataError
 from daskrecon._fitting import limits
+from daskrecon._fitting.additive import fit_additive
 from daskrecon._fitting.local.exact import exact_prior
 from daskrecon._fitting.local.fit import fit_local, refit
 from daskrecon._fitting.local.level import Level, Sites
@@ -72,12 +73,14 @@ class Fitter:
         training = self.training.responding(response)
         return Tuner(training.job, training.sample, options, response(self.identity))
 
-    def simple(self, features: GPFeatures) -> Fit:
-        """With so few features, the sample is enough for a fit that is only to be judged."""
+    def on_sample(self) -> Training:
+        """For a fit that is only to be judged, and has few parameters, the sample is enough."""
         training = self.training
         assert training.job.screen is not None
-        streams = training.streams and training.job.screen.fold is None
-        training = replace(training, penalty=None, streams=streams)
+        return replace(training, streams=training.streams and training.job.screen.fold is None)
+
+    def simple(self, features: GPFeatures) -> Fit:
+        training = replace(self.on_sample(), penalty=None)
         return training.fit_basis(features, "gp", kernel_of(features.shape))
 
     def basis(self, tuned: Tuned, start: Fit | None) -> Fit:
@@ -134,6 +137,15 @@ class Linear(Candidate):
         shape = Shape(FLAT * fitter.everywhere.spread.inverse, np.inf)
         trend = fitter.plan.options.trend if fitter.everywhere.linear else "constant"
         return fitter.simple(GPFeatures.build(knots, shape, trend))
+
+
+@dataclass(frozen=True)
+class Additive(Candidate):
+    """The curves, and unless the options forbid them the pairs, that the rows give evidence of."""
+
+    def fit(self, fitter: Fitter) -> Fit:
+        guide = None if fitter.training.family.quadratic else fitter.fit(Linear())
+        return fit_additive(fitter.on_sample(), fitter.plan, guide)
 
 
 @dataclass(frozen=True)

@@ -39,13 +39,14 @@ def choose(everything: Fitter, split: Split, given: Weights | None) -> Choice:
     leading = tunings[lead(weights)][0]
     tuned = [fit.tuned for fit in (leading, *fits) if fit.tuned is not None]
     notes = [*(tuned[0].notes if tuned else ()), *_rejections(selection)]
+    sizes_grew = everything.plan.grows and not everything.plan.options.only_terms
     return Choice(
         fits=tuple(fits),
         weights=np.array([weights[one] / len(own) for one, own in tunings.items() for _ in own]),
         lead=leading,
         path=_path(selection),
         notes=tuple(dict.fromkeys(notes)),
-        stopped_by=_stop(everything, fits[-1]) if everything.plan.grows else None,
+        stopped_by=_stop(everything, fits[-1]) if sizes_grew else None,
         estimates=assess.on_validation_rows(validation, weights, leading),
     )
 

@@ -100,6 +100,8 @@ def _drawn(job: Job, plan: Plan, family: Family) -> Sample:
         return glimpse(job, pilot_size(plan.first), options.seed)
     columns = plan.inputs.dimension + len(job.source.schema.targets)
     size = max(sample_size(m, columns) for m in (plan.first, plan.most))
+    if plan.averages or options.only_terms:
+        size = max(size, min(policy.ADDITIVE_ROWS, policy.ADDITIVE_VALUES // columns))
     asked = options.budget.sample_rows
     if isinstance(asked, int) and asked < job.source.n_rows:
         size = max(asked, 2 * plan.most)
@@ -139,7 +141,7 @@ def _groups(everything: Fitter) -> list[tuple[Targets, dict[Candidate, float] | 
             own = tuple(predictor.columns(i).tolist()) if len(every) > 1 else every
             given.setdefault(own, {})[Given(term)] = float(predictor.weights[i].max())
         return list(given.items())
-    if not plan.averages:
+    if not (plan.averages or plan.options.only_terms):
         return [(every, None)]
     labels = np.arange(len(every))
     if len(every) > policy.MOST_GROUPS:

@@ -20,7 +20,7 @@ from daskrecon._maths.transform.warp import Warp
 from daskrecon._schema import names, roles
 from daskrecon._schema.columns import Schema
 from daskrecon._schema.limits import FEW_LEVELS, MAX_INDICATORS
-from daskrecon._schema.roles import Periodic, Role
+from daskrecon._schema.roles import DIRECTIONS, Periodic, Role
 
 #: The rows that the shape of an input is taken from.
 _SHAPE_ROWS = 20_000
@@ -73,13 +73,23 @@ class Inputs:
         return cls(schema, options, by_position, may_learn and _leaves_units(options), notes)
 
     @property
+    def _shapes_points(self) -> bool:
+        """Whether distances between points are learned. Curves have no use for them."""
+        return self.learns and not self.options.only_terms
+
+    @property
+    def directions(self) -> dict[int, int]:
+        """The sign of the slope in each monotone input."""
+        return {j: DIRECTIONS[role] for j, role in self.roles.items() if role in DIRECTIONS}  # type: ignore[index]
+
+    @property
     def embedded(self) -> dict[int, int]:
         """The number of levels of each category that gets effects in place of indicators."""
         return {
             j: count
             for j, column in enumerate(self.schema.inputs)
             if (count := len(column.levels)) > MAX_INDICATORS
-            or (count > FEW_LEVELS and self.learns and j not in self.roles)
+            or (count > FEW_LEVELS and self._shapes_points and j not in self.roles)
         }
 
     @property
@@ -107,7 +117,7 @@ class Inputs:
             X = np.where(gaps, transform.fill, X)  # type: ignore[arg-type]
         maps = self._given_maps(X, sample) | self._effects(job, sample)
         transform = replace(transform, maps=tuple(maps[j] for j in sorted(maps)))
-        if self.learns and (warps := self._warps(transform, sample)):
+        if self._shapes_points and (warps := self._warps(transform, sample)):
             transform = replace(
                 transform, maps=tuple(warps.get(m.inputs[0], m) for m in transform.maps)
             )

@@ -18,6 +18,7 @@ from daskrecon._schema.roles import Roles
 from daskrecon._types import Array
 
 MISSING = ("raise", "drop", "impute")
+TERMS = ("additive", "pairs")
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Options:
     inputs: Roles
     family: str | Quantile
     holdout: float | None
+    terms: str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -102,9 +104,43 @@ class Options:
         given["seed"] = whole_number("seed", given["seed"], least=0)
         given["penalty"] = _penalty(given["penalty"])
         given["knots"] = _knots(given["knots"], given["m"])
+        if given.get("terms") is not None:
+            choice("terms", given["terms"], TERMS, "None, ")
         options = cls(**given)
         options._check_interpolator()
+        options._check_terms()
         return options
+
+    @property
+    def monotone(self) -> bool:
+        return any(role in roles.DIRECTIONS for role in self.inputs.values())
+
+    @property
+    def only_terms(self) -> str | None:
+        """The additive terms that the model is held to, if it is."""
+        return self.terms or ("pairs" if self.monotone else None)
+
+    def _check_terms(self) -> None:
+        if self.only_terms is None:
+            return
+        if self.monotone and self.family == "multinomial":
+            raise ValueError(
+                "the probabilities of all classes add up to 1, so they cannot all rise or all "
+                "fall with an input; leave out its role in " + option("inputs")
+            )
+        of_a_basis = {
+            "m": self.m not in (None, "auto"),
+            "knots": self.knots is not None,
+            "kernel": self.kernel != "auto",
+            "trend": self.trend not in ("auto", "constant"),
+            "tune": self.tune != "all",
+            "interpolator": self.interpolator != "gp",
+        }
+        for name in (name for name, given in of_a_basis.items() if given):
+            reason = "only an input's own curve can be monotone everywhere, and no kernel basis"
+            if self.terms is not None:
+                reason = option("terms", self.terms) + " gives curves, which have no kernel basis"
+            raise ValueError(reason + "; leave " + option(name) + " out")
 
     def _check_interpolator(self) -> None:
         if self.interpolator == "gp":

@@ -45,6 +45,8 @@ class Plan:
     @classmethod
     def of(cls, job: Job, options: Options, may_learn_inputs: bool = True) -> Self:
         """Raises for whatever can be seen to be wrong before a row is read."""
+        if options.only_terms:
+            options = replace(options, m="auto")
         inputs = Inputs.of(job.source.schema, options, may_learn_inputs)
         n, d = job.source.n_rows, inputs.dimension
         most = policy.most_global_knots(n)
@@ -66,7 +68,7 @@ class Plan:
             limits.check_knots(size, job.runner.client)
         grows = options.m == "auto" and not local
         ours = options.interpolator == "gp" and options.kernel == "auto" and options.knots is None
-        any_kind = ours and options.tune == "all" and options.descends
+        any_kind = ours and options.tune == "all" and options.descends and not options.only_terms
         return cls(
             options=options,
             inputs=inputs,

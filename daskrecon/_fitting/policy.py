@@ -39,6 +39,16 @@ TUNINGS_WORK, KERNEL_WORK = 1e8, 50
 #: Up to this many targets are fitted apart. More are first joined into so many groups.
 MOST_GROUPS = 8
 
+# Additive terms
+
+#: A weak effect shows only in many rows, and a row costs curves little. So the sample has up to
+#: this many rows, and this many values in all.
+ADDITIVE_ROWS, ADDITIVE_VALUES = 200_000, 8_000_000
+#: The steps of Newton's method that curves alone take, before pairs are looked for.
+NEWTON_STEPS = 2
+#: The rounds in which pairs are screened. The second finds those that stronger ones had hidden.
+PAIR_ROUNDS = 2
+
 # The global basis
 
 #: m="auto" starts with at most this many knots, and tries sizes up to the next before any patches.
@@ -74,6 +84,11 @@ FEW_LOCAL = 50_000
 HARMLESS_THINNING = 0.05
 #: The default limits on the local knots, and on their number times the columns: a gigabyte or two.
 MOST_LOCAL, MOST_LOCAL_VALUES = 2_000_000, 24_000_000
+
+
+def most_features(columns: int) -> int:
+    """The limit for a term that Newton's method fits, or for curves and pairs."""
+    return int((MOST_GRAM_ENTRIES / columns) ** 0.5)
 
 
 def most_global_knots(rows: int) -> int:

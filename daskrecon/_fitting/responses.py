@@ -24,6 +24,12 @@ def local_response_of(family: Family, near: BasisMean) -> Callable[[Rows], Rows]
     return response_of(family, near) if family.local_working else Surrogate(family, local=True)
 
 
+def working(rows: Rows, family: Family, eta: Array) -> Rows:
+    """The working response: its weighted squared error is the family's loss near η."""
+    change, weights = family.working(family.shifted(eta, rows.offset), rows.y)
+    return _with(rows, eta + change, None if weights is None else np.maximum(weights, 1e-100))
+
+
 def _with(rows: Rows, y: Array, weights: Array | None) -> Rows:
     w = rows.w if weights is None else weights if rows.w is None else weights * rows.w
     return replace(rows, y=y, w=w, offset=None)
@@ -56,15 +62,11 @@ class Surrogate:
 
 @dataclass(frozen=True)
 class Working:
-    """The working response: its weighted squared error is the family's loss near a fit."""
-
     family: Family
     mean: BasisMean
 
     def __call__(self, rows: Rows) -> Rows:
-        eta = self.mean.values(rows.X)
-        change, weights = self.family.working(self.family.shifted(eta, rows.offset), rows.y)
-        return _with(rows, eta + change, None if weights is None else np.maximum(weights, 1e-100))
+        return working(rows, self.family, self.mean.values(rows.X))
 
     def stored_key(self) -> StoredKey:
         return StoredKey(

@@ -37,6 +37,7 @@ def fit_call(job: Job, options: Options, read: ReadOptions) -> dict[str, object]
         "inputs": [[key, role] for key, role in options.inputs.items()] or None,
         "family": None if options.family == "gaussian" else options.family,
         "holdout": options.holdout,
+        "terms": options.terms,
         "columns": schema_key(job.source.schema),
         "read": _settings(read),
     }

@@ -19,7 +19,6 @@ from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.moments import Moments
 from daskrecon._maths.newton import Design, Expansion, Iterate
 from daskrecon._maths.solve import Solution
-from daskrecon._predictors.basis import BasisMean
 from daskrecon._predictors.generalised import Generalised
 from daskrecon._types import Array, Partial
 
@@ -45,9 +44,10 @@ def on_sample(
     features: Features,
     rows: Rows,
     penalty: float | None,
-    start: BasisMean | None,
+    start: Array | None,
     tolerance: float = _ROUGHLY,
 ) -> tuple[Iterate, Design]:
+    """`start` is a first η at the rows."""
     rows = rows[: max(_HELD_VALUES // features.size, 20 * features.size)]
     design = design_of(features, rows)
     if start is None:
@@ -55,7 +55,7 @@ def on_sample(
         fitted = design.F @ surrogate.solution.coefficients
         eta = family.start(rows.y, design.w, rows.offset, fitted)
     else:
-        eta = start.values(rows.X)
+        eta = start[: len(rows)]
     return newton.solve(family, design, features.free, eta, penalty, tolerance), design
 
 
@@ -65,7 +65,7 @@ def on_all_rows(
     features: Features,
     sample: Sample,
     penalty: float | None,
-    start: BasisMean | None,
+    start: Array | None,
 ) -> Iterate:
     tolerance = _ROUGHLY if penalty is None and family.coupled else _EXACTLY
     fit, design = on_sample(family, features, sample.rows, penalty, start, tolerance)

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import (
+    Additive,
     Candidate,
     Constant,
     Exact,
@@ -83,6 +84,8 @@ class Selection:
 def _only_candidate(everything: Fitter) -> Candidate:
     """What is fitted if there are too few rows to validate."""
     plan = everything.plan
+    if plan.options.only_terms:
+        return Additive()
     if plan.options.interpolator != "gp":
         return Interpolator(plan.first)
     if plan.local:
@@ -97,6 +100,9 @@ def select(selection: Selection) -> Weights:
     plan = everything.plan
     if not selection.validation.folds:
         return {_only_candidate(everything): 1.0}
+    if plan.options.only_terms:
+        selection.offer(Additive())
+        return selection.best.weights
     if plan.averages:
         if not everything.everywhere.linear:
             selection.offer(Constant())
@@ -112,6 +118,8 @@ def select(selection: Selection) -> Weights:
         _Growth(bases)
         selection.offer(Patches(lead(bases.best.weights), plan.local))
     else:
+        if plan.averages:
+            selection.offer(Additive())
         growth = _Growth(selection)
         if plan.grows:
             _grow(selection, growth, exact=bool(rows))
@@ -188,7 +196,7 @@ class _Growth:
             self._on_working = working.loss < surrogate.loss
             self.best = working if self._on_working else surrogate
         if not family.quadratic:
-            self._limit = min(plan.most, int((policy.MOST_GRAM_ENTRIES / family.width) ** 0.5))
+            self._limit = min(plan.most, policy.most_features(family.width))
         self._last = self.leader
         self.size = selection.validation.knots(self._last)
 

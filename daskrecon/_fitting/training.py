@@ -17,6 +17,7 @@ from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.univariate import BASES
 from daskrecon._predictors.terms import Term
+from daskrecon._types import Array
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,21 @@ class Fit:
     thinned: bool = False
     #: Another prior for its patches that is worth judging.
     rival: Prior | None = None
+
+    def eta(self, rows: Rows) -> Array:
+        """Of its global level, without the offset."""
+        return self.term.basis.mean.values(rows.X)
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where Newton's method begins, if that is known only at the rows of the sample."""
+
+    family: Family
+    values: Array
+
+    def eta(self, rows: Rows) -> Array:
+        return self.values
 
 
 @dataclass(frozen=True)
@@ -63,17 +79,21 @@ class Training:
         return estimate_in_memory(features, self.sample.rows, penalty)
 
     def fit_basis(
-        self, features: Features, interpolator: str, kernel: Kernel | None, start: Fit | None = None
+        self,
+        features: Features,
+        interpolator: str,
+        kernel: Kernel | None,
+        start: Fit | Start | None = None,
     ) -> Fit:
         """Newton's method begins at `start`. A quadratic loss needs one step from anywhere."""
         if self.family.quadratic:
             return self._in_one_step(features, interpolator, kernel)
         family = self.family if start is None else start.family
-        mean = None if start is None else start.term.basis.mean
+        eta = None if start is None else start.eta(self.sample.rows)
         if self.streams:
-            fit = scoring.on_all_rows(self.job, family, features, self.sample, self.penalty, mean)
+            fit = scoring.on_all_rows(self.job, family, features, self.sample, self.penalty, eta)
         else:
-            fit, _ = scoring.on_sample(family, features, self.sample.rows, self.penalty, mean)
+            fit, _ = scoring.on_sample(family, features, self.sample.rows, self.penalty, eta)
         term = scoring.term_of(fit, self.sample.rows, features, interpolator, kernel)
         return Fit(term, fit.family, fit.converged)
 

@@ -145,11 +145,12 @@ def _outside(state: State, low: Array, high: Array) -> str | None:
 
 
 def add_knots(state: State, job: Job, count: int, rule: str) -> State:
-    """The model of the job's rows. The last term of each group of targets shares the new knots."""
+    """The model of the job's rows. Each target's last term with a kernel shares the new knots."""
     job = job.seeing(transform=state.transform)
     old = state.predictor
-    last = sorted({int(np.flatnonzero(weights)[-1]) for weights in old.weights.T})
-    counts = dict(zip(last, map(len, np.array_split(np.arange(count), len(last))), strict=True))
+    has_kernel = np.array([term.basis.kernel is not None for term in old.terms])
+    last = sorted({i for own in old.weights.T for i in np.flatnonzero(own * has_kernel)[-1:]})
+    counts = {i: len(range(k, count, len(last))) for k, i in enumerate(last)}
     columns = old.basis.knots.shape[1] + len(state.schema.targets)
     size = sample_size(old.basis.n_knots + count, columns)
     if old.patches is not None:
@@ -169,11 +170,12 @@ def add_knots(state: State, job: Job, count: int, rule: str) -> State:
             fit = refit(training, fit, moved=False)
         terms.append(fit.term)
     grown = replace(old, terms=tuple(terms))
-    if len(terms) > 1 or not state.family.quadratic or grown.patches is not None:
+    if len(terms) > 1 or not (last and state.family.quadratic) or grown.patches is not None:
         steps = [Step._of(grown.n_knots, grown.statistics, rule)]
     notes = state.notes
     if (added := grown.n_knots - old.n_knots) < count:
-        notes += (f"{added} knots were added in place of {count}: no other row adds anything",)
+        reason = "no other row adds anything" if last else "curves take no further knots"
+        notes += (f"{added} knots were added in place of {count}: {reason}",)
     ranges = {} if same_rows else {key: getattr(sample, key) for key in ("dropped", "low", "high")}
     return state.refitted(
         grown,

@@ -66,6 +66,13 @@ class Features(ABC):
         """The variance that the penalised features would explain if there were knots everywhere."""
         return None
 
+    def admissible(self, coefficients: Array, hessian: Callable[[int], Array]) -> Array:
+        """The nearest coefficients (p, t) that meet the features' constraints, if they have any.
+
+        `hessian(k)` is that of the penalised loss of column k, and measures nearness.
+        """
+        return coefficients
+
     def raw_weights(self, coefficients: Array) -> Array:
         """Weights on raw(x) that give the same functions as `coefficients` (p, t) on F(x)."""
         return self.lower[self.skip :].T @ coefficients

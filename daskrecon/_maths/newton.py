@@ -5,8 +5,9 @@ It minimises Σ w·loss(F'c) + (n/2) Σ_j λ_j |c_j|² over the penalised coeffi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -22,6 +23,8 @@ _HALVINGS = 25
 _IMMATERIAL = 0.5
 #: Rounds of λ and the family's parameters end when none changes by more than this share.
 _SETTLED, _MOST_ROUNDS = 0.1, 14
+#: Until then a Gram matrix serves while its weights drift by this share. The gradient is exact.
+_DRIFT = 0.5
 #: The prior's standard deviation of η may be this many times that of one row's working response.
 _WIDEST_PRIOR = 1e7
 
@@ -56,6 +59,8 @@ class Design:
     y: Array
     w: Array
     offset: Array | None
+    #: The latest weights of each column of η, and their Gram matrix.
+    _grams: dict[int, tuple[Any, Any]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -66,17 +71,25 @@ class Design:
     def loss(self, family: Family, coefficients: Array) -> float:
         return float((self.w @ family.loss(self.eta(family, coefficients), self.y)).sum())
 
-    def expansion(self, family: Family, coefficients: Array) -> Expansion:
+    def expansion(self, family: Family, coefficients: Array, drift: float = 0.0) -> Expansion:
+        """A Gram matrix is reused while no row's weight has changed by over the share `drift`."""
         eta = self.eta(family, coefficients)
         score, curvature = family.derivatives(eta, self.y)
         grams = []
-        for weights in (self.w[:, None] * curvature).T:
-            # Most rows have no say in the curvature for one class among many.
-            rows = weights > 1e-4 * weights.mean() if family.coupled else slice(None)
-            scaled = self.F[rows] * np.sqrt(weights[rows, None])
-            grams.append(scaled.T @ scaled)
+        for column, weights in enumerate((self.w[:, None] * curvature).T):
+            earlier, gram = self._grams.get(column, (np.inf, None))
+            if not (np.abs(weights - earlier) <= drift * (weights + 0.01 * weights.mean())).all():
+                gram = self._gram(weights, family.coupled)
+                self._grams[column] = weights, gram
+            grams.append(gram)
         loss = float((self.w @ family.loss(eta, self.y)).sum())
         return Expansion(loss, self.F.T @ (self.w[:, None] * score), np.array(grams))
+
+    def _gram(self, weights: Array, sparse: bool) -> Array:
+        # Most rows have no say in the curvature for one class among many.
+        rows = weights > 1e-4 * weights.mean() if sparse else slice(None)
+        scaled = self.F[rows] * np.sqrt(weights[rows, None])
+        return scaled.T @ scaled
 
 
 @dataclass(frozen=True)
@@ -261,12 +274,14 @@ def solve(
         precision = np.full(len(sizes), precision.min()) if family.coupled else precision
     penalties = np.full(family.width, penalty) if penalty is not None else precision / n + 1e-300
     now = Iterate(family, start, penalties, free, n, expansion)
+    roughly = partial(design.expansion, drift=_DRIFT)
     for _ in range(_MOST_ROUNDS):
-        now = descend(now, design, design.expansion, design.loss, 1.0, 4 if family.coupled else 8)
+        now = descend(now, design, roughly, design.loss, 1.0, 4 if family.coupled else 8)
         before, c = now, now.coefficients
         family = now.family.estimated(design.eta(now.family, c), design.y, design.w, now.edf.mean())
-        now = replace(now, family=family, expansion=design.expansion(family, c))
+        now = replace(now, family=family, expansion=roughly(family, c))
         now = now.with_likeliest_penalty() if penalty is None else now
         if before.converged and _settled(before, now, min(100 * tolerance, _SETTLED / 2)):
             break
+    now = replace(now, expansion=design.expansion(now.family, now.coefficients))
     return descend(now, design, design.expansion, design.loss, tolerance, 60)

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from daskrecon._maths.families import Latent, Statistics
-from daskrecon._maths.features import Features
+from daskrecon._maths.features import Features, ridge
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.moments import Moments
 from daskrecon._maths.solve import InverseGram, Solution, Spectrum
@@ -151,7 +151,16 @@ class GlobalBasis:
 
     @cached_property
     def mean(self) -> BasisMean:
-        return BasisMean(self.features, self.features.raw_weights(self.solution.coefficients))
+        coefficients = self.features.admissible(self.solution.coefficients, self._hessian)
+        return BasisMean(self.features, self.features.raw_weights(coefficients))
+
+    def _hessian(self, column: int) -> Array:
+        features = self.features
+        penalty = ridge(features.free, features.size, self.solution.penalty[column])
+        return self._gram(column) + np.diag(penalty)
+
+    def _gram(self, column: int) -> Array:
+        return self.moments.gram / self.moments.weight
 
     def posterior(self, dispersion: Array) -> BasisPosterior:
         solution = self.solution

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon._errors import DataError
+from daskrecon._maths.additive.features import AdditiveFeatures
 from daskrecon._maths.basis import Basis, BasisFeatures
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.features import Features
@@ -35,9 +36,11 @@ def of_features(interpolator: str, features: Features, kernel: Kernel | None) ->
 
 
 def features(stored: Stored, functions: Functions) -> tuple[Features, Kernel | None]:
-    name, knots, mix = (
-        stored.header["interpolator"], stored["features/knots"], stored["features/mix"]
-    )  # fmt: skip
+    name = stored.header["interpolator"]
+    if name == "additive":
+        return AdditiveFeatures.restore(stored), None
+    knots = stored["features/knots"]
+    mix = stored["features/mix"]
     if name != "gp":
         own = name == "custom"
         basis = _given("interpolator", functions.interpolator) if own else BASES[name](knots)

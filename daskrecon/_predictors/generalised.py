@@ -43,6 +43,9 @@ class Generalised(GlobalBasis):
     def _working_weight(self) -> Array:
         return self.curvature
 
+    def _gram(self, column: int) -> Array:
+        return self.grams[column] / self.moments.rows
+
     def _spectra(self) -> list[Spectrum]:
         moments = replace(self.moments, weight=float(self.moments.rows))
         return [Spectrum(replace(moments, gram=gram), self.features.free) for gram in self.grams]

@@ -21,12 +21,11 @@ from daskrecon._types import Array
 
 #: The dtypes of each kind. Compiled code takes "packed" and "position" as they are, in C order.
 _DTYPES = {"real": "f8", "packed": "f8", "whole": "i4 i8", "position": "i4", "flag": "b1 i4 i8"}
-_MAY_BE_EMPTY = ("planes", "free", "functions", "coordinates")
+_MAY_BE_EMPTY = ("planes", "free", "functions", "coordinates", "axes", "nodes")
 #: A variance factorises a whole patch, and a Matérn kernel's table takes longer as ν grows.
 _LARGEST_PATCH, _LARGEST_NU = 10_000, 1e5
 
 _SUMS = {
-    "features/knots": "real knots width",
     "moments/gram": "real features features",
     "moments/cross moments/anchor solution/coefficients": "real features columns",
     "moments/squares solution/penalty solution/loss solution/edf solution/gcv": "real columns",
@@ -39,6 +38,15 @@ _SUMS = {
 }
 _GRAMS = {"moments/grams": "real columns features features", "moments/curvature?": "real columns"}
 _CARDINAL = {"features/mix": "real knots features", "features/free": "whole"}
+_ADDITIVE = {
+    "axes": "whole axes 3",
+    "directions": "whole axes",
+    "factors": "whole features 2",
+    "deviations": "real features",
+    "centre": "real width",
+    "free ordered_columns": "whole",
+}
+_AXIS = {"nodes": "real nodes", "table": "real rows own"}
 _GP = {
     "features/centre features/scale": "real width",
     "features/order": "whole features",
@@ -171,9 +179,16 @@ def _check_term(stored: Stored, width: int) -> int:
 def _check_basis(stored: Stored, width: int, prefix: str = "") -> dict[str, int]:
     """Returns the lengths of its axes."""
     sizes = {"width": width}
+    additive = stored.header["interpolator"] == "additive"
+    if not additive:
+        _match(stored, {"features/knots": "real knots width"}, sizes, prefix)
     _match(stored, _SUMS, sizes, prefix)
     for name in (f"{prefix}moments/rows", f"{prefix}moments/weight"):
         _require(stored[name] > 0, name)
+    if additive:
+        _require(stored.header.get("predictor") in (None, "generalised"), "predictor")
+        _check_additive(stored, sizes)
+        return sizes
     if stored.header["interpolator"] != "gp":
         _match(stored, _CARDINAL, sizes, prefix)
         _require(sizes["features"] == sizes["knots"], f"{prefix}features/mix")
@@ -190,6 +205,23 @@ def _check_basis(stored: Stored, width: int, prefix: str = "") -> dict[str, int]
     _require(stored.header["kernel"] in ("gaussian", "matern"), "kernel")
     _check_trend(stored.header["trend"], sizes)
     return sizes
+
+
+def _check_additive(stored: Stored, sizes: dict[str, int]) -> None:
+    _match(stored, _ADDITIVE, sizes, "additive/")
+    _require(1 <= stored["additive/free"] <= sizes["features"], "additive/free")
+    _require("replicates/count" not in stored.arrays, "replicates/count")
+    functions = 1
+    for i, (column, mark, levels) in enumerate(stored["additive/axes"].tolist()):
+        lengths: dict[str, int] = {}
+        _match(stored, _AXIS, lengths, f"additive/{i}/")
+        inside = 0 <= column <= sizes["width"] - max(levels, 1) and -1 <= mark < sizes["width"]
+        _require(inside and levels >= 0, "additive/axes")
+        _require(lengths["rows"] == (levels or lengths["nodes"]) + 2, f"additive/{i}/table")
+        ascending = lengths["nodes"] > 2 and (np.diff(stored[f"additive/{i}/nodes"]) > 0).all()
+        _require(levels or ascending, f"additive/{i}/nodes")
+        functions += lengths["own"]
+    _check_range(stored, "additive/factors", functions)
 
 
 def _check_trend(trend: str, sizes: dict[str, int]) -> None:

@@ -84,8 +84,12 @@ class Predictor:
 
     @property
     def basis(self) -> GlobalBasis:
-        """The global basis whose kernel and trend users are shown."""
-        return self.lead()[0].basis
+        """The global basis whose kernel and trend users are shown: the heaviest that has one."""
+        has_kernel = [term.basis.kernel is not None for term in self.terms]
+        weights = self.weights[:, 0] * has_kernel
+        if not weights.any():
+            return self.lead()[0].basis
+        return self.terms[len(weights) - 1 - int(np.argmax(weights[::-1]))].basis
 
     @property
     def patches(self) -> Patched | None:

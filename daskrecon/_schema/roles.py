@@ -15,7 +15,9 @@ from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.limits import MAX_INDICATORS
 
-_WORDS = ("longitude", "latitude", "linear", "raw", "ignore", "day", "year")
+#: The roles of an input in which the function is monotone, and the sign of its slope.
+DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_WORDS = ("longitude", "latitude", "linear", *DIRECTIONS, "raw", "ignore", "day", "year")
 _CF_UNITS = {
     f"degree{plural}{ending}": role
     for role, side in (("longitude", "east"), ("latitude", "north"))
@@ -68,7 +70,7 @@ def checked(inputs: object) -> dict[str | int, Role]:
         if isinstance(key, bool) or not isinstance(key, str | Integral):
             raise ValueError(f"the keys of inputs are names or positions, not {key!r}")
         if not isinstance(role, Periodic) and not (isinstance(role, str) and role in _WORDS):
-            words = ", ".join(f'"{word}"' for word in _WORDS[:5])
+            words = ", ".join(f'"{word}"' for word in _WORDS[:-2])
             raise ValueError(f"inputs[{key!r}] must be a Periodic or one of {words}, not {role!r}")
         found[key if isinstance(key, str) else int(key)] = (
             Periodic(role) if role in ("day", "year") else role
@@ -126,6 +128,8 @@ def _check(role: Role, column: Column) -> None:
             f"{column.name!r} has {len(column.levels):,} levels, and a linear input may have "
             f"{MAX_INDICATORS}; without that role its levels get shrunken effects"
         )
+    elif role in DIRECTIONS and not category:
+        return
     elif role not in ("linear", "raw") and column.kind != "number":
         raise DataError(f"{column.name!r} is a {column.kind}, so it cannot be {role!r}")
 

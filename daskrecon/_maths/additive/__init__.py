@@ -1,0 +1,1 @@
+"""Sums of functions of one input and of two, each interpolated linearly between nodes."""
