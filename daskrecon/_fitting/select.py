@@ -19,6 +19,7 @@ from daskrecon._fitting.candidates import (
     RivalPatches,
     Untuned,
 )
+from daskrecon._fitting.neighbours import shared_residuals
 from daskrecon._fitting.validation import Judged, Validation, Weights, lead
 from daskrecon._maths.repeats import distinct
 
@@ -128,6 +129,10 @@ def select(selection: Selection) -> Weights:
 
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
+    if not exact and _leaves_only_noise(selection, growth.leader):
+        while growth.leader in selection.kept and growth.double(1):
+            pass
+        return
     while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
         pass
     if (local := _local_level(selection, growth.leader, exact)) is None:
@@ -140,6 +145,15 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     # The local level has looked for any structure behind a plateau, so patience is not needed.
     while growth.keeps_up() and growth.double(1):
         pass
+
+
+def _leaves_only_noise(selection: Selection, base: Candidate) -> bool:
+    """Only a sample of all rows can tell, since more rows would have nearer neighbours."""
+    everything = selection.everything
+    if not everything.plan.averages or not everything.training.sample.whole:
+        return False
+    fold = selection.validation.folds[0]
+    return shared_residuals(fold, selection.best.weights, base) < policy.EVIDENCE_OF_SIGNAL
 
 
 def _local_level(selection: Selection, base: Candidate, exact: bool) -> Candidate | None:
