@@ -20,6 +20,7 @@ from daskrecon._schema.request import Output, Request
 from daskrecon._sources import tables
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.datasets import is_xarray, variables_of
+from daskrecon._sources.arrays.groups import is_tree, tree_dataset
 from daskrecon._sources.arrays.netcdf import is_netcdf, open_netcdf
 from daskrecon._sources.arrays.readers import MemoryReader, regular_edges
 from daskrecon._sources.arrays.source import ArraySource
@@ -45,7 +46,9 @@ def map_rows(
     """
     request = replace(request, y=None, weights=None, need_target=False)
     if is_netcdf(data):
-        data = open_netcdf(data, request.storage_options)
+        data = open_netcdf(data, request)
+    elif is_tree(data):
+        data = tree_dataset(data, request)
     if (row := one_row(data, request.schema)) is not None:
         return tuple(result[0] for result in map_rows(row, request, function, outputs))
     if tables.is_table(data, request.storage_options):

@@ -17,7 +17,7 @@ from daskrecon._schema import names
 from daskrecon._schema.limits import MAX_COLUMNS
 from daskrecon._schema.request import Request
 from daskrecon._sources import tables
-from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable
+from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable, wanted_names
 from daskrecon._sources.arrays.datasets import (
     check_aligned,
     dataset_catalog,
@@ -26,6 +26,7 @@ from daskrecon._sources.arrays.datasets import (
     matrix_variable,
     xarray_variable,
 )
+from daskrecon._sources.arrays.groups import is_tree, tree_dataset
 from daskrecon._sources.arrays.netcdf import is_netcdf, netcdf_files, open_netcdf
 from daskrecon._sources.arrays.provenance import paths_behind, probes_behind
 from daskrecon._sources.arrays.readers import MemoryReader, load_all
@@ -52,14 +53,16 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
     if _is_names(request.y):
         request = replace(request, y=None, target=request.y)
     if is_netcdf(data):
-        with (
-            open_netcdf(data, request.storage_options) as dataset,
-            open_source(dataset, request) as opened,
-        ):
-            files = netcdf_files(data, request.storage_options)
+        files = netcdf_files(data, request.storage_options)
+        stamps = [file.stamp() for file in files]
+        with open_netcdf(data, request) as dataset, open_source(dataset, request) as opened:
+            assert isinstance(opened, ArraySource)
+            opened.stamps = stamps
             opened.paths, opened.label = [file.address for file in files], files[0].label
             yield opened
         return
+    if is_tree(data):
+        data = tree_dataset(data, request)
     for name in ("y", "weights", "offset"):
         check_aligned(data, getattr(request, name), name)
     if tables.is_table(data, request.storage_options):
@@ -87,7 +90,7 @@ def catalog_of(data: Any, request: Request) -> Catalog:
     """What any data but a table has on offer."""
     client = request.client
     if isinstance(data, str | os.PathLike | zarr.Group | zarr.Array | ZarrStore | FSMap):
-        return zarr_catalog(*_node(data, request), _wanted(request))
+        return zarr_catalog(*_node(data, request), wanted_names(request))
     if is_xarray(data):
         return dataset_catalog(data, client) if is_dataset(data) else _data_array(data, request)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -98,15 +101,6 @@ def catalog_of(data: Any, request: Request) -> Catalog:
     if isinstance(data, list | tuple) and not data and request.schema is not None:
         data = np.empty((0, len(request.schema.feature_names)))
     return Catalog.of("X", plain_variable("X", data, client))
-
-
-def _wanted(request: Request) -> list[str]:
-    """Every name that the request mentions."""
-    given = [request.target, request.features, request.weights, request.offset_name]
-    if request.schema is not None:
-        given += [request.schema.target_keys, [column.name for column in request.schema.inputs]]
-    listed = [value if isinstance(value, list | tuple) else [value] for value in given]
-    return [name for values in listed for name in values if isinstance(name, str)]
 
 
 def _node(data: Any, request: Request) -> tuple[Store, Node]:

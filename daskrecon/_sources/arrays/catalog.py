@@ -16,6 +16,7 @@ from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.limits import MAX_INDICATORS, MAX_TEXT_CELLS
 from daskrecon._schema.options import ReadOptions
+from daskrecon._schema.request import Request
 from daskrecon._sources import tables
 from daskrecon._sources.arrays.dask_arrays import DaskReader
 from daskrecon._sources.arrays.encoding import Encoding, from_objects, is_missing, kind_of, mask_of
@@ -105,6 +106,16 @@ class Catalog:
         catalog = cls(label, {"X": lambda: X})
         catalog.bare = True
         return catalog
+
+
+def wanted_names(request: Request) -> list[str]:
+    """Every name that the request mentions, the target's first."""
+    given = [request.target, request.features, request.weights, request.offset_name]
+    if request.schema is not None:
+        given.insert(1, request.schema.target_keys)
+        given.append([column.name for column in request.schema.inputs])
+    listed = [value if isinstance(value, list | tuple) else [value] for value in given]
+    return [name for values in listed for name in values if isinstance(name, str)]
 
 
 def plain_variable(name: str, data: Any, client: Any) -> Variable:

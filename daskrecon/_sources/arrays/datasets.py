@@ -6,7 +6,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from daskrecon._errors import DataError
+import numpy as np
+
+from daskrecon._errors import DataError, warn
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import (
     Catalog,
@@ -15,10 +17,19 @@ from daskrecon._sources.arrays.catalog import (
     text_labels,
     with_labels,
 )
-from daskrecon._sources.arrays.encoding import from_attributes
+from daskrecon._sources.arrays.encoding import (
+    UNBOUNDED,
+    Encoding,
+    from_attributes,
+    with_default_fill,
+)
 from daskrecon._sources.arrays.readers import MemoryReader
 
 _CHUNK_CELLS = 1 << 19
+#: HDF5 takes some kilobytes for each stored chunk that one read touches.
+_STORED_CHUNKS = 1 << 12
+#: Attributes that xarray moves to `encoding` when it decodes a variable.
+_UNDECODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 def is_xarray(data: object) -> bool:
@@ -39,16 +50,17 @@ def is_lazy(variable: Any) -> bool:
     return variable.chunks is not None or not getattr(variable, "_in_memory", True)
 
 
-def chunked(variable: Any) -> Any:
+def chunked(variable: Any, name: str | None = None) -> Any:
     """The variable, as a Dask array if it is still in its file, so as not to load it whole."""
     if variable.chunks is not None or not is_lazy(variable):
         return variable
-    stored = variable.encoding.get("preferred_chunks") or {}
-    sizes: list[Any] = [stored.get(dim) for dim in variable.dims]
-    if not sizes or not all(isinstance(size, int) and size > 0 for size in sizes):
-        sizes = list(grid.tile(variable.shape, _CHUNK_CELLS))
-    sizes[:1] = [size * max(_CHUNK_CELLS // math.prod(sizes), 1) for size in sizes[:1]]
-    return variable.chunk(dict(zip(variable.dims, sizes, strict=True)))
+    preferred = variable.encoding.get("preferred_chunks") or {}
+    stored: list[Any] = [preferred.get(dim) for dim in variable.dims]
+    if not all(isinstance(size, int) and size > 0 for size in stored):
+        return variable.chunk(grid.tile(variable.shape, _CHUNK_CELLS), name=name)
+    counts = [math.ceil(n / size) for n, size in zip(variable.shape, stored, strict=True)]
+    together = grid.tile(counts, min(_CHUNK_CELLS // math.prod(stored), _STORED_CHUNKS))
+    return variable.chunk(tuple(np.multiply(together, stored).tolist()), name=name)
 
 
 def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
@@ -58,8 +70,44 @@ def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
     kind, encoding = from_attributes(repr(name), plain.reader.dtype, variable.attrs)
     if plain.series is not None:
         kind, encoding = plain.kind, plain.encoding
+    elif plain.reader.dtype.kind in "iuf":
+        encoding = _with_gaps(name, variable, encoding)
     dims = tuple(map(str, variable.dims))
     return replace(plain, dims=dims, kind=kind, encoding=encoding, attributes=variable.attrs)
+
+
+def _with_gaps(name: str, variable: Any, encoding: Encoding) -> Encoding:
+    """The encoding with the gaps that xarray leaves as numbers: default fills, invalid values."""
+    file = variable.encoding
+    if "dtype" not in file:
+        if encoding.valid == UNBOUNDED or any(key in variable.attrs for key in _UNDECODED):
+            return encoding
+        # Arithmetic keeps the attributes, which may then be in other units than the values.
+        if not is_lazy(variable) and encoding.gaps(variable.values).any():
+            warn(
+                f"{name!r} has values outside its valid range. They are used, since it is not as "
+                "it was read from a file; mask them with .where(), or delete the attribute"
+            )
+        return replace(encoding, valid=UNBOUNDED)
+    stored, attributes = np.dtype(file["dtype"]), {**file, **variable.attrs}
+    # Only netCDF gives an original shape. Whether bytes were prefilled is no longer known.
+    unwritten = "original_shape" in file and "_FillValue" not in attributes and stored.itemsize > 1
+    if unwritten:
+        attributes = with_default_fill(attributes, stored)
+    packed = from_attributes(repr(name), stored, attributes)[1]
+    low, high = sorted(_unpacked(packed.valid, variable))
+    masks = _unpacked(packed.masks, variable) if unwritten else encoding.masks
+    return replace(encoding, masks=masks, valid=(low, high))
+
+
+def _unpacked(stored: tuple[Any, ...], variable: Any) -> tuple[Any, ...]:
+    """What xarray makes of stored values, with its own rounding."""
+    if variable.dtype.kind != "f":
+        return stored
+    values = np.array(stored, variable.dtype)
+    values *= variable.encoding.get("scale_factor", 1)
+    values += variable.encoding.get("add_offset", 0)
+    return tuple(values.tolist())
 
 
 def dataset_catalog(dataset: Any, client: Any) -> Catalog:

@@ -2,9 +2,11 @@
 
 import base64
 import datetime
+import math
 import re
 import struct
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,11 +42,18 @@ _DAYS_IN = {
 }
 _MONTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _NOT_A_TIME = np.iinfo(np.int64).min
+#: What the netCDF library puts in cells that were never written.
+DEFAULT_FILLS = {
+    **{"i1": -127, "i2": -32767, "i4": 1 - 2**31, "i8": 2 - 2**63},
+    **{"u1": 255, "u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2},
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+}
+UNBOUNDED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """A number is `(stored * scale + offset) * unit + origin`, or NaN if `stored` is a mask."""
+    """A number is `(stored * scale + offset) * unit + origin`, or NaN if `stored` is a gap."""
 
     masks: tuple[Any, ...] = ()
     scale: float = 1.0
@@ -53,11 +62,14 @@ class Encoding:
     origin: float = 0.0
     #: "u" or "i" if integers are stored with the other signedness.
     signedness: str = ""
+    #: The least and the greatest stored value that is data.
+    valid: tuple[float, float] = UNBOUNDED
 
     def stored_key(self) -> StoredKey:
+        bounds = {} if self.valid == UNBOUNDED else {"valid": self.valid}
         return StoredKey(
             "Encoding", masks=self.masks, scale=self.scale, offset=self.offset, unit=self.unit,
-            origin=self.origin, signedness=self.signedness,
+            origin=self.origin, signedness=self.signedness, **bounds,
         )  # fmt: skip
 
     def decode(self, stored: Array) -> Array:
@@ -70,10 +82,7 @@ class Encoding:
             raise DataError(f"a chunk holds {stored.dtype} values, where numbers were promised")
         if self == _PLAIN:
             return np.asarray(stored, dtype=np.float64)
-        signed = stored
-        if self.signedness and stored.dtype.kind in "iu":
-            signed = stored.astype(f"{self.signedness}{stored.dtype.itemsize}")
-        values = np.array(signed, dtype=np.float64)
+        values = np.array(self._signed(stored), dtype=np.float64)
         if (self.scale, self.offset) != (1, 0):
             values *= self.scale
             values += self.offset
@@ -82,9 +91,21 @@ class Encoding:
             values *= max(self.unit, 1)
             values /= max(round(1 / self.unit), 1)
             values += self.origin
-        for mask in self.masks:
-            values[(stored == mask) | (signed == mask)] = np.nan
+        values[self.gaps(stored)] = np.nan
         return values
+
+    def gaps(self, stored: Array) -> Array:
+        """Whether each stored value is a mask, or lies outside the valid range."""
+        signed = self._signed(stored)
+        found = (signed < self.valid[0]) | (signed > self.valid[1])
+        for mask in self.masks:
+            found |= (stored == mask) | (signed == mask)
+        return found
+
+    def _signed(self, stored: Array) -> Array:
+        if self.signedness and stored.dtype.kind in "iu":
+            return stored.astype(f"{self.signedness}{stored.dtype.itemsize}")
+        return stored
 
 
 _PLAIN = Encoding()
@@ -111,26 +132,65 @@ def from_attributes(
     """What the CF attributes of an array say about its values."""
     if dtype.kind not in "iuf":
         return kind_of(dtype), _PLAIN
+    masks = _numbers(attributes, "_FillValue", dtype) + _numbers(attributes, "missing_value", dtype)
     try:
-        masks = [
-            mask_of(value, dtype)
-            for key in ("_FillValue", "missing_value")
-            if attributes.get(key) is not None
-            for value in np.ravel(attributes[key]).tolist()
-        ]
         scale = float(np.ravel(attributes.get("scale_factor", 1.0))[0])
         offset = float(np.ravel(attributes.get("add_offset", 0.0))[0])
-    except (TypeError, ValueError, IndexError, struct.error) as error:
+    except (TypeError, ValueError, IndexError) as error:
         raise DataError(
-            f"the scale_factor, add_offset, _FillValue or missing_value of {name} is not a "
-            f"number ({error})"
+            f"the scale_factor or add_offset of {name} is not a number ({error})"
         ) from None
     kind, unit, origin = _time_axis(attributes)
     if kind != "number" and dtype.kind == "i" and dtype.itemsize == 8:
         masks.append(_NOT_A_TIME)
     signedness = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower(), "")
     kept = tuple(mask for mask in masks if mask == mask)  # NaN masks itself
-    return kind, Encoding(kept, scale, offset, unit, origin, signedness)
+    valid = _valid_range(attributes, dtype, Encoding((), scale, offset, signedness=signedness))
+    return kind, Encoding(kept, scale, offset, unit, origin, signedness, valid)
+
+
+def with_default_fill(attributes: Mapping[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """The attributes of a netCDF variable, with the fill value that it has if it names none."""
+    unsigned = str(attributes.get("_Unsigned")).lower() == "true"
+    return {"_FillValue": None if unsigned else DEFAULT_FILLS.get(dtype.str[1:]), **attributes}
+
+
+def _numbers(attributes: Mapping[str, Any], key: str, dtype: np.dtype[Any]) -> list[Any]:
+    """The values of an attribute; none if it is absent, or holds words such as "N/A"."""
+    if attributes.get(key) is not None:
+        with suppress(TypeError, ValueError, struct.error):
+            return [mask_of(value, dtype) for value in np.ravel(attributes[key]).tolist()]
+    return []
+
+
+def _valid_range(
+    attributes: Mapping[str, Any], dtype: np.dtype[Any], packing: Encoding
+) -> tuple[float, float]:
+    """The limits as stored values. As in netCDF4, one that integers cannot hold is ignored."""
+    limits = _numbers(attributes, "valid_range", dtype)
+    if len(limits) != 2:
+        limits = [
+            next(iter(_numbers(attributes, key, dtype)), end)
+            for key, end in zip(("valid_min", "valid_max"), UNBOUNDED, strict=True)
+        ]
+    if dtype.kind == "f":
+        return limits[0], limits[1]
+    held = np.iinfo(f"{packing.signedness or dtype.kind}{dtype.itemsize}")
+    given = [limit for limit in limits if math.isfinite(limit)]
+    ends = sorted(end * packing.scale + packing.offset for end in (held.min, held.max))
+    # Some writers give the limits of packed values as floats in unpacked units, against CF.
+    if packing.scale not in (0, 1) and all(
+        isinstance(limit, float) and ends[0] <= limit <= ends[1] for limit in given
+    ):
+        low, high = sorted((limit - packing.offset) / packing.scale for limit in limits)
+        return low - 0.5, high + 0.5
+    if packing.signedness == "u":
+        limits = [limit + 2**held.bits if -math.inf < limit < 0 else limit for limit in limits]
+    low, high = (
+        limit if held.min <= limit <= held.max and limit == int(limit) else end
+        for limit, end in zip(limits, UNBOUNDED, strict=True)
+    )
+    return low, high
 
 
 def mask_of(value: Any, dtype: np.dtype[Any]) -> Any:

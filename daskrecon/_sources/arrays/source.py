@@ -49,6 +49,8 @@ class ArraySource(Source):
         self.fields, self.readers = selection.fields, list(selection.readers)
         #: Checks that a worker can see the stores.
         self.probes: list[Callable[[], None]] = []
+        #: The size and version of each netCDF file that the Dask arrays read.
+        self.stamps: Sequence[object] = ()
         self._row_bytes = 8 * sum(len(f.into) for f in self.fields)
         self._stored_bytes = sum(
             reader.dtype.itemsize * max(len(f.take), 1)
@@ -119,7 +121,7 @@ class ArraySource(Source):
             if f.role == "X" and max(f.into) < len(places):
                 into = (k for j in f.into for k in range(places[j].start, places[j].stop))
                 fields[i] = replace(f, into=tuple(into))
-        return digest([self.shape, self.schema.inputs, fields, contents])
+        return digest([self.shape, self.schema.inputs, fields, contents, *self.stamps])
 
     def kept(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
         variables = [self.variable(name) for name in names]
@@ -148,6 +150,9 @@ class ArraySource(Source):
             micro = np.round(1e6 * variable.encoding.decode(values))
             if variable.column("").calendar in ("", "standard"):
                 values = micro.astype("M8[us]" if variable.kind == "time" else "m8[us]")
+        elif values.dtype.kind in "iu" and variable.encoding == Encoding(variable.encoding.masks):
+            gaps = variable.encoding.gaps(values)
+            values = np.where(gaps, None, values) if gaps.any() else values
         elif variable.encoding != Encoding() and values.dtype.kind in "iuf":
             values = variable.encoding.decode(values)
         absent = [axis for axis in range(len(box)) if axis not in axes]
