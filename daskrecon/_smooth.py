@@ -12,6 +12,8 @@ from scipy.interpolate import CubicSpline, PPoly
 from daskrecon._errors import DataError
 from daskrecon._maths.blas import one_thread
 from daskrecon._maths.differences import EvenSmoother, UnevenSmoother, best_alpha, gcv
+from daskrecon._schema.columns import Column
+from daskrecon._sources.open import read_column
 from daskrecon._types import Array
 
 
@@ -42,6 +44,7 @@ class SmoothCurve:
     edf: float
     noise_std: float
     _curve: PPoly = field(repr=False)  # of x scaled to [0, 1]
+    _column: Column | None = field(default=None, repr=False)
 
     def predict(self, x: ArrayLike) -> Array:
         """The natural cubic spline through `gamma`, continued as a line beyond the knots.
@@ -56,7 +59,8 @@ class SmoothCurve:
         number or (k,) array
         """
         low, high = self.knots[[0, -1]]
-        return self._curve((_numbers("x", x) - low) / (high - low))[()]
+        _, x = _numbers("x", x, self._column)
+        return self._curve((x - low) / (high - low))[()]
 
 
 def smooth(x: ArrayLike, y: ArrayLike, penalty: float | Literal["gcv"] = "gcv") -> SmoothCurve:
@@ -69,8 +73,8 @@ def smooth(x: ArrayLike, y: ArrayLike, penalty: float | Literal["gcv"] = "gcv") 
     Parameters
     ----------
     x : (n,) or (n, 1) array
-        Numbers, `datetime64` or `timedelta64`, in any order. Values may repeat; at least three
-        must differ.
+        Numbers, times or durations, read as `fit` reads a column, in any order. Values may
+        repeat; at least three must differ.
     y : (n,) or (n, 1) array
     penalty : "gcv" or float
         λ >= 0, or "gcv" for the λ that minimises generalised cross-validation.
@@ -84,7 +88,7 @@ def smooth(x: ArrayLike, y: ArrayLike, penalty: float | Literal["gcv"] = "gcv") 
         isinstance(penalty, bool) or not isinstance(penalty, Real) or not float(penalty) >= 0
     ):
         raise ValueError(f'penalty must be "gcv" or a number of 0 or more, not {penalty!r}')
-    x, y = _rows(x, y)
+    column, x, y = _rows(x, y)
     knots, group, counts = np.unique(x, return_inverse=True, return_counts=True)
     n, m = len(x), len(knots)
     if m < 3:
@@ -122,34 +126,26 @@ def smooth(x: ArrayLike, y: ArrayLike, penalty: float | Literal["gcv"] = "gcv") 
         edf=float(fit.edf),
         noise_std=math.sqrt((fit.rss + within) / (n - m + fit.spare)) * unit,
         _curve=curve,
+        _column=column,
     )
 
 
-def _numbers(name: str, values: ArrayLike) -> Array:
-    """A float64 scalar or vector, with NaN for what is masked or not a time."""
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind == "M":
-            array = array - np.datetime64(0, "s")
-        if array.dtype.kind == "m":
-            array = array / np.timedelta64(1, "s")
-        if array.dtype.kind == "c":
-            raise TypeError("it is complex")
-        array = array.astype(float, copy=False)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} must be an array of real numbers or datetime64: {error}") from None
-    if isinstance(values, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+def _numbers(name: str, values: ArrayLike, known: Column | None = None) -> tuple[Column, Array]:
+    """What the values are, and they as a float64 scalar or vector with NaN for a gap."""
+    if getattr(values, "shape", ())[1:] == (1,) and hasattr(values, "columns"):
+        values = values[values.columns[0]]  # type: ignore[index, call-overload]
+    column, array = read_column(values, name, known)
     if array.shape[1:] not in ((), (1,)):
         raise DataError(
             f"{name} has shape {array.shape}, but smooth takes one column: "
             "use daskrecon.fit for several"
         )
-    return array[:, 0] if array.ndim == 2 else array
+    return column, array[:, 0] if array.ndim == 2 else array
 
 
-def _rows(x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-    x, y = np.atleast_1d(_numbers("x", x), _numbers("y", y))
+def _rows(x: ArrayLike, y: ArrayLike) -> tuple[Column, Array, Array]:
+    column, x = _numbers("x", x)
+    x, y = np.atleast_1d(x, _numbers("y", y)[1])
     if len(x) != len(y):
         raise DataError(f"x has {len(x)} rows but y has {len(y)}: they must match")
     for name, values in (("x", x), ("y", y)):
@@ -159,7 +155,7 @@ def _rows(x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
                 f"{name} is {values[bad[0]]} at row {bad[0]} (missing or infinite in {bad.size} "
                 f"of {len(values)} rows): leave those rows out"
             )
-    return x, y
+    return column, x, y
 
 
 def _without_line(t: Array, y: Array) -> tuple[float, float, Array]:

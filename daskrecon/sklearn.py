@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 
 from daskrecon._api.fit import fit
 from daskrecon._api.inspection import Inspection
-from daskrecon._errors import require
+from daskrecon._errors import DataError, require
 from daskrecon._fitting.family import OF_LABELS, Quantile
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.trend import TrendOption
-from daskrecon._sources.tables.detect import library
+from daskrecon._schema.request import Output
+from daskrecon._sources import tables
+from daskrecon._sources.open import read_column
 
 require("sklearn", "sklearn", "daskrecon.sklearn")
 
@@ -65,8 +67,8 @@ class _Estimator(BaseEstimator):
         Parameters
         ----------
         X : (n, d) array or DataFrame
-            A DataFrame may have columns of text, categories and times. Dask and zarr arrays are
-            streamed, not loaded.
+            It is read as `daskrecon.fit` reads it, so it may have text, categories and times.
+            Dask and zarr arrays are streamed, not loaded.
         y : (n,) or (n, t) array
         sample_weight : (n,) array or float, optional
             The loss becomes Σw·r²/Σw.
@@ -78,13 +80,14 @@ class _Estimator(BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
         X = self._inputs(X, reset=True)
-        names = getattr(self, "feature_names_in_", None)
+        # Every column of a frame is an input, even one that looks like its index or like y.
+        names = getattr(self, "feature_names_in_", X.columns if tables.library(X) else None)
         target, family = self._target(y)
         self.model_ = fit(
             X,
             target,
             family=family,
-            features=None if names is None else list(names),
+            features=names,
             weights=_weights(sample_weight, X),
             seed=self._seed(),
             **{name: getattr(self, name) for name in _PASSED_ON},
@@ -96,28 +99,37 @@ class _Estimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.input_tags.string = True
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
     def _inputs(self, X: Any, reset: bool) -> Any:
-        if _is_chunked(X) or self._needs_encoding(X, reset):
+        """X itself, once it has passed scikit-learn's checks of its shape and its names."""
+        if tables.library(X) is not None and tables.is_installed():
             # scikit-learn would count the rows of a Dask DataFrame, and takes no names from it.
-            columns = X._meta if library(X) == "dask" else X
-            if len(columns.shape) != 2:
-                raise ValueError(f"X must have two dimensions, not the shape {columns.shape}")
-            columns = np.empty((1, X.shape[1])) if library(X) is None else columns
-            validation.validate_data(self, columns, reset=reset, skip_check_array=True)
-            return X
-        finite = self.missing == "raise"
-        return validation.validate_data(self, X, reset=reset, ensure_all_finite=finite)
+            columns = X._meta if tables.library(X) == "dask" else X
+        elif _is_chunked(X):
+            columns = np.empty((1, *X.shape[1:]))
+        else:
+            array = validation.validate_data(
+                self, X, reset=reset, dtype=None, ensure_all_finite=False
+            )
+            return array if tables.library(X) else X
+        if len(columns.shape) != 2:
+            raise ValueError(f"X must have two dimensions, not the shape {columns.shape}")
+        validation.validate_data(self, columns, reset=reset, skip_check_array=True)
+        return X
 
-    def _needs_encoding(self, X: Any, reset: bool) -> bool:
-        """Whether X is a DataFrame with columns that only daskrecon's own reader understands."""
-        if library(X) != "pandas" or X.ndim != 2:
-            return False
-        if not reset:
-            return any(column.kind != "number" for column in Inspection(self.model_).columns)
-        return any(dtype.kind not in "biufc" for dtype in X.dtypes)
+    def _predict(self, X: Any, return_std: bool = False) -> list[Any]:
+        """The model's results as NumPy arrays."""
+        validation.check_is_fitted(self, "model_")
+        results = self.model_.predict(self._inputs(X, reset=False), return_std)
+        arrays = list(map(np.array, dask.compute(*results if return_std else [results])))
+        numbers = all(column.kind == "number" for column in Inspection(self.model_).columns)
+        gaps = np.argwhere(~np.isfinite(arrays[0]))
+        if len(gaps) and self.missing == "raise" and numbers and not _is_chunked(X):
+            raise DataError(f"X contains NaN or infinity in row {gaps[0, 0]}")
+        return arrays
 
     def _target(self, y: Any) -> tuple[Any, str | Quantile]:
         """The target for `fit`, and its family."""
@@ -189,10 +201,8 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """f at each row as a NumPy array, or with `return_std` the pair (f, its std)."""
-        validation.check_is_fitted(self, "model_")
-        results = self.model_.predict(self._inputs(X, reset=False), return_std)
-        arrays = tuple(map(np.array, dask.compute(*results if return_std else [results])))
-        return arrays if return_std else arrays[0]
+        arrays = self._predict(X, return_std)
+        return tuple(arrays) if return_std else arrays[0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -206,20 +216,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
                 f"family={self.family!r} predicts classes, not numbers; "
                 "use ReconstructionClassifier"
             )
-        if _is_chunked(y):
-            return y, self.family
-        values = validation.check_array(
-            y,
-            dtype=np.float64,
-            ensure_2d=False,
-            ensure_all_finite=self.missing == "raise",
-            input_name="y",
-            estimator=self,
-        )
-        if self.family != "gaussian" and values.shape[1:] == (1,):
-            return validation.column_or_1d(values, warn=True), self.family
-        # A Series or a DataFrame gives the model its target names.
-        return y.astype(np.float64) if library(y) == "pandas" else values, self.family
+        return y if self.family == "gaussian" else _one_column(y), self.family
 
 
 class ReconstructionClassifier(ClassifierMixin, _Estimator):
@@ -230,24 +227,30 @@ class ReconstructionClassifier(ClassifierMixin, _Estimator):
 
     def predict_proba(self, X: Any) -> Any:
         """The probability of each of `classes_`, (n, classes)."""
-        validation.check_is_fitted(self, "model_")
-        found = np.array(dask.compute(self.model_.predict(self._inputs(X, reset=False)))[0])
+        (found,) = self._predict(X)
         found = np.column_stack([1 - found, found]) if found.ndim == 1 else found
-        result = np.zeros((len(found), len(self.classes_)))
-        result[:, self.model_.classes] = found  # a class whose rows all have weight 0 is not in it
+        if found.shape[1] == len(self.classes_):
+            return found
+        # A class whose rows were all dropped, or all have weight 0, is not in the model.
+        result = np.repeat(0 * found[:, :1], len(self.classes_), axis=1)
+        result[:, self.classes_.searchsorted(self.model_.classes)] = found
         return result
 
     def predict(self, X: Any) -> Any:
-        """The likeliest label of each row."""
-        likeliest = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[likeliest]
+        """The likeliest label of each row; None for a row with a gap."""
+        probabilities = self.predict_proba(X)
+        likeliest = probabilities.argmax(axis=1) + 0 * probabilities.sum(axis=1)
+        return Output("class", classes=self.classes_).labelled(likeliest)
 
     def _target(self, y: Any) -> tuple[Any, str]:
-        y = validation.column_or_1d(dask.compute(y)[0], warn=True)
-        validation.assert_all_finite(y, input_name="y")
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
-        return codes, "binomial" if len(self.classes_) <= 2 else "multinomial"
+        y = _one_column(dask.compute(y)[0])
+        column, codes = read_column(y, "y", classes=True)
+        labels = np.asarray(y)[np.isfinite(codes)]
+        if labels.dtype == object and column.held_as:  # numbers that stood beside a None
+            labels = labels.astype(column.held_as)
+        check_classification_targets(labels)
+        self.classes_ = np.unique(labels)
+        return y, "binomial" if len(self.classes_) <= 2 else "multinomial"
 
 
 _PASSED_ON = (
@@ -260,11 +263,18 @@ def _is_chunked(data: Any) -> bool:
     return isinstance(data, zarr.Array) or dask.is_dask_collection(data)
 
 
+def _one_column(y: Any) -> Any:
+    """As scikit-learn has it: a column vector gets a warning, and several columns are refused."""
+    if _is_chunked(y) or len(getattr(y, "shape", ())) == 1:
+        return y
+    return validation.column_or_1d(y, warn=True)
+
+
 def _weights(given: Any, X: Any) -> Any:
     if given is None or _is_chunked(given):
         return given
     if np.isscalar(given):  # the same weight for every row
-        given = np.full(len(X) if library(X) else X.shape[0], given)
+        given = np.full(len(X) if tables.library(X) else X.shape[0], given)
     weights = validation.check_array(
         given, dtype=np.float64, ensure_2d=False, input_name="sample_weight"
     )

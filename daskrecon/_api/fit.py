@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from daskrecon._maths.trend import TrendOption
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
-from daskrecon._schema.roles import Periodic
+from daskrecon._schema.roles import Periodic, cycle_notes
 
 
 def fit(
@@ -135,4 +136,9 @@ def fit(
         offset=offset, labels=family in OF_LABELS,
     )  # fmt: skip
     with open_job(data, request, runner, missing) as job:
-        return Model(fit_state(job, options, request, checkpoint))
+        schema = job.source.schema
+        if options.knots is not None and options.knots.shape[1] == len(schema.features):
+            options = replace(options, knots=schema.with_codes(options.knots))
+        state = fit_state(job, options, request, checkpoint)
+    notes = cycle_notes(options.inputs, schema, state.low, state.high)
+    return Model(replace(state, notes=(*state.notes, *notes)) if notes else state)

@@ -36,7 +36,6 @@ from daskrecon._predictors.state import State, Step, per_target
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Output, Request
-from daskrecon._sources.labels import as_labels
 from daskrecon._sources.mapping import map_rows
 from daskrecon._sources.single import plain_rows
 from daskrecon._types import Array
@@ -67,7 +66,7 @@ class Model:
     @cached_property
     def knots(self) -> Array:
         """Every knot, (m, d): the global ones, and then those of the patches."""
-        knots = self._state.knots.view()
+        knots = self._state.schema.with_numbers(self._state.knots)
         knots.flags.writeable = False
         return knots
 
@@ -75,13 +74,13 @@ class Model:
     def gamma(self) -> Array:
         """The fitted function at the knots, (m,)."""
         state = self._state
-        return per_target(functions.Values.of(state).predictions(self.knots), state.has_axis)
+        return per_target(functions.Values.of(state).predictions(state.knots), state.has_axis)
 
     @cached_property
     def gamma_std(self) -> Array:
         """The standard errors of `gamma`, (m,)."""
         state = self._state
-        latent = state.posterior(state.domain.points(self.knots)[0])
+        latent = state.posterior(state.domain.points(state.knots)[0])
         return per_target(state.family.std(latent), state.has_axis)
 
     @property
@@ -237,8 +236,8 @@ class Model:
                 f"{self._state.family.name}"
             )
         function = replace(functions.Classes.of(self._state), multi=False)
-        (codes,) = self._map(data, function, [Output("class")], offset, storage_options, read)
-        return as_labels(codes, classes)
+        outputs = [Output("class", classes=classes)]
+        return self._map(data, function, outputs, offset, storage_options, read)[0]
 
     def predict_interval(
         self,
@@ -442,6 +441,7 @@ class Model:
             else:
                 function.domain.warn(function.domain.strays(X))
                 results = function(X)
+            results = tuple(map(Output.labelled, outputs, results))
             return tuple(result[0] for result in results) if single else results
         request = self._request(offset=offset, storage_options=storage_options, read=read)
         function = replace(function, offset=request.common_offset)

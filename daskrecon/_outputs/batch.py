@@ -30,7 +30,9 @@ def write_rows(
     """Returns the number of rows."""
     if not isinstance(out, str | os.PathLike):
         raise ValueError(f"out must be a path or a URL, not a {type(out).__name__}")
-    request = replace(request, y=None, weights=None, need_target=False, client=runner.client)
+    request = replace(
+        request, y=None, weights=None, need_target=False, keep=results.keep, client=runner.client
+    )
     named = [data] if isinstance(data, str | os.PathLike) else [*paths_behind(data)]
     name, (suffix, compression) = os.fsdecode(out), suffixes(os.fsdecode(out))
     table, netcdf = is_table_output(out), is_netcdf(out) and not compression

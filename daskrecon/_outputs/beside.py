@@ -7,11 +7,13 @@ import numpy as np
 
 from daskrecon._errors import DataError
 from daskrecon._outputs.stream import Results
+from daskrecon._sources import tables
 from daskrecon._sources.arrays.catalog import Variable
-from daskrecon._sources.arrays.readers import MemoryReader, load_all
+from daskrecon._sources.arrays.encoding import is_missing
+from daskrecon._sources.arrays.readers import MemoryReader
 from daskrecon._sources.arrays.source import ArraySource
-from daskrecon._sources.mapping import axis_names
 from daskrecon._sources.source import Source
+from daskrecon._types import Array
 
 
 def grid_of(source: Source) -> tuple[tuple[int, ...], tuple[str, ...]]:
@@ -37,26 +39,54 @@ def beside(source: Source, results: Results) -> tuple[list[Variable], list[tuple
         found[variable.name] = variable
     for output in results.outputs:
         found.pop(output.name, None)
-        all_dims.append((*dims, *(extra := axis_names(output, taken))))
+        all_dims.append((*dims, *(extra := output.dims(taken))))
         for dim, (_, labels) in zip(extra, output.axes, strict=True):
             found[dim] = Variable(dim, MemoryReader(np.array(labels)), (dim,))
     return list(found.values()), all_dims
 
 
 def _kept(source: Source, names: Sequence[str], dims: tuple[str, ...]) -> list[Variable]:
+    """Arrays are copied as they are stored. Columns of tables, and the like, are held in memory."""
+    stored = []
     if isinstance(source, ArraySource):
-        found = []
-        for variable in map(source.variable, names):
-            if variable.levels:
-                labels = np.array([*variable.levels, ""])[load_all(variable.reader)]
-                variable = replace(variable, reader=MemoryReader(labels), attributes={})
-            found.append(replace(variable, dims=(source.dims and variable.dims) or dims))
-        return found
-    runs = list(source.kept(names)) if names else []
-    found = []
-    for name in runs[0] if runs else ():
-        values = np.concatenate([np.asarray(run[name]) for run in runs])
-        if values.dtype == object:
-            values = np.array(["" if value is None else str(value) for value in values])
-        found.append(Variable(name, MemoryReader(values), dims))
-    return found
+        variables = list(map(source.variable, names))
+        stored = [v for v in variables if len(dims) > 1 or not _is_column(v)]
+        names = [v.name for v in variables if len(dims) == 1 and _is_column(v)]
+        stored = [replace(v, dims=(source.dims and v.dims) or dims) for v in stored]
+    if names and tables.is_installed():
+        from daskrecon._outputs.kept import Kept, as_numpy
+
+        table = Kept(source, names).take(source.n_rows)
+        columns = {name: as_numpy(table[name]) for name in table.schema.names}
+    else:
+        runs = list(source.kept(names)) if names else []
+        columns = {name: np.ma.concatenate([run[name] for run in runs]) for name in names if runs}
+    return [*stored, *(_variable(name, values, dims) for name, values in columns.items())]
+
+
+def _is_column(variable: Variable) -> bool:
+    """Whether its stored values and attributes do not say all that it holds."""
+    if variable.dims is not None or variable.attributes:
+        return variable.series is not None
+    converted = variable.kind != "number" or bool(variable.held_as)
+    return converted or isinstance(variable.reader, MemoryReader)
+
+
+def _variable(name: str, values: Array, dims: tuple[str, ...]) -> Variable:
+    """Objects become text. Gaps among integers become a `_FillValue` that no other row has."""
+    attributes = {}
+    if values.dtype == object:
+        texts = ["" if is_missing(value) else str(value) for value in values.tolist()]
+        values = np.array(texts, object)
+    elif np.ma.is_masked(values) and values.dtype.kind in "biu":
+        values = values.astype(np.int8) if values.dtype == bool else values
+        ends = np.iinfo(values.dtype)
+        free = (fill for fill in (ends.max, ends.min) if not (values == fill).any())
+        if (fill := next(free, None)) is None:
+            raise DataError(f"{name!r} has no value to spare for its gaps; write Parquet")
+        values, attributes = np.ma.filled(values, fill), {"_FillValue": fill}
+    elif np.ma.is_masked(values):
+        values = np.ma.filled(
+            values, np.array("nan" if values.dtype.kind == "f" else "", values.dtype)
+        )
+    return Variable(name, MemoryReader(np.asarray(values)), dims, attributes=attributes)

@@ -1,14 +1,6 @@
 """Writing a table as a zarr group with one array for each column.
 
-The group's attribute "daskrecon" describes it. Every later version reads format 1:
-
-    {"kind": "table", "format": 1, "complete": true,
-     "columns": [{"name", "array", "kind", "levels"}],
-     "skipped": [{"name", "problem"}]}
-
-Numbers are float64, times seconds since 1970 UTC, durations seconds, and categories int32 places
-in `levels` with -1 for missing. A column may also have "calendar" and "held_as", and the table
-"na_values".
+The group's attribute "daskrecon" describes it, as docs/formats.md lays down.
 """
 
 import os
@@ -24,13 +16,15 @@ from zarr.core.buffer import default_buffer_prototype
 
 from daskrecon._errors import DataError, Message, note_to_json, warn
 from daskrecon._progress import Progress
+from daskrecon._schema.columns import Column
 from daskrecon._schema.names import find
 from daskrecon._schema.request import Request
+from daskrecon._sources.resolver import Use
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.detect import is_table_output, library
+from daskrecon._sources.tables.inputs import data_columns
 from daskrecon._sources.tables.loading import load
 from daskrecon._sources.tables.scan import DecodedBatches
-from daskrecon._sources.tables.selection import index_columns
 from daskrecon._sources.tables.survey import Survey
 from daskrecon._sources.tables.table import Table, in_order
 from daskrecon._storage.locate import place
@@ -69,14 +63,13 @@ def convert(data: Any, out: Any, request: Request, overwrite: bool, progress: Pr
 def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int:
     for name in request.read.categorical:
         find(name, table.names, "categorical column", table.label)
-    index = index_columns(table)
-    names = [name for name in table.names if name not in index]
-    survey = Survey(table, names, {}, request.read)
-    problems = {name: problem for name in names if (problem := survey.problem(name))}
+    uses = [Use(name, "X", table.label, request.read) for name in data_columns(table)]
+    survey = Survey(table, uses, request.read)
+    problems = {use.name: problem for use in uses if (problem := survey.problem(use.name))}
     for name in sorted(table.index):
         if not name.startswith("__"):
             problems[name] = f"{name!r} is the index of {table.label}; make it a column first"
-    decoders = [survey.decoder(name) for name in names if name not in problems]
+    decoders = [survey.decoder(use) for use in uses if use.name not in problems]
     if not decoders:
         raise DataError(next(iter(problems.values()), f"{table.label} has no columns"))
 
@@ -98,11 +91,7 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
     problems |= scan.problems
     for problem in problems.values():
         warn("a column was not converted: " + problem)
-    columns = [
-        {"name": d.name, "array": arrays.keys[d.name], "kind": d.kind, "levels": list(d.levels)}
-        | _remembered(d)
-        for d in decoders
-    ]
+    columns = [_entry(decoder.column, arrays.keys[decoder.name]) for decoder in decoders]
     skipped = [_skipped(name, problem) for name, problem in problems.items()]
     about = {
         "kind": "table",
@@ -124,12 +113,17 @@ def _skipped(name: str, problem: str) -> dict[str, object]:
     return entry
 
 
-def _remembered(decoder: Decoder) -> dict[str, str]:
-    """The entries of a column that are there only if they say something."""
-    column, found = decoder.column, {}
+def _entry(column: Column, array: str) -> dict[str, object]:
+    """What is known of a converted column. The later keys are there only if they say something."""
+    found: dict[str, object] = {"name": column.name, "array": array, "kind": column.kind}
+    found["levels"] = list(column.levels)
+    if column.zone is not None:
+        found["zone"] = column.zone
     if column.calendar not in ("", "standard"):
         found["calendar"] = column.calendar
-    if column.held_as in ("bool", "int") and column.kind in ("number", "category"):
+    if column.held_as and (
+        column.levels or (column.kind == "number" and column.held_as != "float")
+    ):
         found["held_as"] = column.held_as
     return found
 

@@ -10,6 +10,8 @@ from daskrecon._errors import require
 from daskrecon._outputs.beside import beside, grid_of
 from daskrecon._outputs.stream import Results, in_row_order
 from daskrecon._sources.arrays import grid
+from daskrecon._sources.arrays.catalog import Variable
+from daskrecon._sources.arrays.encoding import mask_of
 from daskrecon._sources.arrays.readers import load_all
 from daskrecon._sources.source import Source
 
@@ -21,9 +23,7 @@ def write_netcdf(
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as LOCK
 
     shape, (variables, dims) = grid_of(source)[0], beside(source, results)
-    coordinates = {
-        v.name: (v.dims, load_all(v.reader), _attributes(v.attributes)) for v in variables
-    }
+    coordinates = {v.name: (v.dims, load_all(v.reader), _attributes(v)) for v in variables}
     xarray.Dataset(coords=coordinates).to_netcdf(path, engine="netcdf4")
     others = " ".join(v.name for v in variables if v.dims != (v.name,))
     # Threads may be reading netCDF too, and the library allows one call at a time.
@@ -52,10 +52,12 @@ def write_netcdf(
             file.close()
 
 
-def _attributes(given: Any) -> dict[str, Any]:
+def _attributes(variable: Variable) -> dict[str, Any]:
     """Those that netCDF can hold. Cell bounds are not copied, so they are not named."""
-    plain = (str, int, float, np.number, np.ndarray)
-    return {
+    plain, given = (str, int, float, np.number, np.ndarray), dict(variable.attributes)
+    fill, dtype = given.get("_FillValue"), variable.reader.dtype
+    gaps = {"_FillValue": mask_of(fill, dtype)} if fill is not None and dtype.kind in "iuf" else {}
+    return gaps | {
         name: value
         for name, value in given.items()
         if isinstance(value, plain)

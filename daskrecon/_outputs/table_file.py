@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import itertools
 import lzma
 import re
 import zipfile
@@ -19,9 +18,9 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from daskrecon._errors import DataError
+from daskrecon._outputs.kept import Kept
 from daskrecon._outputs.stream import Results, in_row_order
 from daskrecon._schema.request import Output
-from daskrecon._sources.arrays.encoding import is_missing
 from daskrecon._sources.source import Source
 from daskrecon._sources.tables.decoder import is_text, plain
 from daskrecon._sources.tables.detect import PARQUET, suffixes
@@ -41,7 +40,9 @@ def write_table(
 ) -> None:
     """In the format that `name` ends in. `on_rows` gets the length of each written piece."""
     (suffix, compression), names = suffixes(name), column_names(results.outputs)
-    sep, kept = _SEPARATORS.get(suffix, ","), _Kept(source, results.keep, names)
+    sep, kept = _SEPARATORS.get(suffix, ","), Kept(source, results.keep)
+    if clash := set(kept.schema.names) & set(names):
+        raise DataError(f"{min(clash)!r} cannot be kept: the output has a column of that name")
     encode = partial(_table, names)
     with ExitStack() as stack:
         if suffix in PARQUET:
@@ -55,39 +56,17 @@ def write_table(
             write = (lambda table: put(_text(sep, table))) if results.keep else put
             encode = encode if results.keep else partial(_numbers_as_text, names, sep)
         for piece, encoded in in_row_order(source, results, encode, client):
-            write(kept.beside(encoded) if results.keep else encoded)
+            if results.keep:
+                columns = [*kept.take(len(encoded)).columns, *encoded.columns]
+                encoded = pa.table(columns, [*kept.schema.names, *names])
+            write(encoded)
             on_rows(piece.stop - piece.start)
-
-
-class _Kept:
-    """The columns that are carried through, read here in step with the results."""
-
-    def __init__(self, source: Source, names: Sequence[str], taken: Sequence[str]) -> None:
-        runs = source.kept(names) if names else iter(())
-        self._runs = (pa.table({n: _arrow(values) for n, values in run.items()}) for run in runs)
-        self._held = next(self._runs, None) or pa.table(
-            {n: pa.array([], pa.string()) for n in names}
-        )
-        self.schema = self._held.schema
-        if clash := set(self.schema.names) & set(taken):
-            raise DataError(f"{min(clash)!r} cannot be kept: the output has a column of that name")
-
-    def beside(self, table: Any) -> Any:
-        while len(self._held) < len(table):
-            self._held = pa.concat_tables([self._held, next(self._runs).cast(self.schema)])
-        ours, self._held = self._held[: len(table)], self._held[len(table) :]
-        return pa.table([*ours.columns, *table.columns], [*ours.schema.names, *table.schema.names])
-
-
-def _arrow(values: Any) -> Any:
-    if isinstance(values, np.ndarray) and values.dtype.kind in "OT":
-        values = pa.array([None if is_missing(v) else str(v) for v in values.tolist()], pa.string())
-    values = plain(pa.array(values) if isinstance(values, np.ndarray) else values)
-    return values.cast(pa.string()) if pa.types.is_null(values.type) else values
 
 
 def _inert(column: Any) -> Any:
     """Text that a spreadsheet would run gets an apostrophe before it."""
+    if pa.types.is_nested((column := plain(column)).type):
+        raise DataError(f"a column of type {column.type} cannot be kept in text; write Parquet")
     if not is_text(column):
         return column
     runs = pc.and_not(*(pc.match_substring_regex(column, one) for one in (_FORMULA, _NUMBER)))
@@ -96,11 +75,7 @@ def _inert(column: Any) -> Any:
 
 def column_names(outputs: Sequence[Output]) -> list[str]:
     """Each starts with its output's name, so a spreadsheet takes none for a formula."""
-    return [
-        "_".join([output.name, *map(str, labels)])
-        for output in outputs
-        for labels in itertools.product(*(labels for _, labels in output.axes))
-    ]
+    return ["_".join([o.name, *map(str, labels)]) for o in outputs for labels in o.columns]
 
 
 def _header(names: Sequence[str], sep: str) -> bytes:

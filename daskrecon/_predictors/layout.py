@@ -240,7 +240,7 @@ def _check_schema(schema: Schema) -> None:
     _require(1 <= len(schema.inputs) <= MAX_COLUMNS, "schema")
     _require(schema.multi or len(schema.targets) == 1, "schema")
     for column in (*schema.inputs, *schema.responses):
-        texts = (column.name, column.units, column.calendar, *column.levels)
+        texts = (column.name, column.units, column.calendar, column.zone or "", *column.levels)
         _require(all(isinstance(text, str) for text in texts), "schema")
         _require(column.kind in get_args(Kind), "schema")
     count = len(schema.inputs) + len(schema.excluded)

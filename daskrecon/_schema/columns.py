@@ -9,7 +9,9 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError, warn
+from daskrecon._schema.levels import Levels
 from daskrecon._schema.limits import MAX_INDICATORS
+from daskrecon._schema.names import listing, quoted
 from daskrecon._types import Array
 
 Kind = Literal["number", "time", "duration", "category"]
@@ -53,6 +55,8 @@ class Column:
     dayfirst: bool | None = field(default=None, compare=False)
     #: What its values were: "bool", "int", "float", or "" for text. Classes come back as such.
     held_as: str = field(default="", compare=False)
+    #: The time zone of its times; "" if they had none, and None if that is not known.
+    zone: str | None = field(default=None, compare=False)
 
     @property
     def indicators(self) -> int:
@@ -70,6 +74,16 @@ class Column:
     def year(self) -> float:
         """The seconds in an average year of its calendar."""
         return 86_400 * _DAYS_IN_YEAR.get(self.calendar, 365.2425)
+
+    def lookup(self) -> Levels:
+        return Levels(self.levels, measured=self.held_as == "float")
+
+    def unseen(self, where: str, text: str) -> DataError:
+        """The error for a label that is none of its levels."""
+        return DataError(
+            f"{where} holds {quoted(text)}, a level that the model has not seen; it knows "
+            f"{listing(self.levels)}"
+        )
 
     def check(self, found: "Column", where: str) -> None:
         """Raise or warn if the values of the column `found` mean something else than ours."""
@@ -105,10 +119,13 @@ class Column:
             "calendar": self.calendar,
             "decimal": self.decimal,
             "dayfirst": self.dayfirst,
+            **({"held_as": self.held_as} if self.levels else {}),
+            **({} if self.zone is None else {"zone": self.zone}),
         }
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
+        """Levels of which a file does not say what they were may have been floats."""
         return cls(
             name=fields["name"],
             kind=fields["kind"],
@@ -117,6 +134,8 @@ class Column:
             calendar=fields.get("calendar", ""),
             decimal=fields.get("decimal"),
             dayfirst=fields.get("dayfirst"),
+            held_as=fields.get("held_as", "float"),
+            zone=fields.get("zone"),
         )
 
 
@@ -148,6 +167,15 @@ class Schema:
         return tuple(name for column in self.inputs for name in column.feature_names)
 
     @cached_property
+    def features(self) -> tuple[Column, ...]:
+        """The columns of knots and gradients. An indicator is a number."""
+        return tuple(
+            Column(name) if column.indicators else column
+            for column in self.inputs
+            for name in column.feature_names
+        )
+
+    @cached_property
     def numeric(self) -> bool:
         return all(column.kind == "number" for column in self.inputs)
 
@@ -169,6 +197,28 @@ class Schema:
         return np.column_stack(
             [x.argmax(axis=1) + 0 * x.sum(axis=1) if count else x for x, count in parts]
         )
+
+    def with_numbers(self, X: Array) -> Array:
+        """Rows of features, with each code of a level as the number that users give for it."""
+        X = X.copy()
+        for j, column in enumerate(self.features):
+            if column.levels:
+                X[:, j] = np.array(column.lookup().numbers, float)[X[:, j].astype(np.intp)]
+        return X
+
+    def with_codes(self, X: Array) -> Array:
+        """The inverse of `with_numbers`. A number that stands for no level becomes -1."""
+        X = X.copy()
+        for j, column in enumerate(self.features):
+            if column.levels:
+                codes = {float(number): i for i, number in enumerate(column.lookup().numbers)}
+                X[:, j] = [codes.get(number, -1) for number in X[:, j].tolist()]
+        return X
+
+    @property
+    def output_keys(self) -> tuple[str, ...]:
+        """The names under which data may have the targets and the weights."""
+        return (*self.target_keys, *self.targets, *filter(None, [self.weights_key]))
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -4,7 +4,7 @@
 MAX_COLUMNS = 2000
 #: Levels of a category.
 MAX_LEVELS = 100_000
-#: A category with more levels than this is one feature, its code, in knots and gradients.
+#: A category with more levels than this is one feature, a number, in knots and gradients.
 MAX_INDICATORS = 100
 #: A category with more levels than this has shrunken effects by default, and may meet new levels.
 FEW_LEVELS = 12

@@ -1,10 +1,13 @@
 """Finding a column by the name that a user typed."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 
 from daskrecon._errors import DataError, UnknownColumnError
 
 _SHOWN = 30
+#: The longest value that a message quotes.
+_QUOTED = 60
 
 
 def find(name: str, available: Sequence[str], what: str, label: str) -> str:
@@ -48,11 +51,29 @@ def matches(name: str, available: Sequence[str]) -> list[str]:
     return [other for other in available if _loose(other) == wanted]
 
 
+def as_list(given: object) -> list[str]:
+    """One name or several, as a list."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return [str(name) for name in given]
+    return [str(given)]
+
+
 def listing(names: Sequence[str]) -> str:
     """Names for a message, cut short if there are many."""
     shown = ", ".join(repr(name) for name in list(names)[:_SHOWN]) or "nothing"
     return shown if len(names) <= _SHOWN else f"{shown} and {len(names) - _SHOWN} more"
 
 
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= _QUOTED else text[:_QUOTED] + "...")
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that nobody can see."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.replace("\0", "").split())
+
+
 def _loose(name: str) -> str:
-    return " ".join(str(name).split()).casefold()
+    return tidy(str(name)).casefold()

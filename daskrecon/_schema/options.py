@@ -30,7 +30,7 @@ class ReadOptions:
     dayfirst : bool, optional
         Whether 01/02/2024 is the first of February.
     categorical : sequence of str
-        Columns of a table to read as categories, whatever their values look like.
+        Columns to read as categories, whatever their values look like.
     na_values : sequence of str or float
         More values that mean "missing", such as -999. A model remembers them.
     absent_chunks : {"check", "fill"}

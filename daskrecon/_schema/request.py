@@ -1,16 +1,19 @@
 """What is asked of a data set."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
-from daskrecon._errors import DataError, option
-from daskrecon._schema import names
-from daskrecon._schema.columns import Column, Schema
-from daskrecon._schema.limits import FEW_LEVELS
+import numpy as np
+
+from daskrecon._errors import option
+from daskrecon._schema.columns import Schema
+from daskrecon._schema.names import as_list
 from daskrecon._schema.options import ReadOptions
+from daskrecon._types import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +41,8 @@ class Request:
     missing: str = "raise"
     schema: Schema | None = None
     need_target: bool = True
+    #: Names of columns that are to be carried through as they are.
+    keep: Sequence[str] = ()
     read: ReadOptions = field(default_factory=ReadOptions)
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     #: The `distributed.Client` that will read the rows, or None for this process's threads.
@@ -46,6 +51,8 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.read, ReadOptions):
             raise ValueError(f"read must be a daskrecon.ReadOptions, not {self.read!r}")
+        if self.features is not None:
+            object.__setattr__(self, "features", as_list(self.features))
         if isinstance(self.offset, Real):
             if not math.isfinite(self.offset):
                 raise ValueError(option("offset") + f" must be finite, not {self.offset}")
@@ -59,35 +66,16 @@ class Request:
             object.__setattr__(self, "read", replace(self.read, na_values=values))
 
     @property
+    def arrays(self) -> dict[Any, Any]:
+        """Whichever of y, the weights and the offset are passed as arrays, and not by name."""
+        given = {"y": self.y, "weights": self.weights, "offset": self.offset}
+        return {role: v for role, v in given.items() if not isinstance(v, str | None)}
+
+    @property
     def offset_name(self) -> str | None:
         if self.offset is None and self.schema is not None:
             return self.schema.offset_key
         return self.offset if isinstance(self.offset, str) else None
-
-    def takes_new_levels(self, column: Column) -> bool:
-        """Whether an input's unseen level becomes the code -1. Among a few it is likely a slip."""
-        return len(column.levels) > FEW_LEVELS or self.missing == "impute"
-
-    def excluded(self, found: Sequence[str], others: Sequence[str], label: str) -> tuple[int, ...]:
-        """The positions, among the inputs `found`, of those to leave out.
-
-        `others` are the data's remaining columns, which it does no harm to exclude.
-        """
-        if self.schema is not None:
-            whole = len(found) == len(self.schema.inputs) + len(self.schema.excluded)
-            return self.schema.excluded if whole else ()
-        positions = set()
-        for key in self.exclude:
-            if isinstance(key, str):
-                name = names.find(key, [*dict.fromkeys([*found, *others])], "column", label)
-                positions |= {j for j, own in enumerate(found) if own == name}
-            elif -len(found) <= key < len(found):
-                positions.add(key % len(found))
-            else:
-                raise DataError(
-                    f"inputs has the position {key}, and {label} has {len(found)} inputs"
-                )
-        return tuple(sorted(positions))
 
 
 @dataclass(frozen=True)
@@ -99,6 +87,8 @@ class Output:
     axes: tuple[tuple[str, tuple[Any, ...]], ...] = ()
     #: CF units, if they are known.
     units: str = ""
+    #: The labels, if the function gives positions among them.
+    classes: Array | None = field(default=None, compare=False)
 
     @property
     def attributes(self) -> dict[str, str]:
@@ -107,3 +97,20 @@ class Output:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for _, labels in self.axes)
+
+    @property
+    def columns(self) -> list[tuple[Any, ...]]:
+        """The labels of each value of a row, in C order."""
+        return list(itertools.product(*(labels for _, labels in self.axes)))
+
+    def dims(self, taken: Sequence[str]) -> list[str]:
+        """The names of its own axes, changed where the data has a dimension of that name."""
+        return [f"{name}_" if name in taken else name for name, _ in self.axes]
+
+    def labelled(self, values: Array) -> Array:
+        """What the function gave, as users get it. A class that is NaN becomes None."""
+        if (classes := self.classes) is None:
+            return values
+        if np.isnan(values).any():
+            classes = np.array([*classes.tolist(), None], object)
+        return classes[np.nan_to_num(values, nan=-1).astype(np.intp)]

@@ -10,11 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from daskrecon._digest import StoredKey
-from daskrecon._errors import DataError, UnknownColumnError, option
-from daskrecon._schema import names
+from daskrecon._errors import DataError, UnknownColumnError, option, warn
+from daskrecon._schema import names, zones
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.limits import MAX_INDICATORS
+from daskrecon._types import Array
 
+_WEEK = 7 * 86_400
 _WORDS = ("longitude", "latitude", "linear", "raw", "ignore", "day", "year")
 _CF_UNITS = {
     f"degree{plural}{ending}": role
@@ -128,6 +130,22 @@ def _check(role: Role, column: Column) -> None:
         )
     elif role not in ("linear", "raw") and column.kind != "number":
         raise DataError(f"{column.name!r} is a {column.kind}, so it cannot be {role!r}")
+
+
+def cycle_notes(roles: Roles, schema: Schema, low: Array, high: Array) -> list[str]:
+    """A note for each cycle of times in a zone, and a warning if its clocks changed in the data."""
+    notes = []
+    for j, role in by_position(roles, schema).items():
+        column = schema.inputs[j]
+        if isinstance(role, Periodic) and column.zone and zones.is_local(column.zone):
+            notes.append(
+                f"the cycle of {column.name!r} follows UTC, and not summer time in {column.zone}; "
+                "for a cycle of the local clock, give times without a zone"
+            )
+            short = period_of(role, column) <= _WEEK
+            if short and zones.has_summer_time(column.zone, low[j], high[j]):
+                warn(notes[-1])
+    return notes
 
 
 def from_units(schema: Schema) -> dict[int, Role]:

@@ -14,7 +14,9 @@ from zarr.abc.store import Store as ZarrStore
 
 from daskrecon._errors import DataError
 from daskrecon._schema import names
+from daskrecon._schema.columns import Column
 from daskrecon._schema.limits import MAX_COLUMNS
+from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
 from daskrecon._sources import tables
 from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable, wanted_names
@@ -32,6 +34,8 @@ from daskrecon._sources.arrays.provenance import paths_behind, probes_behind
 from daskrecon._sources.arrays.readers import MemoryReader, load_all
 from daskrecon._sources.arrays.select import select
 from daskrecon._sources.arrays.source import ArraySource
+from daskrecon._sources.arrays.values import field_of
+from daskrecon._sources.resolver import Use
 from daskrecon._sources.source import Source
 from daskrecon._sources.stores.absent import check_absent
 from daskrecon._sources.stores.array import ZarrReader
@@ -39,6 +43,7 @@ from daskrecon._sources.stores.catalog import open_node, zarr_catalog, zarr_vari
 from daskrecon._sources.stores.metadata import Node
 from daskrecon._storage.base import Store
 from daskrecon._storage.locate import Opened, adopt, locate
+from daskrecon._types import Array
 
 
 @contextmanager
@@ -63,8 +68,8 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
         return
     if is_tree(data):
         data = tree_dataset(data, request)
-    for name in ("y", "weights", "offset"):
-        check_aligned(data, getattr(request, name), name)
+    for name, values in request.arrays.items():
+        check_aligned(data, values, name)
     if tables.is_table(data, request.storage_options):
         with tables.open_table(data, request) as source:
             yield source
@@ -74,16 +79,25 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
             raise DataError(f"{arrays.label} has no rows")
         if request.client is not None:
             arrays.hold(request.client)
-            arrays.probes += probes_behind(
-                dict(enumerate([data, request.y, request.weights, request.offset]))
-            )
+            arrays.probes += probes_behind({"data": data, **request.arrays})
         arrays.paths = [*arrays.paths, *paths_behind(data)]
         yield arrays
 
 
 def _is_names(y: Any) -> bool:
+    """Labels repeat, and the names of targets do not."""
     listed = y if isinstance(y, list | tuple) else [y]
-    return 0 < len(listed) <= MAX_COLUMNS and all(isinstance(name, str) for name in listed)
+    texts = 0 < len(listed) <= MAX_COLUMNS and all(isinstance(name, str) for name in listed)
+    return texts and len(set(listed)) == len(listed)
+
+
+def read_column(
+    values: Any, name: str, known: Column | None = None, classes: bool = False
+) -> tuple[Column, Array]:
+    """One array by itself: what it is, and its values as float64 in its own shape."""
+    use = Use(name, "y" if classes else "weights", "the data", ReadOptions(), known, classes)
+    column, field, variable = field_of(_variable(name, values, Request()), use, by_position=True)
+    return column, field.decode(load_all(variable.reader))
 
 
 def catalog_of(data: Any, request: Request) -> Catalog:
@@ -144,7 +158,7 @@ def _variable(name: str, data: Any, request: Request) -> Variable:
         if data.ndim == 2:
             return matrix_variable(name, data, request.client)
         return xarray_variable(name, data.variable, request.client)
-    variable = plain_variable(name, data, request.client)
+    variable = plain_variable(name, tables.with_its_type(data), request.client)
     columns = list(getattr(data, "columns", ()))
     if columns and all(isinstance(c, str) for c in columns) and len(set(columns)) == len(columns):
         return replace(variable, labels=tuple(columns))
@@ -153,18 +167,12 @@ def _variable(name: str, data: Any, request: Request) -> Variable:
 
 def array_source(catalog: Catalog, request: Request) -> ArraySource:
     """The source for what `request` asks of a catalog. It holds nothing on a cluster."""
-    y = w = offset = None
-    if request.need_target and request.y is not None:
-        y = _variable("y", request.y, request)
-        # A Series or a DataArray has the user's name; other arrays have names of other kinds.
-        series = hasattr(request.y, "loc") or hasattr(request.y, "to_frame")
-        if series and isinstance(name := getattr(request.y, "name", None), str) and name:
-            y = replace(y, name=name)
-    if request.weights is not None and not isinstance(request.weights, str):
-        w = _variable("weights", request.weights, request)
-    if request.offset is not None and not isinstance(request.offset, str):
-        offset = _variable("offset", request.offset, request)
-    selection = select(catalog, request, y, w, offset)
+    given = {role: _variable(role, values, request) for role, values in request.arrays.items()}
+    # A Series or a DataArray has the user's name; other arrays have names of other kinds.
+    series = "y" in given and (hasattr(request.y, "loc") or hasattr(request.y, "to_frame"))
+    if series and isinstance(name := getattr(request.y, "name", None), str) and name:
+        given["y"] = replace(given["y"], name=name)
+    selection = select(catalog, request, given.get("y"), given.get("weights"), given.get("offset"))
     source = ArraySource(selection)
     if source.n_rows and request.read.absent_chunks == "check":
         with_gaps = request.missing != "raise" or not request.need_target

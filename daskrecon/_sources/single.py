@@ -43,18 +43,13 @@ def one_row(data: Any, schema: Schema | None) -> Any:
         return {name: [value] for name, value in data.items()} if single else None
     if not isinstance(data, list | tuple | np.ndarray) or getattr(data, "ndim", 1) != 1:
         return None
-    widths = {d, len(schema.inputs) + len(schema.excluded)} - {1}
+    count = len(schema.inputs)
+    widths = {d, count, count + len(schema.excluded)} - {1} if count > 1 else set()
     if len(data) not in widths or getattr(getattr(data, "dtype", None), "names", None):
         return None
     if not all(map(_is_scalar, data)):
         return None
-    if (
-        schema.named
-        and len(data) == len(schema.inputs)
-        and not all(isinstance(v, Real) for v in data)
-    ):
-        return {column.name: [value] for column, value in zip(schema.inputs, data, strict=True)}
-    return [data] if len(schema.inputs) > 1 else None
+    return np.array([data], object if isinstance(data, list | tuple) else None)
 
 
 def plain_rows(data: Any, schema: Schema) -> tuple[Array, bool] | None:

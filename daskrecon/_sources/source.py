@@ -71,7 +71,7 @@ class Source(ABC):
         return None
 
     def kept(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
-        """Some columns as they are stored, in consecutive runs of rows: Arrow or NumPy arrays."""
+        """Some columns as they came, in consecutive runs of rows: Arrow, pandas or NumPy."""
         raise NotImplementedError
 
     def probe(self) -> Callable[[], None] | None:

@@ -110,7 +110,7 @@ def test_text_is_one_hot_and_mapped_by_name():
     schema = assert_reads({"site": site, "y": y[:4]}, hot, y[:4])
     assert schema.feature_names == ("site=a", "site=b", "site=c")
     assert_reads({"site": site[3:], "y": y[:1]}, hot[3:], y[:1], schema=schema)
-    with pytest.raises(DataError, match="has 'z', which the model has not seen"):
+    with pytest.raises(DataError, match="'z', a level that the model has not seen"):
         read({"site": ["a", "z"], "y": y[:2]}, schema=schema)
 
 
@@ -122,19 +122,19 @@ def test_text_is_one_hot_and_mapped_by_name():
         (X, {"y": y, "weights": y[:7]}, "'weights' has 7 rows"),
         (X, {"y": y, "weights": X}, "'weights' has the shape"),
         (X, {"y": 1.0}, "'y' has the shape"),
-        (X, {"y": y.astype(str)}, "holds text"),
+        (X, {"y": np.where(y > 0, "up", "down")}, "holds labels such as .down., .up."),
         (X[:0], {"y": y[:0]}, "has no rows"),
         (X[:, :0], {"y": y}, "no input columns"),
         (X[:, :, None], {"y": y}, r"shape \(500, 3, 1\)"),
         (X + 1j, {"y": y}, "complex"),
-        (X.astype(str), {"y": y}, "holds text"),
+        (np.char.add("#", X.astype(str)), {"y": y}, "'x0' .* 500 different values"),
         ([[1, 2], [3]], {"y": y[:2]}, "different lengths"),
         (None, {"y": y}, "X is a NoneType"),
         (np.ones((2, 2001)), {"y": y[:2]}, "2,001 input columns, and the limit is 2,000"),
         (X, {"y": y, "features": ["a"]}, "no names to choose by"),
-        ({"a": y, "y": y}, {"features": ["a", "y"]}, "both the target and a feature"),
+        ({"a": y, "y": y}, {"features": ["a", "y"]}, "both a feature and a target"),
         ({"a": y, "y": y}, {"features": ["a", "A"]}, "more than once"),
-        ({"id": y.astype(str), "y": y}, {}, "'id' .* 500 different values"),
+        ({"id": np.char.add("#", y.astype(str)), "y": y}, {}, "'id' .* 500 different values"),
     ],
 )
 def test_bad_input_is_named(data, asked, message):

@@ -11,15 +11,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrecon._errors import DataError, option
+from daskrecon._errors import DataError
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Kind, calendar_name
-from daskrecon._schema.limits import MAX_INDICATORS, MAX_TEXT_CELLS
-from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
-from daskrecon._sources import tables
 from daskrecon._sources.arrays.dask_arrays import DaskReader
-from daskrecon._sources.arrays.encoding import Encoding, from_objects, is_missing, kind_of, mask_of
+from daskrecon._sources.arrays.encoding import Encoding, is_missing, kind_of
 from daskrecon._sources.arrays.readers import MemoryReader, Reader, load_all
 from daskrecon._types import Array
 
@@ -45,6 +42,8 @@ class Variable:
     held_as: str = ""
     #: The pandas Series behind it, if that knows more of its values than an array does.
     series: Any = None
+    #: The zone of its times, as `Column.zone`.
+    zone: str | None = ""
 
     def column(self, name: str) -> Column:
         calendar = units = ""
@@ -126,7 +125,7 @@ def plain_variable(name: str, data: Any, client: Any) -> Variable:
         raise DataError(f"{name} is a sparse matrix; pass {name}.toarray()")
     elif hasattr(data, "iloc") or hasattr(data := _as_series(data), "iloc"):
         array = _from_pandas(data)
-        special = data.ndim == 1 and not isinstance(data.dtype, np.dtype) and data.dtype.kind == "O"
+        special = data.ndim == 1 and not isinstance(data.dtype, np.dtype)
         series = data if special else None
         return Variable(name, MemoryReader(array), kind=kind_of(array.dtype), series=series)
     elif hasattr(data, "chunks") and hasattr(data, "file"):  # HDF5: on disk, so read it in parts
@@ -157,81 +156,6 @@ def _from_pandas(data: Any) -> Array:
     if getattr(getattr(data, "dtype", None), "tz", None) is not None:
         data = data.dt.tz_convert(None)
     return np.asarray(data.to_numpy())
-
-
-def usable(
-    variable: Variable, where: str, read: ReadOptions, known: Column | None, declared: bool
-) -> Variable:
-    """The variable with its values as numbers or as the codes of a category.
-
-    `known` is the model's column. If `declared`, any number of different labels is in order.
-    """
-    dtype = variable.reader.dtype
-    what = f"{variable.name!r} in {where}"
-    asked = any(names.matches(name, [variable.name]) for name in read.categorical)
-    asked = asked and variable.kind == "number" and known is None and len(variable.shape) == 1
-    if dtype.kind in "biufMm" and variable.series is None and not asked:
-        return _masked(variable, read)
-    if dtype.kind == "c":
-        raise DataError(f"{what} is complex; fit its real and imaginary parts as separate columns")
-    if dtype.kind not in "biufMmOSTU":
-        raise DataError(f"{what} holds {dtype} values, not numbers")
-    cells = math.prod(variable.shape)
-    if cells > MAX_TEXT_CELLS and not isinstance(variable.reader, MemoryReader):
-        raise DataError(
-            f"{what} holds {cells:,} pieces of text, and at most {MAX_TEXT_CELLS:,} are read from "
-            "a chunked array; store it as numbers, or leave it out with " + option("features", ...)
-        )
-    values = load_all(variable.reader)
-    if (
-        dtype.kind == "O"
-        and variable.series is None
-        and not asked
-        and (numbers := from_objects(values))
-    ):
-        kind, values, calendar, held_as = numbers
-        decoded = replace(
-            variable, reader=MemoryReader(values), kind=kind, calendar=calendar, held_as=held_as
-        )
-        return _masked(decoded, read)
-    if values.ndim == 1 and len(values) and tables.is_installed():
-        # What text means is decided in one place, whatever holds it.
-        given = values if variable.series is None else variable.series
-        column, found = tables.decode_column(given, variable.name, where, read, known, declared)
-        if column.levels:
-            found = np.nan_to_num(found, nan=-1).astype(np.int32)
-        # Who gave an array the type of text does not mean measurements by it.
-        if (
-            dtype.kind not in "SU"
-            or column.kind != "number"
-            or 2 * len(np.unique(found)) < len(found)
-            or known
-        ):
-            return replace(
-                variable, reader=MemoryReader(found), kind=column.kind, levels=column.levels,
-                encoding=Encoding(), held_as=column.held_as,
-            )  # fmt: skip
-    texts = [_text(value) for value in values.ravel().tolist()]
-    levels = sorted(set(texts) - {"", *read.na_values})
-    if len(levels) > max(MAX_INDICATORS, len(texts) / 2) and not declared:
-        raise DataError(
-            f"{what} is text with {len(levels):,} different values in {len(texts):,} rows; leave "
-            "it out by naming the features"
-        )
-    code = {level: i for i, level in enumerate(levels)}
-    codes = np.array([code.get(text, -1) for text in texts], np.int32).reshape(values.shape)
-    return replace(variable, reader=MemoryReader(codes), kind="category", levels=tuple(levels))
-
-
-def _masked(variable: Variable, read: ReadOptions) -> Variable:
-    """With the numbers that the user declared missing as NaN."""
-    if not read.na_values or variable.kind != "number" or variable.reader.dtype.kind == "b":
-        return variable
-    masks = list(variable.encoding.masks)
-    for text in read.na_values:
-        with suppress(ValueError):
-            masks.append(mask_of(float(text), variable.reader.dtype))
-    return replace(variable, encoding=replace(variable.encoding, masks=tuple(masks)))
 
 
 def _text(value: Any) -> str:

@@ -4,21 +4,21 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
+from daskrecon._schema import zones
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.dask_arrays import Evaluator
 from daskrecon._sources.arrays.encoding import Encoding
 from daskrecon._sources.arrays.grid import Box
 from daskrecon._sources.arrays.readers import Part
+from daskrecon._sources.resolver import Role
 from daskrecon._sources.source import Block
 from daskrecon._types import Array
-
-Role = Literal["X", "y", "w", "offset"]
 
 _KEPT_BYTES = 64 << 20
 
@@ -29,24 +29,28 @@ class Field:
 
     name: str
     role: Role
-    #: For each axis of the array, its axis of the grid, or None for the axis of its columns.
-    axes: tuple[int | None, ...]
     encoding: Encoding
+    #: For each axis of the array, its axis of the grid, or None for the axis of its columns.
+    axes: tuple[int | None, ...] = ()
     #: Where its columns go in the block.
-    into: tuple[int, ...]
+    into: tuple[int, ...] = ()
     #: Which of its columns those are, if it has an axis of columns.
     take: tuple[int, ...] = ()
-    #: For a category, the stored value that each indicator stands for.
-    indicators: tuple[float, ...] | None = None
+    #: For a category, the code of the level that each stored value stands for.
+    codes: Mapping[float, int] | None = None
     #: For a category, whether the stored values are codes, of which -1 is missing.
     coded: bool = True
     #: For a category, whether a level that the model lacks becomes -1, and not an error.
     lenient: bool = False
+    #: The zone whose clocks its times show; "" for UTC.
+    zone: str = ""
 
     def stored_key(self) -> StoredKey:
+        role = "w" if self.role == "weights" else self.role
+        indicators = None if self.codes is None else tuple(map(float, self.codes))
         return StoredKey(
-            "Field", name=self.name, role=self.role, axes=self.axes, encoding=self.encoding,
-            into=self.into, take=self.take, indicators=self.indicators, coded=self.coded,
+            "Field", name=self.name, role=role, axes=self.axes, encoding=self.encoding,
+            into=self.into, take=self.take, indicators=indicators, coded=self.coded,
         )  # fmt: skip
 
     def box(self, cells: Box) -> Box:
@@ -56,25 +60,32 @@ class Field:
 
     def columns(self, stored: Array, shape: Sequence[int]) -> Array:
         """What `box` selected, as an array that broadcasts to (*shape, len(into))."""
-        values = self.encoding.decode(stored)
+        values = self.decode(stored)
         places = [len(shape) if axis is None else axis for axis in self.axes]
         absent = [axis for axis in range(len(shape) + 1) if axis not in places]
         values = np.expand_dims(values.transpose(np.argsort(places)), absent)
         if self.take and not _consecutive(self.take):
             values = values[..., np.subtract(self.take, min(self.take))]
-        return values if self.indicators is None else self._codes(values)
+        return values
 
-    def _codes(self, values: Array) -> Array:
-        stored = np.array(self.indicators)
-        order = np.argsort(stored)
-        codes = order.take(stored[order].searchsorted(values), mode="clip")
-        missing = (values < 0 if self.coded else np.isnan(values))[..., 0]
-        if (unseen := ~missing & (stored[codes] != values)[..., 0]).any() and not self.lenient:
+    def decode(self, stored: Array) -> Array:
+        values = self.encoding.decode(stored)
+        if self.codes is None:
+            return zones.from_clock(values, self.zone) if self.zone else values
+        missing = values < 0 if self.coded else np.isnan(values)
+        # float64 would merge 64-bit ids.
+        exact = np.asarray(stored)[~missing]
+        present = exact if np.array_equal(exact, values[~missing]) else values[~missing]
+        distinct, places = np.unique(present, return_inverse=True)
+        known = np.array([self.codes.get(value, -1) for value in distinct.tolist()])
+        if (known < 0).any() and not self.lenient:
             raise DataError(
-                f"{self.name!r} has the level {values[unseen][0, 0]:g}, which the model has not "
-                "seen; fit again with rows that have it"
+                f"{self.name!r} has the level {distinct[known < 0][0]}, which the model has "
+                "not seen; fit again with rows that have it"
             )
-        return np.where(missing[..., None], np.nan, np.where(unseen[..., None], -1, codes))
+        codes = np.full(values.shape, np.nan)
+        codes[~missing] = known[places]
+        return codes
 
 
 def _consecutive(columns: tuple[int, ...]) -> bool:
@@ -122,7 +133,7 @@ class PieceReader:
                     start,
                     _matrix(found["X"], shape),
                     _matrix(found["y"], shape) if found["y"] else None,
-                    _matrix(found["w"], shape)[:, 0] if found["w"] else None,
+                    _matrix(found["weights"], shape)[:, 0] if found["weights"] else None,
                     _matrix(found["offset"], shape)[:, 0] if found["offset"] else None,
                 )
 

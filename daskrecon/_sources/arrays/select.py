@@ -1,25 +1,21 @@
 """From a catalog and a request to the fields that are read, and the grid of their rows."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from daskrecon._errors import DataError, labels_remedy, option
-from daskrecon._schema import names
+from daskrecon._errors import DataError
 from daskrecon._schema.columns import Column, Schema
-from daskrecon._schema.limits import MAX_COLUMNS, MAX_LEVELS
+from daskrecon._schema.names import matches
 from daskrecon._schema.request import Request
 from daskrecon._sources.arrays import inputs
-from daskrecon._sources.arrays.catalog import Catalog, Variable, usable
-from daskrecon._sources.arrays.encoding import seconds_in
-from daskrecon._sources.arrays.fields import Field, Role
+from daskrecon._sources.arrays.catalog import Catalog, Variable
+from daskrecon._sources.arrays.fields import Field
 from daskrecon._sources.arrays.inputs import Pick
 from daskrecon._sources.arrays.readers import MemoryReader, Reader
-
-_KINDS = {"number": "numbers", "time": "times", "duration": "durations", "category": "text"}
+from daskrecon._sources.arrays.values import field_of, needs_parsing
+from daskrecon._sources.resolver import Role, Use
+from daskrecon._sources.selector import Selector, target_names
 
 
 @dataclass(frozen=True)
@@ -41,68 +37,67 @@ def select(
     offset: Variable | None,
 ) -> Selection:
     """Work out what to read. The last three are arrays that were passed beside the data."""
-    label = catalog.label
-    target_keys = _target_keys(catalog, request) if request.need_target and y is None else ()
-    targets = [y] if y is not None else [catalog[key] for key in target_keys]
-    weights_key = None
-    if isinstance(request.weights, str):
-        weights_key = catalog.find(request.weights, "weights")
-        w = catalog[weights_key]
+    request, model = _with_defaults(catalog, request), request.schema
+    selector = Selector(inputs.catalog_offer(catalog, (), None), request)
+    taken = {*selector.taken, *(model.output_keys if model else ())}
+    if model is None and not catalog.bare and request.features is None:
+        taken |= _also_in(catalog, [y, w, offset])
+    targets = [y] if y is not None else [catalog[key] for key in selector.targets]
+    w = catalog[selector.weights[0]] if selector.weights else w
+    offset = catalog[selector.offset[0]] if selector.offset else offset
 
-    offset_key = request.offset_name and catalog.find(request.offset_name, "offset")
-    offset = catalog[offset_key] if offset_key else offset
-    taken = {*target_keys, *filter(None, [weights_key, offset_key])}
-    if request.schema is None and not catalog.bare and request.features is None:
-        taken |= _also_in(catalog, [y, None if weights_key else w, None if offset_key else offset])
-    picks, named = _inputs(catalog, request, taken, targets[0] if targets else None)
-    if clash := [p.name for p in picks if any(p.variable is target for target in targets)]:
-        raise DataError(
-            f"{clash[0]!r} is both the target and a feature; take it out of " + option("features")
-        )
-    if not picks:
-        beside = f" beside {names.listing(sorted(taken))}" if taken else ""
-        raise DataError(
-            f"{label} has no input columns{beside}; it has {names.listing(catalog.names)}"
-        )
-    frame = _Frame(catalog, picks, targets)
-    if named and (request.schema is None or not request.schema.named):
-        picks = [column for pick in picks for column in frame.columns(pick)]
-    excluded: tuple[int, ...] = ()
-    if request.schema is None or not (named and request.schema.named):
-        excluded = request.excluded([pick.name for pick in picks], catalog.names, label)
-        if not (picks := [pick for j, pick in enumerate(picks) if j not in excluded]):
-            raise DataError(f"every input of {label} was left out")
-    outputs = _outputs(frame, targets, request.schema)
-
-    builder = _FieldList(frame, label, request)
-    if request.schema is None:
-        if twice := [name for name, n in Counter(p.name for p in picks).items() if n > 1]:
-            raise DataError(f"the feature {twice[0]!r} is named more than once")
-        _check_columns(len(picks), label)
-        columns = builder.add("X", picks, None)
-        listed = y is None and not isinstance(request.target, str | None)
-        multi = bool(outputs) and (listed or outputs[0].axis is not None)
-        na_values = tuple(map(str, (*catalog.na_values, *request.read.na_values)))
-        schema = Schema(
-            columns, (), named, multi, target_keys, weights_key, offset_key or None,
-            na_values=na_values, excluded=excluded,
-        )  # fmt: skip
-    elif named and request.schema.named:
-        schema = request.schema
-        builder.add("X", picks, schema.inputs)
+    target = next(iter(targets), None)
+    if "X" not in taken and inputs.reads_matrix(catalog, request, target):
+        offer, columns = inputs.matrix_offer(catalog, request)
+        picks = [columns[name] for name in selector.candidates(offer, ())]
     else:
-        schema = request.schema
-        inputs.check_width(len(picks), schema, label, picks[0].variable.shape)
-        builder.add("X", picks, None, numeric=True)
-    classes = schema.responses if schema.classes and outputs else None
-    responses = builder.add("y", outputs, classes, numeric=not (request.labels or classes))
-    if request.schema is None:
-        schema = replace(schema, responses=responses)
+        offer = inputs.catalog_offer(catalog, taken, target)
+        picks = [inputs.find(catalog, name) for name in selector.candidates(offer, taken)]
+    frame = _Frame(catalog, picks, targets)
+    if not selector.by_name:
+        picks = [column for pick in picks for column in frame.columns(pick)]
+    picks = [picks[j] for j in selector.inputs(offer, [pick.name for pick in picks], wide=True)]
+    outputs = [pick for target in targets for pick in frame.target_columns(target)]
+    outputs = [outputs[j] for j in selector.target_order([pick.name for pick in outputs])]
+
+    builder = _FieldList(frame, request, by_position=not selector.by_name)
+    found = builder.add("X", picks, model and _known(model, picks, selector.by_name))
+    responses = builder.add("y", outputs)
     if offset is not None:
-        builder.add("offset", [Pick(frame.fit(offset), offset.name)], None, numeric=True)
+        builder.add("offset", [Pick(frame.fit(offset), offset.name)])
     if w is not None:
-        builder.add("w", [Pick(frame.fit(w), w.name)], None, numeric=True)
+        builder.add("weights", [Pick(frame.fit(w), w.name)])
+    has_axis = bool(outputs) and outputs[0].axis is not None
+    schema = selector.schema(
+        found, responses, named=offer.named, has_axis=has_axis, na_values=catalog.na_values
+    )
     return Selection(catalog, schema, frame.shape, frame.dims, builder.fields, builder.readers)
+
+
+def _with_defaults(catalog: Catalog, request: Request) -> Request:
+    """With the target that the catalog implies. `features=["X"]` says what is so by default."""
+    if request.schema is not None or (
+        request.features == ["X"] and inputs.has_matrix(catalog, None)
+    ):
+        request = replace(request, features=None)
+    if not (wanted := target_names(request, catalog.names)):
+        return request
+    if catalog.bare:
+        raise DataError(f"{catalog.label} holds only inputs; pass the target as y")
+    if catalog.target is not None and request.target in (None, "y"):
+        return replace(request, target=catalog.target)
+    lacking = request.target is None and not all(matches(name, catalog.names) for name in wanted)
+    if lacking and "y" in catalog.names and inputs.has_matrix(catalog, catalog["y"]):
+        return replace(request, target="y")
+    return request
+
+
+def _known(model: Schema, picks: Sequence[Pick], by_name: bool) -> Sequence[Column]:
+    """The model's column for each pick. Plain numbers may be its features, as knots are."""
+    numbers = all(pick.variable.reader.dtype.kind in "biuf" for pick in picks)
+    numbers = numbers and not any(pick.variable.levels for pick in picks)
+    as_features = len(picks) == len(model.features) and numbers and not by_name
+    return model.features if as_features or len(picks) > len(model.inputs) else model.inputs
 
 
 def _also_in(catalog: Catalog, given: Sequence[Variable | None]) -> set[str]:
@@ -115,87 +110,6 @@ def _also_in(catalog: Catalog, given: Sequence[Variable | None]) -> set[str]:
         if own.reader.identity == array.reader.identity
         or (array.dims is not None and (own.name, own.dims) == (array.name, array.dims))
     }
-
-
-def _check_columns(count: int, label: str) -> None:
-    if count > MAX_COLUMNS:
-        raise DataError(
-            f"{label} has {count:,} input columns, and the limit is {MAX_COLUMNS:,}; choose some "
-            "with " + option("features", ...) + ", or transpose X if its rows are the inputs"
-        )
-
-
-def _target_keys(catalog: Catalog, request: Request) -> tuple[str, ...]:
-    if catalog.bare:
-        raise DataError(f"{catalog.label} holds only inputs; pass the target as y")
-    wanted = request.target
-    if catalog.target is not None and wanted in (None, "y"):
-        wanted = catalog.target
-    elif wanted is None:
-        schema = request.schema
-        wanted = "y" if schema is None else schema.target_keys or schema.targets
-        lacking = not wanted or not all(names.matches(name, catalog.names) for name in wanted)
-        if lacking and "y" in catalog.names and inputs.has_matrix(catalog, catalog["y"]):
-            wanted = "y"
-    listed = [wanted] if isinstance(wanted, str) else list(wanted)
-    keys = tuple(catalog.find(str(name), "target") for name in listed)
-    if not keys or len(set(keys)) < len(keys):
-        raise DataError(
-            option("target") + f" must name one or more different arrays, not {listed!r}"
-        )
-    return keys
-
-
-def _inputs(
-    catalog: Catalog, request: Request, taken: set[str], target: Variable | None
-) -> tuple[list[Pick], bool]:
-    """The inputs in the model's order, and whether their names are the user's."""
-    schema, label = request.schema, catalog.label
-    wanted = [request.features] if isinstance(request.features, str) else request.features
-    wanted = None if wanted is None else [str(name) for name in wanted]
-    if schema is not None:
-        wanted = [column.name for column in schema.inputs] if schema.named else None
-        if inputs.matches_by_name(catalog, schema):
-            return [inputs.find(catalog, column.name) for column in schema.inputs], True
-        taken = taken | {*schema.target_keys, *schema.targets, schema.weights_key or ""}
-    matrix = inputs.has_matrix(catalog, target) and "X" not in taken
-    if matrix and (schema is not None or catalog.bare or wanted in (None, ["X"])):
-        picks = inputs.matrix_columns(catalog["X"], label)
-        labelled = catalog["X"].labels is not None
-        if wanted in (None, ["X"]) or (schema is not None and not labelled):
-            return picks, labelled
-        assert wanted is not None
-        if labelled:
-            return inputs.by_label(picks, wanted, "feature", label), True
-        if len(wanted) != len(picks):
-            raise DataError(
-                f"the columns of {label} have no names to choose by; "
-                + option("features")
-                + f" must give a name to each of the {len(picks)}, not to {len(wanted)}"
-            )
-        return [replace(p, name=name) for p, name in zip(picks, wanted, strict=True)], True
-    if wanted is None:
-        return [Pick(v, v.name) for v in inputs.all_but(catalog, taken, target)], True
-    return [inputs.find(catalog, name) for name in wanted], True
-
-
-def _outputs(frame: "_Frame", targets: Sequence[Variable], schema: Schema | None) -> list[Pick]:
-    picks = []
-    for target in map(frame.fit, targets):
-        axis = frame.column_axis(target)
-        picks += inputs.columns_of(target, axis, stem="y" if target.name == "y" else None)
-    if targets and not picks:
-        raise DataError(f"the target {targets[0].name!r} has no columns")
-    if schema is None or not schema.targets or not targets:
-        return picks
-    if len(picks) != len(schema.targets):
-        raise DataError(
-            f"the target has {len(picks)} column{'' if len(picks) == 1 else 's'}, but the model "
-            f"has {len(schema.targets)} ({names.listing(schema.targets)})"
-        )
-    if {pick.name for pick in picks} == set(schema.targets):
-        return inputs.by_label(picks, schema.targets, "target", frame.label)
-    return picks
 
 
 class _Frame:
@@ -260,6 +174,13 @@ class _Frame:
             return [pick]
         return inputs.columns_of(pick.variable, axis)
 
+    def target_columns(self, target: Variable) -> list[Pick]:
+        target = self.fit(target)
+        stem = "y" if target.name == "y" else None
+        if not (picks := inputs.columns_of(target, self.column_axis(target), stem=stem)):
+            raise DataError(f"the target {target.name!r} has no columns")
+        return picks
+
     def axes(self, variable: Variable, column_axis: int | None) -> tuple[int | None, ...]:
         """The axis of the grid for each axis of the array, which must fit."""
         own = [axis for axis in range(len(variable.shape)) if axis != column_axis]
@@ -301,100 +222,34 @@ def _usual_order(catalog: Catalog, dims: tuple[str, ...]) -> tuple[str, ...]:
 
 
 class _FieldList:
-    """Collects one field for each array that is used."""
+    """Collects the fields. Columns of one array that are read alike share one."""
 
-    def __init__(self, frame: _Frame, label: str, request: Request) -> None:
-        self._frame, self._label, self._request = frame, label, request
+    def __init__(self, frame: _Frame, request: Request, by_position: bool) -> None:
+        self._frame, self._request, self._by_position = frame, request, by_position
         self.fields: list[Field] = []
         self.readers: list[Reader] = []
 
     def add(
-        self,
-        role: Role,
-        picks: Sequence[Pick],
-        expected: Sequence[Column] | None,
-        *,
-        numeric: bool = False,
-    ) -> tuple[Column, ...]:
-        """Add the picks as consecutive columns, encoded as `expected` says or as they come."""
-        ready: dict[int, Variable] = {}
+        self, role: Role, picks: Sequence[Pick], known: Sequence[Column] | None = None
+    ) -> list[Column]:
+        """Add the picks as consecutive columns, encoded as `known` says or as they come."""
         groups: dict[object, tuple[Field, Reader, list[int], list[int]]] = {}
         columns = []
-        for position, pick in enumerate(picks):
-            known = None if expected is None else expected[position]
-            if id(pick.variable) not in ready:
-                declared = numeric or bool(expected) or role == "y" or len(pick.variable.shape) > 1
-                given = self._label, self._request.read, known, declared
-                ready[id(pick.variable)] = _in_units_of(usable(pick.variable, *given), known)
-            variable = ready[id(pick.variable)]
-            if variable.kind == "category" and (numeric or pick.axis is not None):
-                raise DataError(
-                    f"{variable.name!r} in {self._label} holds text such as "
-                    f"{names.listing(variable.levels[-1:])}, where numbers are needed"
-                    + labels_remedy(len(variable.levels), role == "y")
-                )
-            lenient = role == "X" and known is not None and self._request.takes_new_levels(known)
-            column = self._column(pick, variable, known, lenient)
+        for j, pick in enumerate(picks):
+            use = Use.of(
+                self._request, pick.name, role, self._frame.label, known[j] if known else None
+            )
+            pick = pick.alone() if needs_parsing(pick.variable, use) else pick
+            column, field, variable = field_of(pick.variable, use, self._by_position)
             columns.append(column)
-            key = position if pick.axis is None or column.levels else (id(variable), pick.axis)
+            shared = pick.axis is not None and not column.levels
+            key = (id(variable.reader), pick.axis, field.encoding, field.zone) if shared else j
             if key not in groups:
-                axes = self._frame.axes(variable, pick.axis)
-                field = Field(variable.name, role, axes, variable.encoding, (), lenient=lenient)
-                groups[key] = (_with_levels(field, variable, column), variable.reader, [], [])
-            groups[key][2].append(position)
+                field = replace(field, axes=self._frame.axes(variable, pick.axis))
+                groups[key] = (field, variable.reader, [], [])
+            groups[key][2].append(j)
             groups[key][3].extend(() if pick.axis is None else (pick.index,))
         for field, reader, into, take in groups.values():
             self.fields.append(replace(field, into=tuple(into), take=tuple(take)))
             self.readers.append(reader)
-        return tuple(columns)
-
-    def _column(
-        self, pick: Pick, variable: Variable, expected: Column | None, lenient: bool
-    ) -> Column:
-        what = f"{pick.name!r} in {self._label}"
-        if expected is None:
-            if len(variable.levels) > MAX_LEVELS:
-                raise DataError(
-                    f"{what} is text with {len(variable.levels):,} different values, and a "
-                    f"category can have {MAX_LEVELS} levels; leave it out by naming the features"
-                )
-            if variable.kind == "category" and not variable.levels:
-                raise DataError(f"{what} is empty; leave it out by naming the features")
-            return variable.column(pick.name)
-        if variable.kind not in (expected.kind, "number"):
-            raise DataError(
-                f"{what} holds {_KINDS[variable.kind]}, but the model was fitted to "
-                f"{_KINDS[expected.kind]} there"
-            )
-        expected.check(variable.column(pick.name), self._label)
-        if not lenient and (unseen := sorted(set(variable.levels) - set(expected.levels))):
-            raise DataError(
-                f"{what} has {names.listing(unseen)}, which the model has not seen; its levels "
-                f"are {names.listing(expected.levels)}"
-            )
-        return expected
-
-
-def _in_units_of(variable: Variable, known: Column | None) -> Variable:
-    """Numbers of hours and the like, where the model has a duration."""
-    unit = seconds_in(str(variable.attributes.get("units", "")).strip().lower())
-    if known is None or (known.kind, variable.kind) != ("duration", "number") or not unit:
-        return variable
-    return replace(variable, kind="duration", encoding=replace(variable.encoding, unit=unit))
-
-
-def _with_levels(field: Field, variable: Variable, column: Column) -> Field:
-    if column.kind != "category":
-        return field
-    if variable.kind == "category":
-        codes = {level: float(code) for code, level in enumerate(variable.levels)}
-        return replace(field, indicators=tuple(codes.get(v, np.nan) for v in column.levels))
-    # Labels such as "1" and "2" come back as numbers when no other label is among them.
-    return replace(field, indicators=tuple(map(_as_number, column.levels)), coded=False)
-
-
-def _as_number(level: str) -> float:
-    try:
-        return float(level)
-    except ValueError:
-        return np.nan
+        return columns

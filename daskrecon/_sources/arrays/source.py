@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from daskrecon._digest import digest
-from daskrecon._errors import DataError, DataWarning
+from daskrecon._errors import DataError, DataWarning, option
 from daskrecon._schema.limits import MAX_CHUNK_BYTES, MAX_COLUMNS, size_text
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.dask_arrays import DaskReader, HeldReader, Upstream
-from daskrecon._sources.arrays.encoding import Encoding
 from daskrecon._sources.arrays.fields import Field, PieceReader
 from daskrecon._sources.arrays.readers import MemoryReader, Reader
 from daskrecon._sources.arrays.select import Selection
+from daskrecon._sources.arrays.values import as_given
 from daskrecon._sources.source import Piece, Source
 from daskrecon._types import Array
 
@@ -139,25 +139,19 @@ class ArraySource(Source):
             raise DataError(f"{name!r} has the shape {found.shape}, and not one value for each row")
         return found
 
-    def _cells(self, variable: Variable, box: grid.Box) -> Array:
+    def _cells(self, variable: Variable, box: grid.Box) -> Any:
         axes = list(range(len(box)))
         if variable.dims is not None and self.dims is not None:
             axes = [self.dims.index(dim) for dim in variable.dims]
-        values = variable.reader.load(tuple(box[axis] for axis in axes))
-        if variable.levels:
-            values = np.array([*variable.levels, None], object)[values]
-        elif variable.kind != "number" and values.dtype.kind in "iuf":
-            micro = np.round(1e6 * variable.encoding.decode(values))
-            if variable.column("").calendar in ("", "standard"):
-                values = micro.astype("M8[us]" if variable.kind == "time" else "m8[us]")
-        elif values.dtype.kind in "iu" and variable.encoding == Encoding(variable.encoding.masks):
-            gaps = variable.encoding.gaps(values)
-            values = np.where(gaps, None, values) if gaps.any() else values
-        elif variable.encoding != Encoding() and values.dtype.kind in "iuf":
-            values = variable.encoding.decode(values)
-        absent = [axis for axis in range(len(box)) if axis not in axes]
-        values = np.expand_dims(values.transpose(np.argsort(axes)), absent)
-        return np.broadcast_to(values, grid.extent(box)).ravel()
+        own = tuple(box[axis] for axis in axes)
+        if variable.series is not None and len(box) == 1:
+            return variable.series.iloc[own[0]]
+        values = as_given(variable, variable.reader.load(own))
+        if variable.held_as in ("bool", "int") and not variable.levels:
+            values = _whole(values, variable)
+        cells = np.arange(values.size).reshape(values.shape).transpose(np.argsort(axes))
+        cells = np.expand_dims(cells, [axis for axis in range(len(box)) if axis not in axes])
+        return values.ravel()[np.broadcast_to(cells, grid.extent(box)).ravel()]
 
     def probe(self) -> Callable[[], None] | None:
         return functools.partial(_call_all, self.probes) if self.probes else None
@@ -253,6 +247,19 @@ class ArraySource(Source):
                 stacklevel=2,
             )
         return np.array([*cuts, self.n_rows])
+
+
+def _whole(values: Array, variable: Variable) -> Array:
+    """The integers or Booleans that `convert` stored as float64."""
+    present = np.nan_to_num(values)
+    if not np.array_equal(present, np.round(present)):
+        return values
+    if np.abs(present).max() >= 2**53:
+        raise DataError(
+            f"{variable.name!r} cannot be kept, since its numbers were rounded when it was "
+            "converted; keep it from the table, or list it in " + option("ReadOptions.categorical")
+        )
+    return np.ma.array(present.astype(variable.held_as), mask=np.isnan(values))
 
 
 def _chunk_bytes(f: Field, reader: Reader) -> int:

@@ -138,6 +138,7 @@ def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
                 tuple(map(str, c.get("levels") or ())),
                 str(c.get("calendar", "")),
                 str(c.get("held_as", "")),
+                str(c["zone"]) if "zone" in c else None,
             )
             for c in about["columns"]
         }
@@ -162,10 +163,12 @@ def _table_column(
     levels: tuple[str, ...],
     calendar: str,
     held_as: str,
+    zone: str | None,
 ) -> Variable:
     node = read_node(store, path)
     if node is None or not node.is_array:
         raise DataError(f"{store.label} has lost the array {path!r} of its column {name!r}")
     return Variable(
-        name, ZarrReader(store, node), kind=kind, levels=levels, calendar=calendar, held_as=held_as
-    )
+        name, ZarrReader(store, node), kind=kind, levels=levels, calendar=calendar, held_as=held_as,
+        zone=zone,
+    )  # fmt: skip

@@ -6,26 +6,18 @@ can read again, and a `TableSource` presents them to the passes.
 """
 
 import importlib.util
-from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 from daskrecon._errors import require
 from daskrecon._schema.columns import Column
-from daskrecon._schema.options import ReadOptions
-from daskrecon._schema.request import Output, Request
+from daskrecon._schema.request import Request
+from daskrecon._sources.resolver import Use
 from daskrecon._sources.source import Source
-from daskrecon._sources.tables.detect import is_table, library
+from daskrecon._sources.tables.detect import is_arrow_column, is_table, library
 from daskrecon._types import Array
 
-__all__ = [
-    "decode_column",
-    "is_installed",
-    "is_table",
-    "library",
-    "map_table",
-    "open_table",
-]
+__all__ = ["decode_column", "is_installed", "is_table", "library", "open_table", "with_its_type"]
 
 
 def open_table(data: Any, request: Request) -> AbstractContextManager[Source]:
@@ -36,30 +28,21 @@ def open_table(data: Any, request: Request) -> AbstractContextManager[Source]:
     return opening.open_table(data, request)
 
 
-def map_table(
-    data: Any,
-    request: Request,
-    function: Callable[..., Sequence[Array]],
-    outputs: Sequence[Output],
-) -> tuple[Any, ...]:
-    """One result for each of `outputs`, with a row for each of the table's.
-
-    A pandas, Dask or polars frame gives Series or frames of its own kind, with any index. Files
-    and Arrow tables give NumPy arrays.
-    """
-    require("pyarrow", "tables", "reading a table")
-    from daskrecon._sources.tables import mapping
-
-    return mapping.map_table(data, request, function, outputs)
-
-
 def is_installed() -> bool:
     return all(importlib.util.find_spec(name) for name in ("pandas", "pyarrow"))
 
 
-def decode_column(
-    values: Any, name: str, label: str, read: ReadOptions, known: Column | None, declared: bool
-) -> tuple[Column, Array]:
+def decode_column(values: Any, use: Use) -> tuple[Column, Array]:
     from daskrecon._sources.tables import opening
 
-    return opening.decode_column(values, name, label, read, known, declared)
+    return opening.decode_column(values, use)
+
+
+def with_its_type(values: Any) -> Any:
+    """An Arrow array or a polars Series as a pandas Series; anything else as it is."""
+    is_series = library(values) == "polars" and hasattr(values, "name")
+    if not (is_series or is_arrow_column(values)) or not is_installed():
+        return values
+    from daskrecon._sources.tables.frames import as_series
+
+    return as_series(values)

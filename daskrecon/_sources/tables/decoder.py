@@ -1,26 +1,29 @@
 """Turning one column of a batch into float64."""
 
 import contextlib
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskrecon._errors import DataError, option
+from daskrecon._schema import zones
 from daskrecon._schema.columns import Column, Kind
-from daskrecon._schema.names import listing
+from daskrecon._schema.levels import BOOLEANS, Levels
+from daskrecon._schema.names import quoted, tidy
 from daskrecon._sources.tables import spelling
 from daskrecon._sources.tables.table import Batch
 from daskrecon._types import Array
 
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _PLAIN = r"^[-+]?(\d+{0}?\d*|{0}\d+)([eE][-+]?\d+)?$"
-#: The longest value that a message quotes.
-_QUOTED = 60
+
+# Arrow reads periods in a file as bare counts until pandas has given it one.
+pa.array(pd.PeriodIndex([], freq="D").array)
 
 
 def is_text(array: Any) -> bool:
@@ -34,7 +37,8 @@ def plain(array: Any) -> Any:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if getattr(array.type, "extension_name", "") == "pandas.period":
-        array = pa.array(array.to_pandas().array.to_timestamp(), from_pandas=True)
+        periods = array.type.to_pandas_dtype().__from_arrow__(array)
+        array = pa.array(periods.to_timestamp(), from_pandas=True)
     if pa.types.is_string_view(array.type) or pa.types.is_binary(array.type):
         with contextlib.suppress(pa.ArrowInvalid):  # some Parquet writers do not mark text
             return array.cast(pa.large_string())
@@ -52,10 +56,6 @@ def stored_kind(array: Any) -> Kind | None:
     return "number" if any(test(dtype) for test in numeric) else None
 
 
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= _QUOTED else text[:_QUOTED] + "...")
-
-
 def distinct(array: Any) -> tuple[Any, Array]:
     """The distinct texts of an array, with "" for null, and each row's place among them."""
     if not is_text(array):
@@ -70,9 +70,8 @@ def distinct(array: Any) -> tuple[Any, Array]:
 class Decoder:
     """How one column is read. It has no state, so batches can be decoded anywhere."""
 
-    name: str
-    kind: Kind = "number"
-    levels: tuple[str, ...] = ()
+    #: A category that has no levels yet gets them from the rows.
+    column: Column
     boolean: bool = False
     decimal: str = "."
     dayfirst: bool = False
@@ -84,20 +83,35 @@ class Decoder:
     declared: bool = False
     #: Whether a level that the model lacks becomes -1, and not an error.
     lenient: bool = False
-    #: What a model remembers of it, beside the levels.
-    about: Column | None = None
+    #: Whether labels keep their stray spaces, as classes that are given back must.
+    verbatim: bool = False
+    #: The zone of times that have none; "" for UTC.
+    zone: str = ""
 
     @property
-    def column(self) -> Column:
-        return replace(self.about or Column(self.name, self.kind), levels=self.levels)
+    def name(self) -> str:
+        return self.column.name
+
+    @property
+    def kind(self) -> Kind:
+        return self.column.kind
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint knows it by. The names are stored, and never change."""
         return {
-            "name": self.name, "kind": self.kind, "levels": self.levels, "boolean": self.boolean,
-            "decimal": self.decimal, "dayfirst": self.dayfirst, "missing": sorted(self.missing),
-            "sentinels": self.sentinels, "declared": self.declared,
+            "name": self.name, "kind": self.kind, "levels": self.column.levels,
+            "boolean": self.boolean, "decimal": self.decimal, "dayfirst": self.dayfirst,
+            "missing": sorted(self.missing), "sentinels": self.sentinels, "declared": self.declared,
         }  # fmt: skip
+
+    def labels(self, batch: Batch) -> tuple[list[str | None], Array]:
+        """The batch's own labels, None for missing, and the place of each row among them."""
+        texts, places = distinct(plain(batch.columns[self.name]))
+        labels = texts.to_pylist() if self.verbatim else map(tidy, texts.to_pylist())
+        return [None if self._is_gap(text) else text for text in labels], places
+
+    def _is_gap(self, label: str) -> bool:
+        return label.strip().lower() in self.missing and label not in self.column.levels
 
     def decode(self, batch: Batch) -> Array:
         """The values, or for a category the places in `levels`; NaN where missing."""
@@ -105,13 +119,31 @@ class Decoder:
         if array.null_count == len(array):
             return np.full(len(array), np.nan)
         if self.kind == "category":
-            return self._each(array, batch, self._level)
+            return self._codes(array, batch)
         values = self._parse(array, batch) if is_text(array) else self._stored(array, batch)
         if self.sentinels and self.kind == "number":
             with np.errstate(over="ignore"):  # as single precision holds them, too
                 sentinels = np.r_[self.sentinels, np.array(self.sentinels, np.float32)]
             values = np.where(np.isin(values, sentinels), np.nan, values)
+        if self.zone and (clock := _lacks_zone(array)).any():
+            return np.where(clock, zones.from_clock(values, self.zone), values)
         return values
+
+    def _codes(self, array: Any, batch: Batch) -> Array:
+        labels, places = self.labels(batch)
+        codes = np.full(len(labels), np.nan)
+        for i, label in enumerate(labels):
+            if label is None:
+                continue
+            code = self._levels.place(label, is_number=not is_text(array))
+            if code is None and not self.lenient:
+                raise self.column.unseen(batch.where(int(np.argmax(places == i)), self.name), label)
+            codes[i] = -1 if code is None else code
+        return codes[places]
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return self.column.lookup()
 
     def _stored(self, array: Any, batch: Batch) -> Array:
         if stored_kind(array) != self.kind:
@@ -134,10 +166,10 @@ class Decoder:
             usual = pc.match_substring_regex(array, _PLAIN.format(f"[{self.decimal}]"))
             values = _floats(pc.replace_substring(pc.if_else(usual, array, None), ",", "."))
         else:
-            return self._each(array, batch, self._value)
+            return self._each(array, batch)
         left = np.isnan(values)
         if left.any():
-            rest = self._each(pc.if_else(pa.array(left), array, None), batch, self._value)
+            rest = self._each(pc.if_else(pa.array(left), array, None), batch)
             return np.where(left, rest, values)
         return values
 
@@ -156,46 +188,27 @@ class Decoder:
         within = np.array([spelling.clock(t) or (np.nan, 0) for t in clocks.to_pylist()], float)
         return start[day] + within[at, 0] + within[at, 1]
 
-    def _each(self, array: Any, batch: Batch, read: Callable[[str], float | None]) -> Array:
+    def _each(self, array: Any, batch: Batch) -> Array:
         texts, places = distinct(array)
         values = np.empty(len(texts))
-        for place, text in enumerate(map(spelling.tidy, texts.to_pylist())):
-            value = read(text)
-            if value is None and text.lower() not in self.missing:
+        for place, text in enumerate(map(tidy, texts.to_pylist())):
+            value = np.nan if text.lower() in self.missing else self._value(text)
+            if value is None:
                 where = batch.where(int(np.argmax(places == place)), self.name)
                 raise DataError(f"{where} holds {quoted(text)}, " + self._complaint(text))
-            values[place] = np.nan if value is None else value
+            values[place] = value
         return values[places]
 
     def _value(self, text: str) -> float | None:
-        if text.lower() in self.missing:
-            return None
         if self.kind == "time":
             return spelling.time(text, self.dayfirst)
         if self.kind == "duration":
             return spelling.duration(text)
         if self.boolean:
-            return (spelling.BOOLEANS | {"1": 1.0, "0": 0.0}).get(text.lower())
+            return (BOOLEANS | {"1": 1, "0": 0}).get(text.lower())
         return spelling.number(text, self.decimal)
 
-    def _level(self, text: str) -> float | None:
-        exact, loose = self._places
-        if text in exact or text.lower() in self.missing:
-            return exact.get(text)
-        place = loose.get(_loosely(text))
-        return -1 if place is None and self.lenient else place
-
-    @cached_property
-    def _places(self) -> tuple[dict[str, int], dict[object, int | None]]:
-        loose: dict[object, int | None] = {}
-        for place, level in enumerate(self.levels):
-            key = _loosely(level)
-            loose[key] = None if key in loose else place
-        return {spelling.tidy(level): place for place, level in enumerate(self.levels)}, loose
-
     def _complaint(self, text: str) -> str:
-        if self.kind == "category":
-            return f"a level that the model has not seen; it knows {listing(self.levels)}"
         looks = spelling.kind(text)
         if looks == self.kind == "number" and not self.boolean:
             other = "," if self.decimal == "." else "."
@@ -218,10 +231,11 @@ class Decoder:
         )
 
 
-def _loosely(text: str) -> object:
-    """Other programs write the same label as True or true, and as 1 or 1.0."""
-    value = spelling.number(text, ".") if len(text) < 16 else None
-    return text.casefold() if value is None else value
+def _lacks_zone(array: Any) -> Array:
+    """Whether each of some times is written or stored without a zone."""
+    if is_text(array):
+        return ~np.asarray(pc.match_substring_regex(array, spelling.ZONE).fill_null(True))
+    return np.asarray(getattr(array.type, "tz", None) is None)
 
 
 def _floats(array: Any) -> Array:

@@ -51,6 +51,10 @@ def library(data: object) -> str | None:
     return "pyarrow" if speaks else None
 
 
+def is_arrow_column(data: object) -> bool:
+    return type(data).__module__ == "pyarrow.lib" and type(data).__name__.endswith("Array")
+
+
 def suffixes(path: str) -> tuple[str, str | None]:
     """The suffix that names a file's format, and its compression."""
     if path.startswith(("http://", "https://")):

@@ -1,12 +1,13 @@
 """The encoding and the separator of a text table."""
 
 import codecs
-import csv
+import importlib.util
 import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 from daskrecon._errors import DataError
 from daskrecon._sources.tables.layout import Record
@@ -25,6 +26,20 @@ _MARKS = (
 _SNIFFED = 120
 #: Rows may start with #N/A, #ff0000 or "# of items".
 _COMMENT = re.compile(r"#(?:#| (?!of )|$)|```")
+
+
+def _own_csv() -> Any:
+    """A second instance of the parser behind `csv`, with a limit on fields that is its own."""
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None
+    assert spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(2**31 - 1)
+    return module
+
+
+csv = _own_csv()
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -64,7 +79,6 @@ def records(text: str, sep: str, line: int, label: str) -> Iterator[Record]:
             yield raw if raw.strip(" \n\x1a") else "\n"
 
     start = line
-    csv.field_size_limit(max(csv.field_size_limit(), len(text) + 1))
     reader = csv.reader(lines(), delimiter=sep, skipinitialspace=True)
     try:
         for cells in reader:

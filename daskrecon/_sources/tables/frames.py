@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from daskrecon._sources.arrays.encoding import from_objects, is_missing
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.detect import library
+from daskrecon._sources.tables.detect import is_arrow_column, library
 from daskrecon._sources.tables.rows import (
     DecodedRows,
     Reader,
@@ -48,7 +48,7 @@ class FrameColumns:
         return frame.index.get_level_values(self.index[name])
 
     def batch(self, frame: Any, names: Sequence[str], first: int = 0) -> Batch:
-        columns = {name: _to_arrow(self.series(frame, name)) for name in names}
+        columns = {name: to_arrow(self.series(frame, name)) for name in names}
         return Batch(columns, range(first, first + len(frame)), self.label)
 
     def describe(self, table: TypedTable, frame: Any) -> None:
@@ -69,22 +69,20 @@ def _calendar(values: Any) -> str:
     return str(getattr(first, "calendar", ""))
 
 
-def _to_arrow(values: Any) -> Any:
+def to_arrow(values: Any) -> Any:
+    """A pandas Series or Index as an Arrow array, of its own type where Arrow has that."""
     dtype = values.dtype
     if _calendar(values) and (dates := from_objects(values.to_numpy())):
         return pa.array(np.round(1e6 * dates[1]).astype("M8[us]"), from_pandas=True)
-    if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind not in "biufM":
-        return _to_arrow(values.astype(object))
+    if isinstance(dtype, pd.CategoricalDtype) and not _suits_arrow(dtype.categories):
+        return to_arrow(values.astype(object))
     if isinstance(dtype, pd.SparseDtype):
-        return _to_arrow(pd.Series(values.to_numpy()))
-    if isinstance(dtype, pd.PeriodDtype):
-        return pa.array(values.array.to_timestamp(), from_pandas=True)
+        return to_arrow(pd.Series(values.to_numpy()))
     if dtype.kind == "c":  # Arrow has no such type, and one that no decoder takes will do
         return pa.StructArray.from_arrays([np.real(values), np.imag(values)], ["real", "imag"])
-    if dtype.kind == "f" and isinstance(dtype, np.dtype):
-        return pa.array(values.to_numpy(np.float64))
-    if isinstance(dtype, np.dtype) and not dtype.isnative:
-        return pa.array(values.to_numpy().astype(dtype.newbyteorder("=")))
+    if isinstance(dtype, np.dtype) and (dtype.kind == "f" or not dtype.isnative):
+        native = dtype.newbyteorder("=") if dtype.itemsize <= 8 else np.float64
+        return pa.array(values.to_numpy(native))
     if not isinstance(dtype, pd.IntervalDtype):
         with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
             array = pa.array(values, from_pandas=True)
@@ -93,6 +91,27 @@ def _to_arrow(values: Any) -> Any:
     # Mixed objects are read as the text that they print as.
     texts = [None if gap else str(v) for v, gap in zip(values, pd.isna(values), strict=True)]
     return pa.array(texts, pa.large_string())
+
+
+def as_series(values: Any) -> Any:
+    """Any one-dimensional array as a pandas Series, with its own type and its gaps."""
+    if library(values) == "polars":
+        name, values = values.name, for_arrow(values.to_frame()).to_series().to_arrow()
+        return as_series(values).rename(name)
+    if is_arrow_column(values):
+        return values.to_pandas(types_mapper=_pandas_type)
+    if np.ma.is_masked(values) and values.dtype.kind in "biu":
+        return as_series(pa.array(values))
+    # pandas would make floats of integers beside a None.
+    return pd.Series(values, dtype=object if values.dtype == object else None, copy=False)
+
+
+def _pandas_type(stored: Any) -> Any:
+    return None if pa.types.is_dictionary(stored) else pd.ArrowDtype(stored)
+
+
+def _suits_arrow(categories: Any) -> bool:
+    return categories.dtype.kind in "biufM" or categories.inferred_type == "string"
 
 
 class FrameTable(TypedTable):
@@ -143,16 +162,17 @@ def read_frame(
 
 def from_arrow(table: Any) -> FrameTable:
     """Wrap the Arrow columns, so that nothing is copied."""
-
-    def dtype(stored: Any) -> Any:
-        return None if pa.types.is_dictionary(stored) else pd.ArrowDtype(stored)
-
     label = "the Arrow table"
     if library(table) == "polars":
-        table, label = (
-            (table.to_frame() if hasattr(table, "name") else table).to_arrow(),
-            "the DataFrame",
-        )
+        frame = table.to_frame() if hasattr(table, "name") else table
+        table, label = for_arrow(frame).to_arrow(), "the DataFrame"
     elif not isinstance(table, pa.Table | pa.RecordBatch):
         table = pa.table(table)
-    return FrameTable(table.to_pandas(types_mapper=dtype), label)
+    return FrameTable(table.to_pandas(types_mapper=_pandas_type), label)
+
+
+def for_arrow(frame: Any) -> Any:
+    """A polars frame without 128-bit integers, which Arrow lacks. A column of them becomes text."""
+    wide = {name: t for name, t in frame.collect_schema().items() if "Int128" in repr(t)}
+    frame = frame.drop(name for name, dtype in wide.items() if dtype.is_nested())
+    return frame.cast({name: str for name, dtype in wide.items() if dtype.is_integer()})

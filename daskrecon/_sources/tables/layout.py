@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from daskrecon._errors import DataError, option
-from daskrecon._schema.names import matches
+from daskrecon._schema.names import matches, tidy
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables import spelling
 from daskrecon._sources.tables.table import distinct_names, warn
@@ -33,7 +33,7 @@ class Record:
 
     @cached_property
     def texts(self) -> list[str]:
-        return [spelling.tidy(cell) for cell in self.cells]
+        return [tidy(cell) for cell in self.cells]
 
     @cached_property
     def kinds(self) -> list[str]:

@@ -13,26 +13,27 @@ from daskrecon._schema.request import Request
 from daskrecon._sources.tables import streams
 from daskrecon._sources.tables.detect import DELTA_LOG, TEXT, library, suffixes
 from daskrecon._sources.tables.files import File, find_files
+from daskrecon._sources.tables.frames import FrameTable, for_arrow, from_arrow
 from daskrecon._sources.tables.table import Batch, Table
 from daskrecon._storage.locate import place
 
 
 def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
     """Read the names of the columns. Of a workbook's sheets, one that has `wanted` is preferred."""
-    # Each kind of table imports only what it needs; pandas is slow to import.
+    # Each kind of table imports only what it needs.
     if (source := library(data)) == "dask":
         from daskrecon._sources.tables.partitions import DaskTable
 
+        if request.keep and request.client is not None:
+            data = request.client.persist(data)  # so that all passes see one computation
         return DaskTable(data, request.client)
     if type(data).__name__ == "LazyFrame":
-        return streams.of_lazy_frame(data)
+        return streams.of_lazy_frame(for_arrow(data))
     if source == "deltalake":
         return streams.of_delta(data)
     if source == "pyarrow" and hasattr(data, "scanner"):
         return streams.of_dataset(data, "the Arrow dataset")
     if source is not None:
-        from daskrecon._sources.tables.frames import FrameTable, from_arrow
-
         return FrameTable(data) if source == "pandas" else from_arrow(data)
     whole = place(data, request.storage_options)
     if suffixes(whole.address)[0] not in TEXT and DELTA_LOG in whole.children(""):
@@ -41,11 +42,18 @@ def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
     if files[0].format() == "parquet":
         from daskrecon._sources.tables.parquet import ParquetTable
 
-        return ParquetTable(files, label)
+        table = ParquetTable(files, label)
+        table.folders = frozenset(files[0].partition)
+        return table
     opener = partial(_written, request=request, wanted=wanted)
     if len(files) == 1 and not files[0].partition:
         return opener(files[0])
     return _Concatenation(files, opener, label)
+
+
+def is_query(data: Any, request: Request) -> bool:
+    """Whether each reading of the loaded table computes it anew."""
+    return type(data).__name__ == "LazyFrame" or (library(data) == "dask" and not request.client)
 
 
 def _written(file: File, request: Request, wanted: Sequence[str]) -> Table:

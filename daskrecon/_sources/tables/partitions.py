@@ -13,7 +13,6 @@ from daskrecon._errors import DataError
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.frames import FrameColumns, read_frame
 from daskrecon._sources.tables.graphs import compute
-from daskrecon._sources.tables.levels import labels
 from daskrecon._sources.tables.rows import (
     DecodedRows,
     Reader,
@@ -78,7 +77,7 @@ def _each(function: Callable[[Any], Any], parts: Sequence[Any], client: Any) -> 
 
 def _count(columns: FrameColumns, decoders: Sequence[Decoder], frame: Any) -> tuple[int, list[Any]]:
     batch = columns.batch(frame, [decoder.name for decoder in decoders])
-    return len(frame), [labels(decoder, batch)[0] for decoder in decoders]
+    return len(frame), [decoder.labels(batch)[0] for decoder in decoders]
 
 
 @dataclass

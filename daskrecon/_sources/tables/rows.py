@@ -5,14 +5,14 @@ import hashlib
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from daskrecon._sources.levels import LevelCodes
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.levels import LevelCodes, labels
 from daskrecon._sources.tables.table import Batch, Table, in_order
 from daskrecon._types import Array
 
@@ -108,17 +108,29 @@ class TypedTable(Table):
     def merge_levels(
         self, decoders: Sequence[Decoder], found: Iterator[list[list[str | None]]], n_rows: int
     ) -> list[Decoder]:
-        gathered = {d.name: LevelCodes(d, self.label) for d in lacking_levels(decoders)}
+        gathered = level_codes(decoders, self.label)
         for texts in found:
-            for levels, some in zip(gathered.values(), texts, strict=True):
-                levels.add(some)
-        return [gathered[d.name].finish(n_rows)[0] if d.name in gathered else d for d in decoders]
+            for codes, some in zip(gathered.values(), texts, strict=True):
+                codes.add(some)
+        levels = {name: codes.finish(n_rows)[0] for name, codes in gathered.items()}
+        return [with_levels(decoder, levels) for decoder in decoders]
 
 
 def lacking_levels(decoders: Sequence[Decoder]) -> list[Decoder]:
-    return [decoder for decoder in decoders if decoder.kind == "category" and not decoder.levels]
+    return [d for d in decoders if d.kind == "category" and not d.column.levels]
+
+
+def level_codes(decoders: Sequence[Decoder], label: str) -> dict[str, LevelCodes]:
+    """One for each category that has no levels yet."""
+    open_ = lacking_levels(decoders)
+    return {d.name: LevelCodes(f"column {d.name!r} of {label}", d.declared) for d in open_}
+
+
+def with_levels(decoder: Decoder, levels: Mapping[str, tuple[str, ...]]) -> Decoder:
+    own = levels.get(decoder.name, decoder.column.levels)
+    return replace(decoder, column=replace(decoder.column, levels=own))
 
 
 def _read_labels(decoders: Sequence[Decoder], read: Callable[[], Batch]) -> list[list[str | None]]:
     batch = read()
-    return [labels(decoder, batch)[0] for decoder in decoders]
+    return [decoder.labels(batch)[0] for decoder in decoders]

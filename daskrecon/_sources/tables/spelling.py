@@ -3,7 +3,8 @@
 import datetime
 import functools
 import re
-import unicodedata
+
+from daskrecon._schema.levels import BOOLEANS
 
 _ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 #: In lower case. "None" and "-" are ordinary labels, so they are not among these.
@@ -12,7 +13,6 @@ MISSING_VALUES = MISSING_LABELS | {
     *("none", "nat", "-nan", "n.a.", "nil", "missing", "1.#ind", "-1.#ind", "1.#qnan"),
     *("-", "--", "---", "–", "—", "."),
 }
-BOOLEANS = {"true": 1.0, "false": 0.0}
 
 _ASCII = {0x2212: "-", 0x2013: "-", 0x2019: "'"} | {0xFF01 + i: chr(0x21 + i) for i in range(94)}
 _DECORATED = re.compile(
@@ -46,6 +46,8 @@ _DATES = tuple(
 )
 #: Splits a time stamp. Arrow's regular expressions read it too.
 STAMP = r"^(?P<date>.*?)(?:[T ,_]+(?P<clock>\d\d?:\d\d.*))?$"
+#: The zone at the end of a time stamp, for Arrow.
+ZONE = r"(?i):\d\d(?:[.,]\d+)? ?(?:[ap]m)? ?(?P<zone>z|(?:utc|gmt)?[-+]\d\d:?(?:\d\d)?|utc|gmt)\s*$"
 _STAMP = re.compile(STAMP, re.DOTALL)
 _SECONDS = r"(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d|60)(?:[.,](?P<f>\d+))?)? ?(?P<half>[ap]m)?"
 _CLOCK = re.compile(
@@ -53,13 +55,6 @@ _CLOCK = re.compile(
 )
 _DURATION = re.compile(rf"(?:(?P<days>-?\d+) days?,? ?\+?)?(?:{_SECONDS})?", re.IGNORECASE)
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
-
-
-def tidy(text: str) -> str:
-    """Text without the differences that nobody can see."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(text.replace("\0", "").split())
 
 
 def number(text: str, decimal: str) -> float | None:
@@ -110,6 +105,12 @@ def clock(text: str) -> tuple[float, float] | None:
     offset = 3600 * int(found["zh"] or 0) + 60 * int(found["zm"] or 0)
     whole, fraction = _seconds(found)
     return whole - (-offset if found["sign"] == "-" else offset), fraction
+
+
+def zone(text: str) -> str:
+    """The offset, such as "+01:00", of what `ZONE` found."""
+    minutes = -round((clock("0:00" + text) or (0, 0))[0] / 60)
+    return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
 
 
 def time(text: str, dayfirst: bool) -> float | None:

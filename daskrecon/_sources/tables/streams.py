@@ -1,11 +1,13 @@
 """Tables that come as a stream of Arrow batches: lazy frames, Delta Lake and JSON Lines."""
 
 import io
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from daskrecon._errors import DataError, require
@@ -101,9 +103,23 @@ def of_json_lines(file: File) -> Table:
 def _parsed(data: bytes, label: str) -> Any:
     try:
         options = pyarrow.json.ReadOptions(block_size=len(data) + 1)
-        return pyarrow.json.read_json(io.BytesIO(data), options)
+        table = pyarrow.json.read_json(io.BytesIO(data), options)
+        # Arrow takes text for times and drops their zones, and rounds integers above 2**63.
+        types = {f.name: pa.string() for f in table.schema if pa.types.is_timestamp(f.type)}
+        types |= {name: pa.uint64() for name in table.schema.names if _are_ids(data, table, name)}
+        if not types:
+            return table
+        exact = pyarrow.json.ParseOptions(explicit_schema=pa.schema(types))
+        return pyarrow.json.read_json(io.BytesIO(data), options, exact).select(table.schema.names)
     except pa.ArrowInvalid as error:
         raise _not_lines(label, str(error)) from None
+
+
+def _are_ids(data: bytes, table: Any, name: str) -> bool:
+    """Whether a column of floats was written as whole numbers, some of them beyond int64."""
+    if table[name].type != pa.float64() or not 2**63 <= (pc.max(table[name]).as_py() or 0) <= 2**64:
+        return False
+    return not re.search(rb'"%b"\s*:\s*\d*[-.eE]' % re.escape(name.encode()), data)
 
 
 def _not_lines(label: str, why: str) -> DataError:

@@ -1,8 +1,9 @@
 """Deciding what each column holds, from as few rows as will settle it."""
 
 import itertools
+import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -10,12 +11,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskrecon._errors import DataError, option
+from daskrecon._errors import DataError, option, warn
 from daskrecon._schema.columns import Column, Kind, calendar_name
-from daskrecon._schema.names import matches
+from daskrecon._schema.levels import alike
+from daskrecon._schema.limits import MAX_CLASSES
+from daskrecon._schema.names import quoted, tidy
 from daskrecon._schema.options import ReadOptions
+from daskrecon._sources.resolver import Use
 from daskrecon._sources.tables import spelling
-from daskrecon._sources.tables.decoder import Decoder, distinct, is_text, plain, quoted, stored_kind
+from daskrecon._sources.tables.decoder import Decoder, distinct, is_text, plain, stored_kind
 from daskrecon._sources.tables.table import Batch, Table
 
 #: How many values of a column decide its kind.
@@ -27,6 +31,9 @@ _VOTES = 20
 _MARKED = r"^[^eE]*[.,][^eE]*$"
 _EITHER_ORDER = r"^\s*\d\d?[-/]\d\d?[-/]"
 _EITHER_MARK = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"
+_FRACTION = re.compile(r"\d+\.\d*[1-9]0*")
+_PADDED = re.compile(r"0\d+")
+_HELD_AS = {"bool": pa.types.is_boolean, "int": pa.types.is_integer, "float": pa.types.is_floating}
 
 
 @dataclass
@@ -35,6 +42,8 @@ class _Findings:
 
     name: str
     kind: Kind | None = None
+    #: Whether the user or its type says that it is a category.
+    declared: bool = False
     #: Whether any value has been seen, and whether it was text.
     seen: bool = False
     text: bool = False
@@ -47,8 +56,13 @@ class _Findings:
     doubt: tuple[str, str] | None = None
     #: Whether dates are written in a form that can have either order.
     reversible: bool = False
+    zone: str = ""
+    #: Its different texts, until they are more than a target may have classes.
+    texts: set[str] = field(default_factory=set)
 
     def look(self, batch: Batch, missing: frozenset[str]) -> None:
+        if self.kind is None and pa.types.is_dictionary(batch.columns[self.name].type):
+            self.kind, self.declared = "category", True
         array = plain(batch.columns[self.name])
         if array.null_count == len(array):
             return
@@ -56,19 +70,21 @@ class _Findings:
             if stored_kind(array) is None:
                 self.unreadable = f"holds values of type {array.type}, which cannot be used"
             self.seen, self.kind = True, self.kind or stored_kind(array)
-            tests = {
-                "bool": pa.types.is_boolean,
-                "int": pa.types.is_integer,
-                "float": pa.types.is_floating,
-            }
-            self.held_as = next((name for name, test in tests.items() if test(array.type)), "")
+            self.held_as = next((name for name, test in _HELD_AS.items() if test(array.type)), "")
+            self.zone = getattr(array.type, "tz", None) or ""
             return
+        if len(self.texts) <= MAX_CLASSES:
+            texts = map(tidy, array.unique().drop_null()[: 2 * MAX_CLASSES].to_pylist())
+            self.texts |= {text for text in texts if text.lower() not in missing}
         if not self.seen:
             self._classify(array, missing)
         if self.kind == "time":
             days = pc.struct_field(pc.extract_regex(array, spelling.STAMP), "date")
             self.reversible |= bool(pc.any(pc.match_substring_regex(days, _EITHER_ORDER)).as_py())
             self._vote(days, batch, spelling.date, (True, False))
+            ends = pc.struct_field(pc.extract_regex(array, spelling.ZONE), "zone").drop_null()
+            offsets = [self.zone, *map(spelling.zone, ends.unique().to_pylist())]
+            self.zone = max(offsets, key=lambda offset: offset[1:])
         elif self.kind == "number":
             marked = pc.if_else(pc.match_substring_regex(array, _MARKED), array, None)
             telling = pc.if_else(pc.match_substring_regex(marked, _EITHER_MARK), None, marked)
@@ -76,13 +92,21 @@ class _Findings:
             if not self.votes and self.doubt is None:
                 self._vote(marked, batch, spelling.number, (".", ","))
 
+    @property
+    def merged(self) -> list[str]:
+        """Texts such as 1.1 and 1.10, among few others, that would be one number."""
+        if self.kind != "number" or len(self.texts) > MAX_CLASSES:
+            return []
+        fractions = sorted(filter(_FRACTION.fullmatch, self.texts))
+        return next(iter(alike(fractions, lambda text: text.rstrip("0"))), [])
+
     def _classify(self, array: Any, missing: frozenset[str]) -> None:
         blank = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(array)), pa.array(sorted(missing)))
         present = array.filter(pc.invert(blank)).drop_null()
         if not len(present):
             return
         rows = np.unique(np.linspace(0, len(present) - 1, _SAMPLE).astype(int))
-        looks = [(t, spelling.kind(spelling.tidy(t))) for t in present.take(rows).to_pylist()]
+        looks = [(t, spelling.kind(tidy(t))) for t in present.take(rows).to_pylist()]
         kinds = Counter(kind for _, kind in looks if kind != "word")
         words = {text for text, kind in looks if kind == "word"}
         best, count = kinds.most_common(1)[0] if kinds else ("word", 0)
@@ -96,7 +120,7 @@ class _Findings:
         self, array: Any, batch: Batch, read: Callable[[str, Any], float | None], ways: Sequence
     ) -> None:
         texts, places = distinct(array)
-        for place, text in enumerate(map(spelling.tidy, texts.to_pylist())):
+        for place, text in enumerate(map(tidy, texts.to_pylist())):
             first, second = (read(text, way) for way in ways)
             if (first is None) != (second is None):
                 self.votes[ways[first is None]] += 1
@@ -107,27 +131,17 @@ class _Findings:
 
 
 class Survey:
-    """The decoders of a table's columns.
+    """What a table holds in the columns that `uses` will read, and the decoder for each."""
 
-    Parameters
-    ----------
-    table : Table
-    names : sequence of str
-        The columns that will be read.
-    known : mapping of str to Column
-        Those whose kind and levels a model dictates.
-    options : ReadOptions
-    """
-
-    def __init__(
-        self, table: Table, names: Sequence[str], known: Mapping[str, Column], options: ReadOptions
-    ) -> None:
-        self._table, self._known, self._options = table, known, options
-        self._extra = frozenset(spelling.tidy(str(v)).lower() for v in options.na_values)
-        self._asked = {m for name in options.categorical for m in matches(name, table.names)}
+    def __init__(self, table: Table, uses: Sequence[Use], options: ReadOptions) -> None:
+        self._table, self._options = table, options
+        self._extra = frozenset(tidy(str(value)).lower() for value in options.na_values)
+        names = list(dict.fromkeys(use.name for use in uses))
         # A column that will not be read can still show how the file writes its numbers.
         looked_at = table.names if table.written else names
-        self._findings = {name: _Findings(name, self._given_kind(name)) for name in looked_at}
+        unused = [Use(name, "X", table.label, options) for name in looked_at]
+        self._uses = {use.name: use for use in (*unused, *uses)}
+        self._findings = {name: self._start(use) for name, use in self._uses.items()}
         for name in looked_at:
             if (example := table.typed(name)) is not None:
                 self._findings[name].look(example, frozenset())
@@ -144,49 +158,68 @@ class Survey:
         reason = self._findings[name].unreadable
         return reason and f"column {name!r} of {self._table.label} {reason}"
 
-    def decoder(self, name: str) -> Decoder:
-        """Raises DataError if the column is unusable, or its spelling is ambiguous."""
-        if problem := self.problem(name):
+    def column(self, use: Use) -> Column:
+        """What it holds. Raises DataError if it is unusable, or its spelling is ambiguous."""
+        if problem := self.problem(use.name):
             raise DataError(problem)
-        found = self._findings[name]
-        kind = found.kind or "number"
-        if kind == "category":
-            usual = self._table.written and name not in self._asked
-            return Decoder(
-                name,
-                kind,
-                levels=self._known[name].levels if name in self._known else (),
-                missing=(spelling.MISSING_LABELS if usual else frozenset([""])) | self._extra,
-                declared=name in self._asked or name in self._table.categories,
-                about=Column(name, kind, held_as=found.held_as),
-            )
-        way = self._way(found)
+        found = self._findings[use.name]
+        if self._has_labels(use, found):
+            return Column(use.name, "category", held_as=found.held_as)
+        kind, way = found.kind or "number", self._way(found)
         if way is None and found.doubt and not self._harmless(found):
             raise DataError(_ambiguity(kind, *found.doubt))
-        about = Column(name, kind, held_as=found.held_as or ("bool" if found.boolean else "int"))
-        if kind == "time":
-            calendar = calendar_name(self._table.calendars.get(name, "standard"))
-            about = replace(about, calendar=calendar, dayfirst=way)
-        elif found.text:
-            about = replace(about, decimal=way)
-        if name in self._known:
-            self._known[name].check(about, self._table.label)
+        column = Column(
+            use.name, kind, held_as=found.held_as or ("bool" if found.boolean else "int")
+        )
+        if kind != "time":
+            return replace(column, decimal=way if found.text else None)
+        calendar = calendar_name(self._table.calendars.get(use.name, "standard"))
+        zone = found.zone if found.seen else None
+        return replace(column, calendar=calendar, dayfirst=way, zone=zone)
+
+    def decoder(self, use: Use) -> Decoder:
+        found, own = self._findings[use.name], self.column(use)
+        column = use.resolve(own, sorted(found.texts))
+        if column.kind == "category":
+            written = self._table.written
+            gaps = spelling.MISSING_LABELS if written and not use.declared else frozenset([""])
+            return Decoder(
+                column,
+                missing=gaps | self._extra,
+                declared=found.declared or use.classes or bool(found.merged),
+                lenient=use.lenient,
+                verbatim=use.classes and not written,
+            )
+        if use.known is None and found.merged:
+            warn(
+                f"{use.what} has {' and '.join(map(repr, found.merged))}, which were read as one "
+                "number; if they are labels, list it in " + option("ReadOptions.categorical")
+            )
         sentinels = (spelling.number(text, ".") for text in self._extra)
         return Decoder(
-            name,
-            kind,
+            column,
             boolean=found.boolean,
-            decimal="," if way == "," else ".",
-            dayfirst=kind == "time" and bool(way),
+            decimal="," if self._way(found) == "," else ".",
+            dayfirst=bool(own.dayfirst),
             missing=spelling.MISSING_VALUES | self._extra,
             sentinels=tuple(sorted(value for value in sentinels if value is not None)),
-            about=about,
+            zone=use.clock_zone(own),
         )
 
-    def _given_kind(self, name: str) -> Kind | None:
-        if name in self._known:
-            return self._known[name].kind
-        return "category" if name in self._asked or name in self._table.categories else None
+    def _has_labels(self, use: Use, found: _Findings) -> bool:
+        """Classes that have the type of text stay text, and so do those that no number spells."""
+        if found.kind == "category" or use.known is not None or not found.text:
+            return found.kind == "category"
+        if not self._table.written and use.name not in self._table.folders:
+            return use.classes or (use.role == "X" and bool(found.merged))
+        padded = any(map(_PADDED.fullmatch, found.texts))
+        return use.classes and (found.kind != "number" or padded or bool(found.merged))
+
+    def _start(self, use: Use) -> _Findings:
+        typed = use.name in self._table.categories
+        return _Findings(
+            use.name, use.kind or ("category" if typed else None), use.declared or typed
+        )
 
     def _look(self, names: Sequence[str], first: int, last: int | None) -> None:
         missing = spelling.MISSING_VALUES | self._extra
@@ -208,7 +241,7 @@ class Survey:
         ways = {other.votes.most_common(1)[0][0] for other in others if other.votes}
         if len(ways) == 1:
             return ways.pop()
-        known = self._known.get(found.name)
+        known = self._uses[found.name].known
         return known and (known.dayfirst if found.kind == "time" else known.decimal)
 
     def _harmless(self, found: _Findings) -> bool:
@@ -218,17 +251,17 @@ class Survey:
         return not self._table.continental and "," not in (found.doubt or ("",))[0]
 
     def _settled(self, name: str) -> bool:
-        found = self._findings[name]
+        found, use = self._findings[name], self._uses[name]
         if not found.seen:
-            return found.kind == "category" or (name in self._known and not self._table.written)
+            return found.kind == "category" or (bool(use.known) and not self._table.written)
         if not found.text or found.boolean or found.kind not in ("number", "time"):
             return True
-        if self._way(found) is not None and (
-            found.votes
-            or found.name not in self._known
-            or self._options.dayfirst is not None
-            or found.kind != "time"
-        ):
+        # A label such as 1.10 may come late.
+        if use.classes and use.known is None and len(found.texts) <= MAX_CLASSES:
+            return self._has_labels(use, found)
+        # The model's order of day and month gives way to one that later dates show.
+        inherited = use.known and found.kind == "time" and self._options.dayfirst is None
+        if self._way(found) is not None and (found.votes or not inherited):
             return True
         # Rows that all say 01/01/2024 leave no doubt, but the ones after them will.
         return self._harmless(found) and not (found.kind == "time" and found.reversible)

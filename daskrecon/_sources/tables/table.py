@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from dask.system import CPU_COUNT
 
 from daskrecon._errors import warn
-from daskrecon._sources.tables.spelling import tidy
+from daskrecon._schema.names import tidy
 
 T = TypeVar("T")
 
@@ -46,6 +46,8 @@ class Table(ABC):
     index: frozenset[str] = frozenset()
     #: Columns that their maker declared to be categories.
     categories: frozenset[str] = frozenset()
+    #: Columns from the names of folders, which are text whatever their values were.
+    folders: frozenset[str] = frozenset()
     #: Whether people wrote the cells, so that "NA" is a missing label and not a label.
     written: bool = False
     #: Whether 1.234 may well be a thousand and more: the fields are separated by semicolons.

@@ -296,7 +296,7 @@ def test_several_targets_and_named_weights(tmp_path):
     assert (schema.targets, schema.multi, schema.weights_key) == (("y", "temp"), True, "count")
     assert_array_equal(read(FRAME, schema=schema, target=None).y, found.y)
     assert_array_equal(read(FRAME, schema=schema, y=FRAME[["temp", "y"]]).y, found.y)
-    with pytest.raises(DataError, match="2 targets, and 1"):
+    with pytest.raises(DataError, match="has 1 column, but the model has 2"):
         read(FRAME, schema=schema, target="y")
     with pytest.raises(DataError, match="both a feature and a target"):
         read(FRAME, features=["y"])
@@ -328,12 +328,12 @@ def test_without_names_columns_match_by_position(saved):
         (named, "1,2\n"),
     ):
         assert_array_equal(read(saved(content), schema=schema, need_target=False).X, [[1, 2]])
-    with pytest.raises(DataError, match=r"2 inputs and .* 3 columns"):
+    with pytest.raises(DataError, match="has 3 columns, but the model has 2"):
         read(saved("1,2,9\n"), schema=named, need_target=False)
 
 
 def test_too_many_features_are_refused():
-    with pytest.raises(DataError, match=r"5,000 features.*limit"):
+    with pytest.raises(DataError, match=r"5,000 input columns.*limit"):
         read(pd.DataFrame(np.zeros((2, 5000))), y=[1, 2])
 
 

@@ -10,7 +10,7 @@ from daskrecon._errors import DataError
 from daskrecon._maths.transform import Transform
 from daskrecon._outputs import stream as writing
 from daskrecon._schema.request import Output, Request
-from daskrecon._sources.tables import map_table
+from daskrecon._sources.mapping import map_rows
 from daskrecon._sources.tables.detect import is_table_output
 from tests.data.tables.reading import encoded, read, sample, write_table
 
@@ -39,29 +39,29 @@ def first(X):
 
 
 def test_pandas_keeps_its_labels(asked):
-    one, two, three = map_table(FRAME, asked, function, OUTPUTS)
+    one, two, three = map_rows(FRAME, asked, function, OUTPUTS)
     pd.testing.assert_series_equal(one, (FRAME["temp"] / 3).rename("prediction"))
     assert list(two.columns) == list(TARGET[1])
     assert_array_equal(two["=1+1"], FRAME["count"])
     assert three.columns.names == ["feature", "target"]
     assert_array_equal(three["c", "=1+1"], FRAME["count"])
-    assert [r.shape for r in map_table(FRAME[:0], asked, function, OUTPUTS)][1:] == [(0, 2), (0, 6)]
+    assert [r.shape for r in map_rows(FRAME[:0], asked, function, OUTPUTS)][1:] == [(0, 2), (0, 6)]
 
 
 def test_dask_stays_lazy(asked):
     frame = dd.from_pandas(FRAME, npartitions=4)
     with dask.config.set(scheduler=lambda *a, **k: pytest.fail("something was computed")):
-        lazy = map_table(frame[frame["count"] > 0], asked, function, OUTPUTS)
+        lazy = map_rows(frame[frame["count"] > 0], asked, function, OUTPUTS)
         with pytest.raises(DataError, match="no feature 'temp'"):
-            map_table(frame.drop(columns="temp"), asked, function, OUTPUTS)
-    eager = map_table(FRAME, asked, function, OUTPUTS)
+            map_rows(frame.drop(columns="temp"), asked, function, OUTPUTS)
+    eager = map_rows(FRAME, asked, function, OUTPUTS)
     for found, expected in zip(dask.compute(*lazy), eager, strict=True):
         pd.testing.assert_frame_equal(pd.DataFrame(found), pd.DataFrame(expected))
 
 
 def test_a_file_gives_arrays(asked, saved, monkeypatch):
-    monkeypatch.setattr("daskrecon._sources.tables.mapping.PIECE_ROWS", 7)
-    found = map_table(saved(FRAME.to_csv()), asked, function, OUTPUTS)
+    monkeypatch.setattr("daskrecon._sources.mapping._THREAD_ROWS", 7)
+    found = map_rows(saved(FRAME.to_csv()), asked, function, OUTPUTS)
     for values, expected in zip(found, function(X), strict=True):
         assert_array_equal(values, expected)
 
