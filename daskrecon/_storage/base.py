@@ -127,6 +127,10 @@ class Place(Store):
         """The place beside this one whose name has the suffix added."""
 
     @abstractmethod
+    def parents(self) -> Iterator[Self]:
+        """The folders that hold this place, the nearest first."""
+
+    @abstractmethod
     def files(self, folder: str = "") -> dict[str, Stamp]:
         """Every file below a folder, however deep, by its path from there."""
 

@@ -5,6 +5,7 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from pathlib import PurePath
 from stat import S_ISDIR
 from typing import IO, Self
 
@@ -87,6 +88,9 @@ class Folder(Place):
 
     def sibling(self, suffix: str) -> Self:
         return type(self)(self.root + suffix)
+
+    def parents(self) -> Iterator[Self]:
+        return (type(self)(str(parent)) for parent in PurePath(self.root).parents)
 
     def put(self, key: str, data: bytes) -> None:
         self.retry(f"write {key} of", partial(self._write, key, data))

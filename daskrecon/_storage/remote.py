@@ -16,7 +16,7 @@ from typing import Any, Self
 import fsspec
 
 from daskrecon._errors import DataError, option, require
-from daskrecon._storage import secrets
+from daskrecon._storage import s3, secrets
 from daskrecon._storage.base import Place, Stamp, T, Wanted, doing, join
 
 _AT_ONCE = 32
@@ -37,9 +37,12 @@ class Remote(Place):
         self._url = url
         self._options = {k: v for k, v in (options or {}).items() if k not in _LOOP_OPTIONS}
         self.label = label or secrets.public(url)
-        if url.startswith(("s3://", "s3a://")) and importlib.util.find_spec("s3fs") is None:
+        if not url.startswith(s3.SCHEMES):
+            return
+        self._options = s3.for_s3fs(self._options)
+        if importlib.util.find_spec("s3fs") is None:
             require("s3fs", "s3", "reading from or writing to S3")
-        if url.startswith(("s3://", "s3a://")) and "@" in url and secrets.public(url) != url:
+        if "@" in url and secrets.public(url) != url:
             raise DataError(
                 f"the URL of {self.label} holds credentials, which S3 does not read from there; "
                 "pass them in " + option("storage_options") + ", or set them in the environment"
@@ -59,6 +62,13 @@ class Remote(Place):
 
     def sibling(self, suffix: str) -> Self:
         return type(self)(self._url.rstrip("/") + suffix, self._options)
+
+    def parents(self) -> Iterator[Self]:
+        url, chained, rest = self._url.partition("::")
+        url = url.rstrip("/")
+        while url.count("/") > 2:
+            url = url.rpartition("/")[0]
+            yield type(self)(f"{url}{chained}{rest}", self._options)
 
     def _open(self, *keys: str) -> tuple[Any, list[str]]:
         """The file system, which fsspec keeps for each process, and the paths of the keys."""

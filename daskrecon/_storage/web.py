@@ -15,6 +15,7 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 
 from fsspec.asyn import sync
 
+from daskrecon._errors import require
 from daskrecon._storage.base import Stamp, Wanted, doing, is_lasting, join
 from daskrecon._storage.remote import Remote, stamp_of
 
@@ -42,6 +43,7 @@ class Web(Remote):
     def __init__(
         self, url: str, options: Mapping[str, Any] | None, label: str | None = None
     ) -> None:
+        require("aiohttp", "http", "reading from a web server")
         base, mark, query = url.partition("?")
         super().__init__(url, options, label)
         self._base, self._query = base.rstrip("/"), mark + query
@@ -57,6 +59,10 @@ class Web(Remote):
 
     def child(self, name: str) -> Self:
         return type(self)(self._link(name), self._options)
+
+    def parents(self) -> Iterator[Self]:
+        """None: a server's other paths need not be folders, nor open to the same credentials."""
+        return iter(())
 
     def fetch(self, wanted: Sequence[Wanted]) -> Iterator[bytes | None]:
         for i, item in enumerate(wanted):

@@ -17,13 +17,9 @@ from daskrecon._sources.arrays.catalog import (
     text_labels,
     with_labels,
 )
-from daskrecon._sources.arrays.encoding import (
-    UNBOUNDED,
-    Encoding,
-    from_attributes,
-    with_default_fill,
-)
+from daskrecon._sources.arrays.encoding import UNBOUNDED, Encoding, fill_value, from_attributes
 from daskrecon._sources.arrays.readers import MemoryReader
+from daskrecon._types import Array
 
 _CHUNK_CELLS = 1 << 19
 #: HDF5 takes some kilobytes for each stored chunk that one read touches.
@@ -90,24 +86,22 @@ def _with_gaps(name: str, variable: Any, encoding: Encoding) -> Encoding:
             )
         return replace(encoding, valid=UNBOUNDED)
     stored, attributes = np.dtype(file["dtype"]), {**file, **variable.attrs}
-    # Only netCDF gives an original shape. Whether bytes were prefilled is no longer known.
-    unwritten = "original_shape" in file and "_FillValue" not in attributes and stored.itemsize > 1
-    if unwritten:
-        attributes = with_default_fill(attributes, stored)
-    packed = from_attributes(repr(name), stored, attributes)[1]
-    low, high = sorted(_unpacked(packed.valid, variable))
-    masks = _unpacked(packed.masks, variable) if unwritten else encoding.masks
+    packed, masks = from_attributes(repr(name), stored, attributes)[1], encoding.masks
+    # Only netCDF gives an original shape.
+    if "original_shape" in file and "_FillValue" not in attributes:
+        default = fill_value(attributes, stored)
+        masks += _unpacked(packed.signed(np.array([default] if default else [], stored)), variable)
+    low, high = sorted(_unpacked(np.array(packed.valid), variable))
     return replace(encoding, masks=masks, valid=(low, high))
 
 
-def _unpacked(stored: tuple[Any, ...], variable: Any) -> tuple[Any, ...]:
+def _unpacked(stored: Array, variable: Any) -> tuple[Any, ...]:
     """What xarray makes of stored values, with its own rounding."""
-    if variable.dtype.kind != "f":
-        return stored
-    values = np.array(stored, variable.dtype)
-    values *= variable.encoding.get("scale_factor", 1)
-    values += variable.encoding.get("add_offset", 0)
-    return tuple(values.tolist())
+    if variable.dtype.kind == "f":
+        stored = stored.astype(variable.dtype)
+        stored *= variable.encoding.get("scale_factor", 1)
+        stored += variable.encoding.get("add_offset", 0)
+    return tuple(stored.tolist())
 
 
 def dataset_catalog(dataset: Any, client: Any) -> Catalog:

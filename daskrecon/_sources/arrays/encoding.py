@@ -42,10 +42,10 @@ _DAYS_IN = {
 }
 _MONTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _NOT_A_TIME = np.iinfo(np.int64).min
-#: What the netCDF library puts in cells that were never written.
-DEFAULT_FILLS = {
-    **{"i1": -127, "i2": -32767, "i4": 1 - 2**31, "i8": 2 - 2**63},
-    **{"u1": 255, "u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2},
+#: What the netCDF library puts in cells that were never written. Every byte counts as data.
+_DEFAULT_FILLS = {
+    **{"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63},
+    **{"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},
     **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
 }
 UNBOUNDED = (-math.inf, math.inf)
@@ -82,7 +82,7 @@ class Encoding:
             raise DataError(f"a chunk holds {stored.dtype} values, where numbers were promised")
         if self == _PLAIN:
             return np.asarray(stored, dtype=np.float64)
-        values = np.array(self._signed(stored), dtype=np.float64)
+        values = np.array(self.signed(stored), dtype=np.float64)
         if (self.scale, self.offset) != (1, 0):
             values *= self.scale
             values += self.offset
@@ -96,13 +96,16 @@ class Encoding:
 
     def gaps(self, stored: Array) -> Array:
         """Whether each stored value is a mask, or lies outside the valid range."""
-        signed = self._signed(stored)
-        found = (signed < self.valid[0]) | (signed > self.valid[1])
+        signed = self.signed(stored)
+        found = np.zeros(stored.shape, bool)
+        if self.valid != UNBOUNDED:
+            found |= (signed < self.valid[0]) | (signed > self.valid[1])
         for mask in self.masks:
             found |= (stored == mask) | (signed == mask)
         return found
 
-    def _signed(self, stored: Array) -> Array:
+    def signed(self, stored: Array) -> Array:
+        """The stored values with the signedness that they are meant to have."""
         if self.signedness and stored.dtype.kind in "iu":
             return stored.astype(f"{self.signedness}{stored.dtype.itemsize}")
         return stored
@@ -149,10 +152,9 @@ def from_attributes(
     return kind, Encoding(kept, scale, offset, unit, origin, signedness, valid)
 
 
-def with_default_fill(attributes: Mapping[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
-    """The attributes of a netCDF variable, with the fill value that it has if it names none."""
-    unsigned = str(attributes.get("_Unsigned")).lower() == "true"
-    return {"_FillValue": None if unsigned else DEFAULT_FILLS.get(dtype.str[1:]), **attributes}
+def fill_value(attributes: Mapping[str, Any], dtype: np.dtype[Any]) -> Any:
+    """That of a netCDF variable, which has one even if it names none. None for bytes."""
+    return attributes.get("_FillValue", _DEFAULT_FILLS.get(dtype.str[1:]))
 
 
 def _numbers(attributes: Mapping[str, Any], key: str, dtype: np.dtype[Any]) -> list[Any]:
@@ -166,31 +168,33 @@ def _numbers(attributes: Mapping[str, Any], key: str, dtype: np.dtype[Any]) -> l
 def _valid_range(
     attributes: Mapping[str, Any], dtype: np.dtype[Any], packing: Encoding
 ) -> tuple[float, float]:
-    """The limits as stored values. As in netCDF4, one that integers cannot hold is ignored."""
-    limits = _numbers(attributes, "valid_range", dtype)
-    if len(limits) != 2:
-        limits = [
-            next(iter(_numbers(attributes, key, dtype)), end)
-            for key, end in zip(("valid_min", "valid_max"), UNBOUNDED, strict=True)
-        ]
+    """The least and the greatest stored value that is data."""
+    both = _numbers(attributes, "valid_range", dtype)
+    if len(both) == 2 and (valid := _as_stored(both, dtype, packing)) != UNBOUNDED:
+        return valid
+    least = next(iter(_numbers(attributes, "valid_min", dtype)), -math.inf)
+    most = next(iter(_numbers(attributes, "valid_max", dtype)), math.inf)
+    return _as_stored([least, most], dtype, packing)
+
+
+def _as_stored(limits: list[Any], dtype: np.dtype[Any], packing: Encoding) -> tuple[float, float]:
+    """As in netCDF4, limits that the stored integers cannot hold are ignored."""
     if dtype.kind == "f":
         return limits[0], limits[1]
     held = np.iinfo(f"{packing.signedness or dtype.kind}{dtype.itemsize}")
-    given = [limit for limit in limits if math.isfinite(limit)]
-    ends = sorted(end * packing.scale + packing.offset for end in (held.min, held.max))
+    least, most = sorted(end * packing.scale + packing.offset for end in (held.min, held.max))
     # Some writers give the limits of packed values as floats in unpacked units, against CF.
     if packing.scale not in (0, 1) and all(
-        isinstance(limit, float) and ends[0] <= limit <= ends[1] for limit in given
+        isinstance(limit, float) and (math.isinf(limit) or least <= limit <= most)
+        for limit in limits
     ):
         low, high = sorted((limit - packing.offset) / packing.scale for limit in limits)
         return low - 0.5, high + 0.5
     if packing.signedness == "u":
-        limits = [limit + 2**held.bits if -math.inf < limit < 0 else limit for limit in limits]
-    low, high = (
-        limit if held.min <= limit <= held.max and limit == int(limit) else end
-        for limit, end in zip(limits, UNBOUNDED, strict=True)
-    )
-    return low, high
+        limits = [limit + 2**held.bits if limit < 0 else limit for limit in limits]
+    if all(math.isinf(n) or (held.min <= n <= held.max and n == int(n)) for n in limits):
+        return limits[0], limits[1]
+    return UNBOUNDED
 
 
 def mask_of(value: Any, dtype: np.dtype[Any]) -> Any:

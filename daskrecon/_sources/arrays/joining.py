@@ -8,6 +8,7 @@ import xarray
 
 from daskrecon._errors import warn
 from daskrecon._schema.names import listing
+from daskrecon._sources.arrays.encoding import fill_value
 
 _HOW: Any = {"data_vars": "minimal", "coords": "minimal", "combine_attrs": "drop_conflicts"}
 #: A few roundings to float32, as a share of the largest value.
@@ -24,6 +25,9 @@ def join(parts: Sequence[Any], label: str) -> Any:
     for name in shared:
         if all(name in part.coords and part[name].dtype.kind == "f" for part in parts):
             parts = _rounded_alike(parts, name)
+        kinds = {(part[name].dtype, part[name].attrs.get("_FillValue")) for part in parts}
+        if len(kinds) > 1 and name not in parts[0].dims:
+            parts = [part.assign({name: _with_nan(part.variables[name])}) for part in parts]
     parts = _with_scalars_spread(parts, shared)
     if len(parts[0].dims) == 1 and all(len(part.variables) == len(shared) for part in parts):
         return xarray.concat(parts, next(iter(parts[0].dims)), compat="equals", **_HOW)
@@ -37,6 +41,15 @@ def join(parts: Sequence[Any], label: str) -> Any:
             )
             break
     return whole
+
+
+def _with_nan(variable: Any) -> Any:
+    """Integers as floats, since their fill value is not that of the other files."""
+    fill = fill_value(variable.attrs, variable.dtype)
+    if fill is None or variable.dtype.kind not in "iu":
+        return variable
+    attributes = {key: value for key, value in variable.attrs.items() if key != "_FillValue"}
+    return xarray.Variable(variable.dims, variable.where(variable != fill).data, attributes)
 
 
 def _rounded_alike(parts: Sequence[Any], name: Hashable) -> list[Any]:

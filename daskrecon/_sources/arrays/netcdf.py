@@ -35,10 +35,12 @@ def open_netcdf(data: Any, request: Request) -> Any:
     from daskrecon._sources.arrays.netcdf_file import open_file
 
     files = netcdf_files(data, request.storage_options)
+    if len(files) == 1:
+        return open_file(files[0], request)
     with ExitStack() as stack:
         parts = [stack.enter_context(open_file(file, request)) for file in files]
         try:
-            whole = join(parts, files[0].label) if len(parts) > 1 else parts[0]
+            whole = join(parts, files[0].label)
         except (ValueError, TypeError) as error:
             raise DataError(
                 f"{files[0].label} and the other files do not fit together: {error}"

@@ -5,8 +5,9 @@ import os
 import shutil
 import tempfile
 import uuid
+import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,12 +21,7 @@ from xarray.coding.variables import lazy_elemwise_func
 from daskrecon._errors import DataError, require
 from daskrecon._schema.request import Request
 from daskrecon._sources.arrays.datasets import chunked
-from daskrecon._sources.arrays.encoding import (
-    DEFAULT_FILLS,
-    Encoding,
-    from_attributes,
-    with_default_fill,
-)
+from daskrecon._sources.arrays.encoding import Encoding, fill_value, from_attributes
 from daskrecon._sources.arrays.groups import one_dataset
 from daskrecon._storage.base import Place, RangeFile
 from daskrecon._storage.folder import Folder
@@ -34,30 +30,26 @@ _GAP_ATTRIBUTES = {"_FillValue", "missing_value", "valid_range", "valid_min", "v
 _PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 
 
-@contextmanager
-def open_file(file: Place, request: Request) -> Iterator[Any]:
+def open_file(file: Place, request: Request) -> Any:
     """Its arrays are Dask arrays, which any worker can read for itself."""
-    with _errors_of(file):
-        store = _store(file)
-    with closing(store):
-        with _errors_of(file):
+    # xarray adds to the process's warning filters whenever it decodes.
+    with ExitStack() as stack, warnings.catch_warnings():
+        try:
+            store = stack.enter_context(_store(file))
             dataset = one_dataset(dict(_groups(store, file, "/")), request, file.label)
+        except DataError:
+            raise
+        except (OSError, ValueError, OverflowError) as error:
+            cause = file.redact(str(error))
+            raise DataError(f"{file.label} cannot be read as netCDF: {cause}") from None
         for name, variable in dataset.variables.items():
-            if variable.ndim and name not in dataset.indexes:
+            if not variable.ndim:
+                variable.load()
+            elif name not in dataset.indexes:
                 # A name drawn at random is left out of fingerprints, which use the file's stamp.
                 variable.data = chunked(variable, f"netcdf-{uuid.uuid4().hex}").data
-        yield dataset
-
-
-@contextmanager
-def _errors_of(file: Place) -> Iterator[None]:
-    try:
-        yield
-    except DataError:
-        raise
-    except (OSError, ValueError, OverflowError) as error:
-        cause = file.redact(str(error))
-        raise DataError(f"{file.label} cannot be read as netCDF: {cause}") from None
+        dataset.set_close(stack.pop_all().close)
+    return dataset
 
 
 def _store(file: Place) -> Any:
@@ -105,35 +97,26 @@ def _groups(root: Any, file: Place, path: str) -> Iterator[tuple[str, Any]]:
     # The library reads zeros beyond the end of a classic file.
     if str(store.format).startswith("NETCDF3") and raw.nbytes > _size(file):
         raise DataError(f"{file.label} is truncated: its variables take {raw.nbytes:,} bytes")
-    variables = {
-        name: _marked(f"{name!r} in {file.label}", variable, _is_filled(store, name, variable))
-        for name, variable in raw.variables.items()
-    }
-    yield path, _decoded(xarray.Dataset(variables, attrs=raw.attrs), raw)
+    variables = {name: _marked(variable) for name, variable in raw.variables.items()}
+    yield path, _decoded(xarray.Dataset(variables, attrs=raw.attrs))
     for name in list(store.ds.groups):
         yield from _groups(root, file, f"{path.rstrip('/')}/{name}")
 
 
-def _is_filled(store: Any, name: Any, variable: Any) -> bool:
-    """Whether the default fill value applies. For bytes it does only where they are prefilled."""
-    if variable.dtype.str[1:] not in ("i1", "u1"):
-        return True
-    stored = store.ds.variables[name]
-    if isinstance(store, H5NetCDFStore):
-        return bool(stored._h5ds.fillvalue)
-    with NETCDF4_PYTHON_LOCK:
-        return stored.get_fill_value() is not None
-
-
-def _marked(label: str, variable: Any, filled: bool) -> Any:
+def _marked(variable: Any) -> Any:
     """The stored variable with every kind of gap as its _FillValue, the kind that xarray knows."""
     dtype = variable.dtype
     if dtype.kind not in "iuf":
         return variable
-    stated = with_default_fill(variable.attrs, dtype) if filled else variable.attrs
-    encoding = from_attributes(label, dtype, stated)[1]
+    if _is_count(variable) and not _GAP_ATTRIBUTES & set(variable.attrs):
+        return variable  # it stays integer, and its default fill is found when rows are read
+    stated = variable.attrs | {"_FillValue": fill_value(variable.attrs, dtype)}
+    try:
+        encoding = from_attributes("", dtype, stated)[1]
+    except DataError:  # its packing is unreadable, which matters only if it is used
+        return variable
     attributes = {key: value for key, value in variable.attrs.items() if key not in _GAP_ATTRIBUTES}
-    fill, data = _fill_value(encoding, dtype), variable._data
+    fill, data = _gap(encoding, dtype), variable._data
     small = not variable.ndim or isinstance(variable, xarray.IndexVariable)
     if fill is not None and (not small or encoding.gaps(variable.values).any()):
         attributes["_FillValue"] = fill
@@ -141,15 +124,14 @@ def _marked(label: str, variable: Any, filled: bool) -> Any:
     return xarray.Variable(variable.dims, data, attributes, variable.encoding)
 
 
-def _fill_value(encoding: Encoding, dtype: np.dtype[Any]) -> Any:
+def _gap(encoding: Encoding, dtype: np.dtype[Any]) -> Any:
     """A stored value that is no data; None if they all are."""
     if dtype.kind == "f":
         return dtype.type(np.nan)
-    if dtype.itemsize == 8:  # the same in every file, since these are joined as they are stored
-        return dtype.type(DEFAULT_FILLS[dtype.str[1:]])
     held = np.iinfo(dtype)
     masks = [int(mask) for mask in encoding.masks if abs(mask) < 2**held.bits]
-    candidates = np.array([*masks, held.min, held.max, -1, 0]).astype(dtype)
+    bits = [value % 2**held.bits for value in (*masks, held.min, held.max, -1, 0)]
+    candidates = np.array(bits, f"u{dtype.itemsize}").astype(dtype)
     return next(iter(candidates[encoding.gaps(candidates)]), None)
 
 
@@ -158,8 +140,12 @@ def _filled(encoding: Encoding, fill: Any, stored: Any) -> Any:
     return np.where(encoding.gaps(stored), fill, stored)
 
 
-def _decoded(marked: Any, raw: Any) -> Any:
-    masked = {name: not _stays_integer(name, variable) for name, variable in raw.variables.items()}
+def _decoded(marked: Any) -> Any:
+    # A float cannot hold a 64-bit id, so that keeps its _FillValue until rows are read.
+    masked: Any = {
+        name: not (_is_count(variable) and variable.dtype.itemsize == 8)
+        for name, variable in marked.variables.items()
+    }
     decode = functools.partial(xarray.decode_cf, marked, mask_and_scale=masked, decode_coords="all")
     try:
         return decode()
@@ -169,10 +155,7 @@ def _decoded(marked: Any, raw: Any) -> Any:
     return decode(decode_times=False)
 
 
-def _stays_integer(name: Any, variable: Any) -> bool:
-    """Counts and ids keep their type. Their _FillValue is applied when rows are read."""
-    if variable.dtype.kind not in "iu" or _PACKING & set(variable.attrs) or name in variable.dims:
-        return False
-    kind = from_attributes(name, variable.dtype, variable.attrs)[0]
-    has_gaps = bool(_GAP_ATTRIBUTES & set(variable.attrs))
-    return kind == "number" and (variable.dtype.itemsize == 8 or not has_gaps)
+def _is_count(variable: Any) -> bool:
+    """Whether its values are the stored integers themselves."""
+    is_time = "since" in str(variable.attrs.get("units"))
+    return variable.dtype.kind in "iu" and not is_time and not _PACKING & set(variable.attrs)

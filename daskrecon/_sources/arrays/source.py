@@ -152,7 +152,7 @@ class ArraySource(Source):
                 values = micro.astype("M8[us]" if variable.kind == "time" else "m8[us]")
         elif values.dtype.kind in "iu" and variable.encoding == Encoding(variable.encoding.masks):
             gaps = variable.encoding.gaps(values)
-            values = np.where(gaps, None, values) if gaps.any() else values
+            values = np.where(gaps, np.array(None), values) if gaps.any() else values
         elif variable.encoding != Encoding() and values.dtype.kind in "iuf":
             values = variable.encoding.decode(values)
         absent = [axis for axis in range(len(box)) if axis not in axes]

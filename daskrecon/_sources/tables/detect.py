@@ -2,11 +2,12 @@
 
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
 
+from daskrecon._storage.base import Place
 from daskrecon._storage.locate import is_url, path_of, place
 
 PARQUET = (".parquet", ".parq", ".pq")
@@ -70,19 +71,15 @@ def is_table(data: object, options: Mapping[str, Any] | None = None) -> bool:
     if not is_url(path):
         local = Path(path).expanduser()
         if local.is_dir():
-            return _holds_tables(local)
+            return _holds_tables(place(data, options))
         if local.is_file():
             if compression == "zip":
                 return _zips_a_table(local)
             return suffix not in _ARRAY_FILES and local.name not in _ZARR_MARKS
     if suffix in PARQUET + TEXT + WORKBOOK + JSON or ("*" in path and suffix != ".zarr"):
         return True
-    if suffix == ".zarr" or not is_url(path) or path.startswith("http") or "::" in path:
-        return False
-    inside = place(data, options).children("")
-    if any(mark in inside for mark in _ZARR_MARKS):
-        return False
-    return DELTA_LOG in inside or any(suffixes(name)[0] in PARQUET for name in inside)
+    folder = is_url(path) and suffix != ".zarr" and not compression
+    return folder and _holds_tables(place(data, options))
 
 
 def is_table_output(out: object) -> bool:
@@ -92,13 +89,22 @@ def is_table_output(out: object) -> bool:
     return out == "-" or suffixes(os.fsdecode(out))[0] in PARQUET + TEXT + WORKBOOK
 
 
-def _holds_tables(folder: Path) -> bool:
-    for _, _, names in os.walk(folder):
-        if any(mark in names for mark in _ZARR_MARKS):
+def _holds_tables(folder: Place) -> bool:
+    """Whether a table's files lie nearer to the top of the folder than any zarr store."""
+    for name in _by_depth(folder):
+        if name.rpartition("/")[2] in _ZARR_MARKS:
             return False
-        if any(suffixes(name)[0] in (*PARQUET, *JSON, ".csv", ".tsv") for name in names):
+        if name == DELTA_LOG or suffixes(name)[0] in (*PARQUET, *JSON, ".csv", ".tsv"):
             return True
     return False
+
+
+def _by_depth(folder: Place) -> Iterator[str]:
+    """The names at the top, and only then, since it may be long, the listing of all files."""
+    top = folder.children("")
+    yield from sorted(top, key=lambda name: name not in _ZARR_MARKS)
+    below = folder.files() if top else {}
+    yield from sorted(below, key=lambda name: (name.count("/"), not name.endswith(_ZARR_MARKS)))
 
 
 def _zips_a_table(path: Path) -> bool:

@@ -7,8 +7,8 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import IO, Any, cast
@@ -20,6 +20,7 @@ import pyarrow as pa
 from daskrecon._errors import DataError
 from daskrecon._schema.names import listing
 from daskrecon._sources.tables.detect import (
+    DELTA_LOG,
     JSON,
     PARQUET,
     TEXT,
@@ -134,18 +135,36 @@ def find_files(given: Any, storage_options: Mapping[str, Any] | None) -> list[Fi
     whole, found = place(given, storage_options), dict(expand(given, storage_options))
     if "" in found:
         return [File(whole)]
-    for name in found:
-        if name.startswith(".hoodie/") or name.endswith(".metadata.json"):
-            raise DataError(
-                f"{whole.label} is an Iceberg or Hudi table, whose files include deleted rows; "
-                "read it with its own library, and pass the frame"
-            )
+    if any(name.startswith(".hoodie/") or name.endswith(".metadata.json") for name in found):
+        raise _with_deleted_rows(whole)
     names = [name for name in found if _is_visible(name)]
     if whole.children(""):
         names = _of_one_format(names, PARQUET + TEXT + JSON)
     if not names:
         raise DataError(f"there are no table files at {whole.label}")
     return [File(found[name], _partition(name)) for name in names]
+
+
+def delta_table_around(files: Sequence[File]) -> Place | None:
+    """The folder of the Delta table that some of these Parquet files lie in."""
+    folders = {folder.address: folder for file in files for folder in file.place.parents()}
+    for address, folder in folders.items():
+        if "=" in address.rpartition("/")[2]:  # a partition
+            continue
+        with suppress(OSError):  # the folders above need not be open to us
+            if folder.children(DELTA_LOG):
+                return folder
+            metadata = folder.children("metadata") if f"{address}/data" in folders else ()
+            if folder.children(".hoodie") or any(n.endswith(".metadata.json") for n in metadata):
+                raise _with_deleted_rows(folder)
+    return None
+
+
+def _with_deleted_rows(folder: Place) -> DataError:
+    return DataError(
+        f"{folder.label} is an Iceberg or Hudi table, whose files include deleted rows; "
+        "read it with its own library, and pass the frame"
+    )
 
 
 def _of_one_format(names: list[str], allowed: tuple[str, ...]) -> list[str]:

@@ -12,7 +12,7 @@ from daskrecon._schema.names import find
 from daskrecon._schema.request import Request
 from daskrecon._sources.tables import streams
 from daskrecon._sources.tables.detect import DELTA_LOG, TEXT, library, suffixes
-from daskrecon._sources.tables.files import File, find_files
+from daskrecon._sources.tables.files import File, delta_table_around, find_files
 from daskrecon._sources.tables.table import Batch, Table
 from daskrecon._storage.locate import place
 
@@ -27,18 +27,28 @@ def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
     if type(data).__name__ == "LazyFrame":
         return streams.of_lazy_frame(data)
     if source == "deltalake":
-        return streams.of_delta(data)
+        from daskrecon._sources.tables.delta import of_table
+
+        return of_table(data)
     if source == "pyarrow" and hasattr(data, "scanner"):
-        return streams.of_dataset(data, "the Arrow dataset")
+        from daskrecon._sources.tables.fragments import of_dataset
+
+        return of_dataset(data)
     if source is not None:
         from daskrecon._sources.tables.frames import FrameTable, from_arrow
 
         return FrameTable(data) if source == "pandas" else from_arrow(data)
     whole = place(data, request.storage_options)
     if suffixes(whole.address)[0] not in TEXT and DELTA_LOG in whole.children(""):
-        return streams.of_delta(None, whole, request.storage_options)
+        from daskrecon._sources.tables.delta import of_folder
+
+        return of_folder(whole, request.storage_options)
     files, label = find_files(data, request.storage_options), whole.label
     if files[0].format() == "parquet":
+        if (folder := delta_table_around(files)) is not None:
+            from daskrecon._sources.tables.delta import of_files
+
+            return of_files(files, folder, request.storage_options, label)
         from daskrecon._sources.tables.parquet import ParquetTable
 
         return ParquetTable(files, label)

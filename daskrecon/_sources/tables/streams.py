@@ -1,4 +1,4 @@
-"""Tables that come as a stream of Arrow batches: lazy frames, Delta Lake and JSON Lines."""
+"""Tables that come as a stream of Arrow batches: lazy frames, filtered datasets and JSON Lines."""
 
 import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,11 +8,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from daskrecon._errors import DataError, require
+from daskrecon._errors import DataError
 from daskrecon._sources.tables.files import File
 from daskrecon._sources.tables.rows import block_rows
 from daskrecon._sources.tables.table import Batch, Table, distinct_names
-from daskrecon._storage.base import Place
 
 _JSON_BYTES = 4 << 20
 
@@ -53,25 +52,6 @@ def of_dataset(dataset: Any, label: str) -> Table:
         return dataset.to_batches(columns=names, batch_readahead=1, fragment_readahead=1)
 
     return StreamedTable(label, dataset.schema, read)
-
-
-def of_delta(
-    table: Any, folder: Place | None = None, options: Mapping[str, Any] | None = None
-) -> Table:
-    """The live rows of a `DeltaTable`, or with None of the one in a folder."""
-    label = "the DeltaTable" if folder is None else folder.label
-    try:
-        deltalake = require("deltalake", "delta", f"the Delta Lake table {label}")
-    except ImportError as error:
-        raise DataError(str(error)) from None
-    try:
-        if folder is not None:
-            texts = {key: str(value) for key, value in (options or {}).items()}
-            table = deltalake.DeltaTable(folder.address, storage_options=texts or None)
-        return of_dataset(table.to_pyarrow_dataset(), label)
-    except (deltalake.exceptions.DeltaError, OSError, ValueError) as error:
-        cause = str(error) if folder is None else folder.redact(str(error))
-        raise DataError(f"cannot read the Delta Lake table {label}: {cause}") from None
 
 
 def of_json_lines(file: File) -> Table:
