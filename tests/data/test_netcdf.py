@@ -201,6 +201,28 @@ def test_a_file_a_day(tmp_path, declared):
     assert schema.feature_names == ("time", "latitude", "longitude")
 
 
+def test_a_file_a_day_in_a_model_calendar_with_bounds(tmp_path):
+    time = {"units": "days since 1970-01-01", "calendar": "360_day", "bounds": "ends"}
+    days = [
+        xr.Dataset(
+            {"y": ("x", [day, day + 0.5]), "ends": ("side", [day, day + 1])},
+            {"x": [1.0, 2], "time": ((), day, time)},
+        )
+        for day in (0.0, 1.0, 2.0)
+    ]
+    X = [[86_400 * day, x] for day in range(3) for x in (1, 2)]
+    schema = assert_reads(files(tmp_path, days), X, np.arange(6) / 2)
+    assert_reads(tmp_path / "8.nc", X[2:4], [1, 1.5], schema=schema)
+
+
+def test_packing_that_is_no_number_matters_only_where_it_is_used(tmp_path):
+    packed = ("n", np.int16([1, 2]), {"scale_factor": "N/A"})
+    xr.Dataset({"x": ("n", [1, 2]), "y": ("n", [3, 4]), "z": packed}).to_netcdf(tmp_path / "a.nc")
+    assert_reads(tmp_path / "a.nc", [[1], [2]], [3, 4], features=["x"])
+    with pytest.raises(DataError, match="scale_factor or add_offset of 'z' is not a number"):
+        read(tmp_path / "a.nc")
+
+
 def test_files_of_one_day_and_level_or_one_tile(tmp_path):
     field = weather((2, 4, 4))
     for name, pieces in [("rows", range(4)), ("tiles", [slice(2), slice(2, 4)])]:

@@ -138,7 +138,7 @@ def plain_variable(name: str, data: Any, client: Any) -> Variable:
         array = np.asarray(data) if isinstance(data, np.matrix) else np.asanyarray(data)
     except ValueError:
         raise DataError(f"the rows of {name} have different lengths") from None
-    if array.ndim == 0 and array.dtype == object:
+    if array.ndim == 0 and array.dtype == object and array is not data:
         raise DataError(
             f"{name} is a {type(data).__name__}; pass an array, a DataFrame, an xarray Dataset, "
             "or the path of a zarr store or a table"

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import uuid
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -76,18 +77,21 @@ class _Classic:
     file: Place = field(compare=False)
 
 
-@functools.lru_cache(maxsize=8)
-def _copy(remote: _Classic) -> tempfile.TemporaryDirectory[str]:
-    """A folder with this process's copy, which goes when it drops out of the cache."""
-    folder = tempfile.TemporaryDirectory(prefix="daskrecon-")
-    with remote.file.open() as source, open(os.path.join(folder.name, "copy.nc"), "wb") as copy:
-        shutil.copyfileobj(source, copy)
-    return folder
+class _Copy:
+    """A temporary file, which goes when this object does."""
+
+    def __init__(self, remote: _Classic) -> None:
+        descriptor, self.path = tempfile.mkstemp(".nc", "daskrecon-")
+        weakref.finalize(self, os.remove, self.path)
+        with open(descriptor, "wb") as copy, remote.file.open() as source:
+            shutil.copyfileobj(source, copy)
+
+
+_recent_copy = functools.lru_cache(maxsize=8)(_Copy)
 
 
 def _open_copy(remote: _Classic, mode: Any) -> Any:
-    folder = _copy(remote)
-    return netCDF4.Dataset(os.path.join(folder.name, "copy.nc"), mode)
+    return netCDF4.Dataset(_recent_copy(remote).path, mode)
 
 
 def _groups(root: Any, file: Place, path: str) -> Iterator[tuple[str, Any]]:
@@ -141,11 +145,7 @@ def _filled(encoding: Encoding, fill: Any, stored: Any) -> Any:
 
 
 def _decoded(marked: Any) -> Any:
-    # A float cannot hold a 64-bit id, so that keeps its _FillValue until rows are read.
-    masked: Any = {
-        name: not (_is_count(variable) and variable.dtype.itemsize == 8)
-        for name, variable in marked.variables.items()
-    }
+    masked: Any = {name: not _stays_stored(own) for name, own in marked.variables.items()}
     decode = functools.partial(xarray.decode_cf, marked, mask_and_scale=masked, decode_coords="all")
     try:
         return decode()
@@ -153,6 +153,12 @@ def _decoded(marked: Any) -> Any:
         if "time units" not in str(error):
             raise
     return decode(decode_times=False)
+
+
+def _stays_stored(variable: Any) -> bool:
+    """Whether it is decoded only as rows are read: xarray rounds 64-bit ids, and fails on text."""
+    worded = any(isinstance(variable.attrs.get(key), str) for key in ("scale_factor", "add_offset"))
+    return worded or (_is_count(variable) and variable.dtype.itemsize == 8)
 
 
 def _is_count(variable: Any) -> bool:
