@@ -98,7 +98,7 @@ def _stored_names(table: Any) -> dict[str, str]:
 def _fragments(
     table: Any, label: str, only: set[str] | None = None
 ) -> Iterator[Callable[[], Fragment]]:
-    """For each live file, or for those whose paths are among `only`."""
+    """Calls that each give the fragment of a live file, among the paths `only` if given."""
     stored, logical = _stored_names(table), pa.schema(table.schema().to_arrow())
     fields = dict(zip(logical.names, map(pa.field, stored.values(), logical.types), strict=True))
     log = pa.table(table.get_add_actions())
@@ -142,8 +142,8 @@ def _partition(values: Mapping[str, Any], fields: Mapping[str, Any]) -> Any:
     expression = ds.scalar(True)
     for name, value in values.items():
         column = ds.field(fields[name].name)
-        is_value = (
-            column.is_null() if value is None else column == pa.scalar(value, fields[name].type)
-        )
-        expression &= is_value
+        if value is None:
+            expression &= column.is_null()
+        else:
+            expression &= column == pa.scalar(value, fields[name].type)
     return expression
