@@ -233,7 +233,7 @@ class ReconstructionClassifier(ClassifierMixin, _Estimator):
             return found
         # A class whose rows were all dropped, or all have weight 0, is not in the model.
         result = np.repeat(0 * found[:, :1], len(self.classes_), axis=1)
-        result[:, self.classes_.searchsorted(self.model_.classes)] = found
+        result[:, np.isin(self.classes_, np.asarray(self.model_.classes))] = found
         return result
 
     def predict(self, X: Any) -> Any:

@@ -86,7 +86,5 @@ def _variable(name: str, values: Array, dims: tuple[str, ...]) -> Variable:
             raise DataError(f"{name!r} has no value to spare for its gaps; write Parquet")
         values, attributes = np.ma.filled(values, fill), {"_FillValue": fill}
     elif np.ma.is_masked(values):
-        values = np.ma.filled(
-            values, np.array("nan" if values.dtype.kind == "f" else "", values.dtype)
-        )
+        values = np.ma.filled(values, values.dtype.type("nan" if values.dtype.kind == "f" else ""))
     return Variable(name, MemoryReader(np.asarray(values)), dims, attributes=attributes)

@@ -122,7 +122,7 @@ def _take(joined: Any, first: int, output: Output) -> Any:
 
 def _of_source(source: Source, data: Any, mapper: _Mapper) -> Any:
     """The results (*shape, width), as a Dask array unless the data is a table or in memory."""
-    shape = (source.n_rows,)
+    shape: tuple[int, ...] = (source.n_rows,)
     if isinstance(source, ArraySource):
         shape = source.shape
         # A grid's coordinates are in memory even if nothing else is.

@@ -61,7 +61,7 @@ def select(
     outputs = [outputs[j] for j in selector.target_order([pick.name for pick in outputs])]
 
     builder = _FieldList(frame, request, by_position=not selector.by_name)
-    found = builder.add("X", picks, model and _known(model, picks, selector.by_name))
+    found = builder.add("X", picks, _known(model, picks, selector.by_name) if model else ())
     responses = builder.add("y", outputs)
     if offset is not None:
         builder.add("offset", [Pick(frame.fit(offset), offset.name)])
@@ -230,7 +230,7 @@ class _FieldList:
         self.readers: list[Reader] = []
 
     def add(
-        self, role: Role, picks: Sequence[Pick], known: Sequence[Column] | None = None
+        self, role: Role, picks: Sequence[Pick], known: Sequence[Column] = ()
     ) -> list[Column]:
         """Add the picks as consecutive columns, encoded as `known` says or as they come."""
         groups: dict[object, tuple[Field, Reader, list[int], list[int]]] = {}
