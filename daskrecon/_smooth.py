@@ -1,5 +1,6 @@
 """`smooth`: a curve through one-dimensional data by finite difference penalisation."""
 
+import datetime
 import math
 from dataclasses import dataclass, field
 from numbers import Real
@@ -134,6 +135,9 @@ def _numbers(name: str, values: ArrayLike, known: Column | None = None) -> tuple
     """What the values are, and they as a float64 scalar or vector with NaN for a gap."""
     if getattr(values, "shape", ())[1:] == (1,) and hasattr(values, "columns"):
         values = values[values.columns[0]]  # type: ignore[index, call-overload]
+    if isinstance(values, datetime.date | datetime.timedelta):
+        column, array = read_column([values], name, known)
+        return column, array.reshape(())
     column, array = read_column(values, name, known)
     if array.shape[1:] not in ((), (1,)):
         raise DataError(

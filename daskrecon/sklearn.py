@@ -21,6 +21,7 @@ from daskrecon._maths.trend import TrendOption
 from daskrecon._schema.request import Output
 from daskrecon._sources import tables
 from daskrecon._sources.open import read_column
+from daskrecon._sources.tables.table import distinct_names
 
 require("sklearn", "sklearn", "daskrecon.sklearn")
 
@@ -80,8 +81,9 @@ class _Estimator(BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
         X = self._inputs(X, reset=True)
-        # Every column of a frame is an input, even one that looks like its index or like y.
-        names = getattr(self, "feature_names_in_", X.columns if tables.library(X) else None)
+        names = getattr(self, "feature_names_in_", None)
+        if tables.library(X):  # every column is an input, even one that looks like an index or y
+            names = distinct_names(X.columns if names is None else names, "X")
         target, family = self._target(y)
         self.model_ = fit(
             X,
@@ -105,6 +107,7 @@ class _Estimator(BaseEstimator):
 
     def _inputs(self, X: Any, reset: bool) -> Any:
         """X itself, once it has passed scikit-learn's checks of its shape and its names."""
+        X = X.collect() if type(X).__name__ == "LazyFrame" else X
         if tables.library(X) is not None and tables.is_installed():
             # scikit-learn would count the rows of a Dask DataFrame, and takes no names from it.
             columns = X._meta if tables.library(X) == "dask" else X
@@ -118,6 +121,8 @@ class _Estimator(BaseEstimator):
         if len(columns.shape) != 2:
             raise ValueError(f"X must have two dimensions, not the shape {columns.shape}")
         validation.validate_data(self, columns, reset=reset, skip_check_array=True)
+        if tables.library(X) == "pandas" and not hasattr(self, "feature_names_in_"):
+            return X.set_axis([f"x{j}" for j in range(X.shape[1])], axis=1)
         return X
 
     def _predict(self, X: Any, return_std: bool = False) -> list[Any]:

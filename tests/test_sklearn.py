@@ -5,6 +5,8 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -170,3 +172,92 @@ def test_an_absent_package_names_its_extra(monkeypatch, module, needs, extra):
     monkeypatch.delitem(sys.modules, f"daskrecon.{module}", raising=False)
     with pytest.raises(ImportError, match=rf"\[{extra}\]"):
         __import__(f"daskrecon.{module}")
+
+
+def mixed(rows):
+    X, y = rows
+    frame = pd.DataFrame({"a": X[:, 0], "site": np.tile(["n", "s"], 100), "b": X[:, 1]})
+    return frame, y + 3 * (frame["site"] == "s").to_numpy()
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pl.from_pandas,
+        lambda frame: pl.from_pandas(frame).cast({"site": pl.Categorical}),
+        lambda frame: pl.from_pandas(frame).lazy(),
+        pa.Table.from_pandas,
+        pd.DataFrame.to_numpy,
+        lambda frame: frame.set_axis(range(3), axis=1),
+    ],
+)
+def test_any_container_gives_the_model_of_fit(rows, form):
+    frame, y = mixed(rows)
+    expected = daskrecon.fit(frame, y, **QUICK).predict(frame)
+    found = ReconstructionRegressor(**QUICK).fit(form(frame), y).predict(form(frame))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "names", [["", "a  b"], ["index", "y"], [("a", 1), ("a", 2)], [7, 3]], ids=str
+)
+@pytest.mark.filterwarnings("ignore:X has feature names")
+def test_every_column_is_an_input_whatever_its_name(rows, names):
+    X, y = np.c_[range(200), rows[0][:, 0]], rows[1]
+    frame, of_array = pd.DataFrame(X, columns=names), ReconstructionRegressor(**QUICK).fit(X, y)
+    for estimator in (of_array, clone(of_array).fit(frame, y)):
+        np.testing.assert_allclose(estimator.predict(frame), of_array.predict(X), rtol=1e-7)
+
+
+def test_an_ignored_column_of_text_is_never_read(rows):
+    X, y = rows
+    frame = pd.DataFrame({"a": X[:, 0], "name": [f"unit {i}" for i in range(200)], "b": X[:, 1]})
+    expected = daskrecon.fit(X, y, **QUICK).predict(X)
+    for data, key in ((frame, "name"), (pl.from_pandas(frame), "name"), (frame.to_numpy(), 1)):
+        estimator = ReconstructionRegressor(inputs={key: "ignore"}, **QUICK).fit(data, y)
+        np.testing.assert_allclose(estimator.predict(data), expected, rtol=1e-7)
+
+
+def test_masked_cells_are_gaps(rows):
+    X, y = (np.ma.masked_greater(values, 0.95) for values in (rows[0], rows[1] / 2))
+    estimator = ReconstructionRegressor(missing="drop", **QUICK).fit(X, y)
+    assert estimator.model_.n_dropped == np.sum(X.mask.any(axis=1) | y.mask) > 0
+    np.testing.assert_array_equal(np.isnan(estimator.predict(X)), X.mask.any(axis=1))
+
+
+def test_a_frame_of_numbers_needs_no_arrow(rows, monkeypatch):
+    monkeypatch.setattr("daskrecon._sources.tables.is_installed", lambda: False)
+    monkeypatch.setattr("daskrecon._sources.tables.open_table", None)
+    frame = pd.DataFrame(rows[0], columns=["a", "b"])
+    estimator = ReconstructionRegressor(**QUICK).fit(frame, pd.Series(rows[1]))
+    assert estimator.model_.feature_names == ("a", "b")
+    assert estimator.score(frame, rows[1]) > 0.9
+
+
+@pytest.mark.parametrize(
+    "labels", [[1, 2, 5], ["01", "1.1", "1.10"], [False, True], [" no", "yes "]], ids=str
+)
+@pytest.mark.parametrize("form", [list, pd.array, pd.Categorical, pl.Series, pd.Series])
+def test_the_classifier_and_its_saved_model_give_labels_and_gaps(rows, labels, form, tmp_path):
+    X = rows[0].copy()
+    y = [None, *(labels[i] for i in (len(labels) * X[1:, 0]).astype(int))]
+    X[1, 1] = np.nan
+    classifier = ReconstructionClassifier(missing="drop", tune="none", penalty=1e-4, **QUICK)
+    assert classifier.fit(X, form(y)).classes_.tolist() == labels
+    assert classifier.model_.n_dropped == 2
+    found = classifier.predict(X)
+    assert found[1] is None
+    assert np.isnan(classifier.predict_proba(X)[1]).all()
+    assert np.mean(found[2:] == y[2:]) > 0.9
+    classifier.model_.save(tmp_path / "model")
+    assert daskrecon.load(tmp_path / "model").predict_class(X).tolist() == found.tolist()
+    with pytest.raises(ValueError, match="missing value"):
+        classifier.set_params(missing="raise").fit(rows[0], form(y))
+
+
+def test_a_class_without_weight_has_no_probability(rows):
+    y = np.array(["a", "b", "c"])[(3 * rows[0][:, 0]).astype(int)]
+    classifier = ReconstructionClassifier(tune="none", penalty=1e-4, **QUICK)
+    found = classifier.fit(rows[0], y, y != "b").predict_proba(rows[0])
+    assert not found[:, 1].any()
+    assert (found[y == "c", 2] > 0.5).all()

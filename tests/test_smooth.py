@@ -1,11 +1,13 @@
 from dataclasses import FrozenInstanceError
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline, make_smoothing_spline
 
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, DataWarning
 from daskrecon._smooth import smooth
 from daskrecon.datasets import damped_cosine
 
@@ -171,3 +173,20 @@ def test_bad_data_is_named(x, y, message):
 def test_bad_penalty_is_named(penalty):
     with pytest.raises(ValueError, match="penalty must be"):
         smooth([1, 2, 3], [1, 2, 3], penalty)
+
+
+def test_columns_are_read_as_fit_reads_them():
+    zoned = pd.Series(pd.date_range("2023-03-11", periods=60, freq="h", tz="America/Denver"))
+    seconds, y = [time.timestamp() for time in zoned], np.sin(np.arange(60) / 9)
+    expected = smooth(seconds, y).predict(seconds)
+    forms = [pd.Index, list, pl.from_pandas, pd.Series.to_frame, lambda t: t.astype(str)]
+    for times in (zoned, *(form(zoned) for form in forms)):
+        curve = smooth(times, pd.array(y))
+        assert_allclose(curve.knots, seconds)
+        assert_allclose(curve.predict(times), expected)
+    curve = smooth(zoned, y)
+    assert curve.predict(zoned[5]) == pytest.approx(expected[5])
+    with pytest.warns(DataWarning, match="read as America/Denver"):
+        assert_allclose(curve.predict(zoned.dt.tz_localize(None)), expected)
+    days = pd.period_range("1970-01-01", periods=60, freq="D")
+    assert_allclose(smooth(days, y).knots, 86_400 * np.arange(60))

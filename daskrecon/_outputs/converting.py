@@ -14,7 +14,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 
-from daskrecon._errors import DataError, Message, note_to_json, warn
+from daskrecon._errors import DataError, Message, note_to_json, option, warn
 from daskrecon._progress import Progress
 from daskrecon._schema.columns import Column
 from daskrecon._schema.names import find
@@ -72,6 +72,13 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
     decoders = [survey.decoder(use) for use in uses if use.name not in problems]
     if not decoders:
         raise DataError(next(iter(problems.values()), f"{table.label} has no columns"))
+
+    for name in (decoder.name for decoder in decoders if decoder.kind == "number"):
+        if text := survey.padded(name):
+            warn(
+                f"column {name!r} of {table.label} has texts such as {text!r}, which are stored as "
+                "numbers; if they are labels, list it in " + option("ReadOptions.categorical")
+            )
 
     scan, arrays = DecodedBatches(table, decoders, tolerant=True), _Arrays(group, decoders)
     with progress.stage("convert", 100, "%") as advance:

@@ -48,6 +48,8 @@ def _arrow(values: Any) -> Any:
 
 
 def _common(first: Any, second: Any) -> Any:
+    if {str(first), str(second)} == {"int64", "uint64"}:  # Arrow would choose int64
+        return pa.uint64()
     try:
         schemas = [pa.schema({"column": dtype}) for dtype in (first, second)]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]

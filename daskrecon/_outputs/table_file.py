@@ -22,7 +22,7 @@ from daskrecon._outputs.kept import Kept
 from daskrecon._outputs.stream import Results, in_row_order
 from daskrecon._schema.request import Output
 from daskrecon._sources.source import Source
-from daskrecon._sources.tables.decoder import is_text, plain
+from daskrecon._sources.tables.decoder import is_period, is_text, plain
 from daskrecon._sources.tables.detect import PARQUET, suffixes
 
 _SEPARATORS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
@@ -63,10 +63,18 @@ def write_table(
             on_rows(piece.stop - piece.start)
 
 
+def _writable(column: Any) -> Any:
+    """Arrow would write periods and durations as bare counts, and cannot write lists."""
+    if pa.types.is_nested(column.type):
+        raise DataError(f"a column of type {column.type} cannot be kept in text; write Parquet")
+    if is_period(column) or pa.types.is_duration(column.type):
+        values = column.to_pandas()
+        column = pa.array(values.map(str), pa.string(), mask=values.isna().to_numpy())
+    return _inert(plain(column))
+
+
 def _inert(column: Any) -> Any:
     """Text that a spreadsheet would run gets an apostrophe before it."""
-    if pa.types.is_nested((column := plain(column)).type):
-        raise DataError(f"a column of type {column.type} cannot be kept in text; write Parquet")
     if not is_text(column):
         return column
     runs = pc.and_not(*(pc.match_substring_regex(column, one) for one in (_FORMULA, _NUMBER)))
@@ -100,7 +108,7 @@ def _text(sep: str, table: Any) -> bytes:
     sink = pa.BufferOutputStream()
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=sep)
     pyarrow.csv.write_csv(
-        pa.table([*map(_inert, table.columns)], table.schema.names), sink, options
+        pa.table([*map(_writable, table.columns)], table.schema.names), sink, options
     )
     return bytes(sink.getvalue())
 

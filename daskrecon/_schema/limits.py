@@ -10,6 +10,8 @@ MAX_INDICATORS = 100
 FEW_LEVELS = 12
 #: Classes of a target. Each has its own Gram matrix.
 MAX_CLASSES = 100
+#: From here on, float64 does not hold every integer.
+EXACT_INTEGERS = 2**53
 #: The decoded chunks that one task has to hold in order to read one row.
 MAX_CHUNK_BYTES = 1 << 30
 #: Chunks of one zarr array, each of which is looked up when it is opened.

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
-import pytest
 import pyarrow.dataset
+import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -49,7 +49,6 @@ CONTAINERS = {
     "workbook": _saved(".xlsx", lambda frame, path: frame.to_excel(path, index=False)),
     "arrow dataset": lambda frame, _: pyarrow.dataset.dataset(pa.Table.from_pandas(frame)),
     "dict of arrow": lambda frame, _: {name: pa.array(own) for name, own in frame.items()},
-    "zarr": _saved(".zarr", lambda f, path: _dataset(f).to_zarr(path, zarr_format=2)),
     "parquet": _saved(".parquet", pd.DataFrame.to_parquet),
     "json lines": _saved(
         ".jsonl", lambda f, path: f.to_json(path, orient="records", lines=True, date_format="iso")
@@ -58,6 +57,8 @@ CONTAINERS = {
     "converted": _saved(".zarr", lambda frame, path: daskrecon.convert(frame, path, read=READ)),
     "netcdf": _saved(".nc", lambda frame, path: _dataset(frame).to_netcdf(path)),
 }
+#: A group's arrays have no order of their own.
+EVERY = CONTAINERS | {"zarr": _saved(".zarr", lambda f, to: _dataset(f).to_zarr(to, zarr_format=2))}
 
 
 def table(seed):
@@ -79,7 +80,7 @@ def put(frame, root, names=CONTAINERS):
     found = {}
     for name in names:
         (root / name).mkdir(parents=True)
-        found[name] = CONTAINERS[name](frame, root / name)
+        found[name] = EVERY[name](frame, root / name)
     return found
 
 
@@ -101,7 +102,12 @@ def test_every_pairing_of_fit_and_predict_agrees(tmp_path):
             )
 
 
-WORDS = st.lists(st.text("abcé漢-,'", min_size=1, max_size=4).map("k{}".format), min_size=3, max_size=3, unique=True)
+WORDS = st.lists(
+    st.text("abcé漢-,'", min_size=1, max_size=4).map("k{}".format),
+    min_size=3,
+    max_size=3,
+    unique=True,
+)
 KINDS = {
     "float": lambda random, n: random.normal(0, 1000, n).round(3),
     "int": lambda random, n: random.integers(-50, 50, n),
@@ -132,11 +138,11 @@ def as_numbers(frame):
     return np.column_stack(parts).astype(float)
 
 
-@pytest.mark.parametrize("fitted", CONTAINERS)
+@pytest.mark.parametrize("fitted", EVERY)
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(frame=tables(), data=st.data())
 def test_a_random_table_gives_the_same_numbers_and_labels(fitted, frame, data, tmp_path_factory):
-    others = data.draw(st.permutations(list(CONTAINERS)))[:3]
+    others = data.draw(st.permutations(list(EVERY)))[:3]
     shuffled = frame[data.draw(st.permutations(list(frame)))]
     (rows,) = put(frame, tmp_path_factory.mktemp("fit"), [fitted]).values()
     options = {"family": "multinomial", "missing": "drop", "penalty": 0.01, **QUICK}

@@ -42,6 +42,8 @@ class Field:
     coded: bool = True
     #: For a category, whether a level that the model lacks becomes -1, and not an error.
     lenient: bool = False
+    #: What messages call its column.
+    what: str = ""
     #: The zone whose clocks its times show; "" for UTC.
     zone: str = ""
 
@@ -80,7 +82,7 @@ class Field:
         known = np.array([self.codes.get(value, -1) for value in distinct.tolist()])
         if (known < 0).any() and not self.lenient:
             raise DataError(
-                f"{self.name!r} has the level {distinct[known < 0][0]}, which the model has "
+                f"{self.what} has the level {distinct[known < 0][0]}, which the model has "
                 "not seen; fit again with rows that have it"
             )
         codes = np.full(values.shape, np.nan)

@@ -229,9 +229,7 @@ class _FieldList:
         self.fields: list[Field] = []
         self.readers: list[Reader] = []
 
-    def add(
-        self, role: Role, picks: Sequence[Pick], known: Sequence[Column] = ()
-    ) -> list[Column]:
+    def add(self, role: Role, picks: Sequence[Pick], known: Sequence[Column] = ()) -> list[Column]:
         """Add the picks as consecutive columns, encoded as `known` says or as they come."""
         groups: dict[object, tuple[Field, Reader, list[int], list[int]]] = {}
         columns = []

@@ -12,7 +12,7 @@ import numpy as np
 
 from daskrecon._digest import digest
 from daskrecon._errors import DataError, DataWarning, option
-from daskrecon._schema.limits import MAX_CHUNK_BYTES, MAX_COLUMNS, size_text
+from daskrecon._schema.limits import EXACT_INTEGERS, MAX_CHUNK_BYTES, MAX_COLUMNS, size_text
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.dask_arrays import DaskReader, HeldReader, Upstream
@@ -254,7 +254,7 @@ def _whole(values: Array, variable: Variable) -> Array:
     present = np.nan_to_num(values)
     if not np.array_equal(present, np.round(present)):
         return values
-    if np.abs(present).max() >= 2**53:
+    if np.abs(present).max() >= EXACT_INTEGERS:
         raise DataError(
             f"{variable.name!r} cannot be kept, since its numbers were rounded when it was "
             "converted; keep it from the table, or list it in " + option("ReadOptions.categorical")

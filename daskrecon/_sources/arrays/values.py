@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon._errors import DataError, option
 from daskrecon._schema.columns import Column
-from daskrecon._schema.limits import MAX_TEXT_CELLS
+from daskrecon._schema.limits import EXACT_INTEGERS, MAX_TEXT_CELLS
 from daskrecon._schema.names import tidy
 from daskrecon._sources import tables
 from daskrecon._sources.arrays.catalog import Variable
@@ -29,9 +29,11 @@ from daskrecon._types import Array
 
 def needs_parsing(variable: Variable, use: Use) -> bool:
     """Whether its values are read whole, to find out what they are."""
-    if variable.reader.dtype.kind not in "biufMm":
+    reader = variable.reader
+    if reader.dtype.kind not in "biufMm" or (variable.series is not None and tables.is_installed()):
         return True
-    if variable.series is not None and tables.is_installed():
+    classes = use.classes and isinstance(reader, MemoryReader) and reader.dtype.kind in "iu"
+    if classes and (np.abs(load_all(reader)) >= EXACT_INTEGERS).any():
         return True
     new_levels = use.known is None or variable.kind != "number"
     return use.kind == "category" and variable.kind != "category" and new_levels
@@ -51,7 +53,9 @@ def field_of(variable: Variable, use: Use, by_position: bool) -> tuple[Column, F
     field = Field(variable.name, use.role, variable.encoding, zone=zone if found.zone == "" else "")
     if column.kind == "category":
         codes = _codes(variable, column, use, by_position)
-        field = replace(field, codes=codes, coded=bool(variable.levels), lenient=use.lenient)
+        field = replace(
+            field, codes=codes, coded=bool(variable.levels), lenient=use.lenient, what=use.what
+        )
     return column, field, variable
 
 

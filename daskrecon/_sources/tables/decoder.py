@@ -30,13 +30,17 @@ def is_text(array: Any) -> bool:
     return pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
 
 
+def is_period(array: Any) -> bool:
+    return getattr(array.type, "extension_name", "") == "pandas.period"
+
+
 def plain(array: Any) -> Any:
     """The array in one piece, with a type that says what its values are."""
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if getattr(array.type, "extension_name", "") == "pandas.period":
+    if is_period(array):
         periods = array.type.to_pandas_dtype().__from_arrow__(array)
         array = pa.array(periods.to_timestamp(), from_pandas=True)
     if pa.types.is_string_view(array.type) or pa.types.is_binary(array.type):

@@ -14,6 +14,7 @@ from pyarrow.fs import LocalFileSystem
 
 from daskrecon._errors import DataError
 from daskrecon._sources.tables import streams
+from daskrecon._sources.tables.frames import with_periods
 from daskrecon._sources.tables.row_groups import GroupedFile, GroupedTable
 from daskrecon._sources.tables.table import Table, distinct_names, in_order
 from daskrecon._storage.base import Stamp
@@ -109,7 +110,7 @@ class FragmentTable(GroupedTable):
 
 def of_dataset(dataset: Any) -> Table:
     """Text, and a dataset that is filtered or in memory, is streamed through this process."""
-    label, schema = "the Arrow dataset", dataset.schema
+    label, schema = "the Arrow dataset", with_periods(dataset.schema)
     form = getattr(dataset, "format", None)
     if form is None or isinstance(form, ds.CsvFileFormat | ds.JsonFileFormat):
         return streams.of_dataset(dataset, label)

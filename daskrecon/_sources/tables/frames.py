@@ -86,7 +86,7 @@ def to_arrow(values: Any) -> Any:
     if not isinstance(dtype, pd.IntervalDtype):
         with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
             array = pa.array(values, from_pandas=True)
-            if not (dtype.kind == "O" and isinstance(array.type, pa.BaseExtensionType)):
+            if not (dtype == object and isinstance(array.type, pa.BaseExtensionType)):
                 return array
     # Mixed objects are read as the text that they print as.
     texts = [None if gap else str(v) for v, gap in zip(values, pd.isna(values), strict=True)]
@@ -99,15 +99,11 @@ def as_series(values: Any) -> Any:
         name, values = values.name, for_arrow(values.to_frame()).to_series().to_arrow()
         return as_series(values).rename(name)
     if is_arrow_column(values):
-        return values.to_pandas(types_mapper=_pandas_type)
+        return values.to_pandas(types_mapper=pd.ArrowDtype)
     if np.ma.is_masked(values) and values.dtype.kind in "biu":
         return as_series(pa.array(values))
     # pandas would make floats of integers beside a None.
     return pd.Series(values, dtype=object if values.dtype == object else None, copy=False)
-
-
-def _pandas_type(stored: Any) -> Any:
-    return None if pa.types.is_dictionary(stored) else pd.ArrowDtype(stored)
 
 
 def _suits_arrow(categories: Any) -> bool:
@@ -168,7 +164,13 @@ def from_arrow(table: Any) -> FrameTable:
         table, label = for_arrow(frame).to_arrow(), "the DataFrame"
     elif not isinstance(table, pa.Table | pa.RecordBatch):
         table = pa.table(table)
-    return FrameTable(table.to_pandas(types_mapper=_pandas_type), label)
+    table = table.cast(with_periods(table.schema))
+    return FrameTable(table.to_pandas(types_mapper=pd.ArrowDtype), label)
+
+
+def with_periods(schema: Any) -> Any:
+    """An Arrow schema as it would be had pandas made its types known before it was read."""
+    return pa.ipc.read_schema(schema.serialize())
 
 
 def for_arrow(frame: Any) -> Any:

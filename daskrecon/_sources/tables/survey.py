@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from daskrecon._errors import DataError, option, warn
 from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.levels import alike
-from daskrecon._schema.limits import MAX_CLASSES
+from daskrecon._schema.limits import EXACT_INTEGERS, MAX_CLASSES
 from daskrecon._schema.names import quoted, tidy
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.resolver import Use
@@ -57,6 +57,8 @@ class _Findings:
     #: Whether dates are written in a form that can have either order.
     reversible: bool = False
     zone: str = ""
+    #: Whether it has integers that float64 would merge.
+    wide: bool = False
     #: Its different texts, until they are more than a target may have classes.
     texts: set[str] = field(default_factory=set)
 
@@ -71,6 +73,7 @@ class _Findings:
                 self.unreadable = f"holds values of type {array.type}, which cannot be used"
             self.seen, self.kind = True, self.kind or stored_kind(array)
             self.held_as = next((name for name, test in _HELD_AS.items() if test(array.type)), "")
+            self.wide = self.held_as == "int" and pc.max(pc.abs(array)).as_py() >= EXACT_INTEGERS
             self.zone = getattr(array.type, "tz", None) or ""
             return
         if len(self.texts) <= MAX_CLASSES:
@@ -153,6 +156,10 @@ class Survey:
     def is_empty(self, name: str) -> bool:
         return not self._findings[name].seen
 
+    def padded(self, name: str) -> str | None:
+        """One of its texts such as 007, which a number does not give back."""
+        return min(filter(_PADDED.fullmatch, self._findings[name].texts), default=None)
+
     def problem(self, name: str) -> str | None:
         """Why the column cannot be used, if it cannot."""
         reason = self._findings[name].unreadable
@@ -208,12 +215,15 @@ class Survey:
 
     def _has_labels(self, use: Use, found: _Findings) -> bool:
         """Classes that have the type of text stay text, and so do those that no number spells."""
-        if found.kind == "category" or use.known is not None or not found.text:
+        if found.kind == "category" or use.known is not None:
             return found.kind == "category"
+        if not found.text:
+            return use.classes and found.wide
         if not self._table.written and use.name not in self._table.folders:
             return use.classes or (use.role == "X" and bool(found.merged))
-        padded = any(map(_PADDED.fullmatch, found.texts))
-        return use.classes and (found.kind != "number" or padded or bool(found.merged))
+        return use.classes and (
+            found.kind != "number" or bool(self.padded(use.name) or found.merged)
+        )
 
     def _start(self, use: Use) -> _Findings:
         typed = use.name in self._table.categories
