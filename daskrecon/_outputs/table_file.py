@@ -21,6 +21,7 @@ from daskrecon._errors import DataError
 from daskrecon._outputs.kept import Kept
 from daskrecon._outputs.stream import Results, in_row_order
 from daskrecon._schema.request import Output
+from daskrecon._sources.arrays.encoding import is_missing
 from daskrecon._sources.source import Source
 from daskrecon._sources.tables.decoder import is_period, is_text, plain
 from daskrecon._sources.tables.detect import PARQUET, suffixes
@@ -68,8 +69,8 @@ def _writable(column: Any) -> Any:
     if pa.types.is_nested(column.type):
         raise DataError(f"a column of type {column.type} cannot be kept in text; write Parquet")
     if is_period(column) or pa.types.is_duration(column.type):
-        values = column.to_pandas()
-        column = pa.array(values.map(str), pa.string(), mask=values.isna().to_numpy())
+        texts = [None if is_missing(value) else str(value) for value in column.to_pandas()]
+        column = pa.array(texts, pa.string())
     return _inert(plain(column))
 
 

@@ -86,7 +86,7 @@ def to_arrow(values: Any) -> Any:
     if not isinstance(dtype, pd.IntervalDtype):
         with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
             array = pa.array(values, from_pandas=True)
-            if not (dtype == object and isinstance(array.type, pa.BaseExtensionType)):
+            if not (values.dtype == object and isinstance(array.type, pa.BaseExtensionType)):
                 return array
     # Mixed objects are read as the text that they print as.
     texts = [None if gap else str(v) for v, gap in zip(values, pd.isna(values), strict=True)]
