@@ -94,7 +94,10 @@ def _is_names(y: Any) -> bool:
 def read_column(
     values: Any, name: str, known: Column | None = None, classes: bool = False
 ) -> tuple[Column, Array]:
-    """One array by itself: what it is, and its values as float64 in its own shape."""
+    """One array by itself: what it is, and its values as float64 in its own shape.
+
+    Like weights, it may hold no labels, unless it is a target of `classes`.
+    """
     use = Use(name, "y" if classes else "weights", "the data", ReadOptions(), known, classes)
     column, field, variable = field_of(_variable(name, values, Request()), use, by_position=True)
     return column, field.decode(load_all(variable.reader))

@@ -49,7 +49,8 @@ def one_row(data: Any, schema: Schema | None) -> Any:
         return None
     if not all(map(_is_scalar, data)):
         return None
-    return np.array([data], object if isinstance(data, list | tuple) else None)
+    mixed = isinstance(data, list | tuple) and not all(isinstance(value, Real) for value in data)
+    return np.array([data], object if mixed else None)
 
 
 def plain_rows(data: Any, schema: Schema) -> tuple[Array, bool] | None:

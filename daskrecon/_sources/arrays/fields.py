@@ -78,7 +78,7 @@ class Field:
         # float64 would merge 64-bit ids.
         exact = np.asarray(stored)[~missing]
         present = exact if np.array_equal(exact, values[~missing]) else values[~missing]
-        distinct, places = np.unique(present, return_inverse=True)
+        distinct = np.unique(present)
         known = np.array([self.codes.get(value, -1) for value in distinct.tolist()])
         if (known < 0).any() and not self.lenient:
             raise DataError(
@@ -86,7 +86,7 @@ class Field:
                 "not seen; fit again with rows that have it"
             )
         codes = np.full(values.shape, np.nan)
-        codes[~missing] = known[places]
+        codes[~missing] = known[distinct.searchsorted(present)]
         return codes
 
 
