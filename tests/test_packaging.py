@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import socket
 import subprocess
 import sys
 import tomllib
@@ -130,8 +131,11 @@ def test_an_error_names_an_extra_that_has_the_module():
 
 def test_a_url_without_aiohttp_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "aiohttp", None)
-    with pytest.raises(ImportError, match="needs aiohttp, which comes with the 'http' extra"):
-        daskrecon.fit("http://127.0.0.1:1/d.zarr")
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        pytest.raises(ImportError, match="needs aiohttp, which comes with the 'http' extra"),
+    ):
+        daskrecon.fit(f"http://127.0.0.1:{server.getsockname()[1]}/d.zarr")
 
 
 def test_every_extra_is_in_all_and_is_tried_alone():
