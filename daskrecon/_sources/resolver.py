@@ -83,7 +83,7 @@ class Use:
                 f"{_KINDS[self.known.kind]} there"
             )
         self.known.check(found, self.label)
-        return replace(self.known, name=self.name)
+        return self.known if self.known.name == self.name else replace(self.known, name=self.name)
 
     def clock_zone(self, found: Column, is_utc: bool = False) -> str:
         """The zone in which its times that have none are read; "" for UTC.

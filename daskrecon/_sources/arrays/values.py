@@ -44,9 +44,9 @@ def field_of(variable: Variable, use: Use, by_position: bool) -> tuple[Column, F
     if needs_parsing(variable, use):
         variable = _parsed(variable, use)
     variable = _as_known(_masked(variable, use), use.known, by_position)
-    found = replace(
-        variable.column(use.name), zone=variable.zone if variable.kind == "time" else None
-    )
+    found = variable.column(use.name)
+    if found.kind == "time":
+        found = replace(found, zone=variable.zone)
     column = use.resolve(found, found.levels)
     # The CF conventions make the times of xarray, netCDF and zarr UTC.
     zone = use.clock_zone(found, is_utc=variable.dims is not None)
