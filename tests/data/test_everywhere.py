@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.dataset
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import daskrecon
 from daskrecon import Budget, DataError
@@ -44,6 +47,8 @@ CONTAINERS = {
     "xarray": lambda frame, _: _dataset(frame),
     "csv": _saved(".csv", lambda frame, path: frame.to_csv(path, index=False)),
     "workbook": _saved(".xlsx", lambda frame, path: frame.to_excel(path, index=False)),
+    "arrow dataset": lambda frame, _: pyarrow.dataset.dataset(pa.Table.from_pandas(frame)),
+    "dict of arrow": lambda frame, _: {name: pa.array(own) for name, own in frame.items()},
     "parquet": _saved(".parquet", pd.DataFrame.to_parquet),
     "json lines": _saved(
         ".jsonl", lambda f, path: f.to_json(path, orient="records", lines=True, date_format="iso")
@@ -52,6 +57,8 @@ CONTAINERS = {
     "converted": _saved(".zarr", lambda frame, path: daskrecon.convert(frame, path, read=READ)),
     "netcdf": _saved(".nc", lambda frame, path: _dataset(frame).to_netcdf(path)),
 }
+#: A group's arrays have no order of their own.
+EVERY = CONTAINERS | {"zarr": _saved(".zarr", lambda f, to: _dataset(f).to_zarr(to, zarr_format=2))}
 
 
 def table(seed):
@@ -66,20 +73,19 @@ def table(seed):
 
 
 def values(found):
-    return np.ravel(found.collect() if isinstance(found, pl.LazyFrame) else np.asarray(found))
+    return np.ravel(np.asarray(found.collect() if isinstance(found, pl.LazyFrame) else found))
 
 
 def put(frame, root, names=CONTAINERS):
     found = {}
     for name in names:
         (root / name).mkdir(parents=True)
-        found[name] = CONTAINERS[name](frame, root / name)
+        found[name] = EVERY[name](frame, root / name)
     return found
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_every_pairing_of_fit_and_predict_agrees(seed, tmp_path):
-    frame = table(seed)
+def test_every_pairing_of_fit_and_predict_agrees(tmp_path):
+    frame = table(0)
     fitted, reordered = (
         put(frame, tmp_path / "a"),
         put(frame[["when", "y", "site", "x"]], tmp_path / "b"),
@@ -94,6 +100,63 @@ def test_every_pairing_of_fit_and_predict_agrees(seed, tmp_path):
             np.testing.assert_allclose(
                 values(model.predict(rows)), expected, rtol=1e-7, err_msg=f"{name}, {other}"
             )
+
+
+WORDS = st.lists(
+    st.text("abcé漢-,'", min_size=1, max_size=4).map("k{}".format),
+    min_size=3,
+    max_size=3,
+    unique=True,
+)
+KINDS = {
+    "float": lambda random, n: random.normal(0, 1000, n).round(3),
+    "int": lambda random, n: random.integers(-50, 50, n),
+    "bool": lambda random, n: random.random(n) < 0.5,
+    "time": lambda random, n: pd.to_datetime(random.integers(10**9, size=n), unit="s"),
+}
+CLASSES = [[0, 1], [-3, 7, 20], [False, True], [0.5, 2.25], ["no", "yes"], ["é", "b c", "Z"]]
+
+
+@st.composite
+def tables(draw):
+    """A frame with gaps, and with a target `y` of classes."""
+    random, n = np.random.default_rng(draw(st.integers(0, 999))), 48
+    kinds = draw(st.lists(st.sampled_from(list(KINDS)), max_size=3))
+    columns = {f"c{j}": KINDS[kind](random, n) for j, kind in enumerate(kinds)}
+    columns["site"] = random.permutation(np.resize(draw(WORDS), n))
+    columns["x"] = np.where(np.arange(n) == draw(st.integers(1, n - 2)), np.nan, random.random(n))
+    columns["y"] = random.permutation(np.resize(draw(st.sampled_from(CLASSES)), n))
+    return pd.DataFrame(columns).round({"x": 4})
+
+
+def as_numbers(frame):
+    inputs = frame.drop(columns="y")
+    times = inputs.select_dtypes("datetime")
+    seconds = {name: (own - pd.Timestamp(0)).dt.total_seconds() for name, own in times.items()}
+    hot = pd.get_dummies(inputs["site"])
+    parts = [hot if name == "site" else own for name, own in inputs.assign(**seconds).items()]
+    return np.column_stack(parts).astype(float)
+
+
+@pytest.mark.parametrize("fitted", EVERY)
+@settings(max_examples=3, deadline=None, derandomize=True, database=None)
+@given(frame=tables(), data=st.data())
+def test_a_random_table_gives_the_same_numbers_and_labels(fitted, frame, data, tmp_path_factory):
+    others = data.draw(st.permutations(list(EVERY)))[:3]
+    shuffled = frame[data.draw(st.permutations(list(frame)))]
+    (rows,) = put(frame, tmp_path_factory.mktemp("fit"), [fitted]).values()
+    options = {"family": "multinomial", "missing": "drop", "penalty": 0.01, **QUICK}
+    model = daskrecon.fit(rows, features=list(frame)[:-1], **options)
+    classes = sorted(set(frame["y"].tolist()))
+    assert list(map(repr, model.classes.tolist())) == list(map(repr, classes))
+    assert model.n_dropped == 1
+    expected = daskrecon.fit(frame, **options).predict(as_numbers(frame))
+    labels = [None if np.isnan(row[0]) else classes[row.argmax()] for row in expected]
+    for name, rows in put(shuffled, tmp_path_factory.mktemp("new"), others).items():
+        found = values(model.predict(rows))
+        np.testing.assert_allclose(found, expected.ravel(), atol=1e-7, err_msg=name)
+        found = values(model.predict_class(rows))
+        assert [None if pd.isna(label) else label for label in found] == labels, name
 
 
 @pytest.mark.parametrize("name", CONTAINERS)

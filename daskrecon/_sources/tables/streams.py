@@ -1,18 +1,19 @@
-"""Tables that come as a stream of Arrow batches: lazy frames, Delta Lake and JSON Lines."""
+"""Tables that come as a stream of Arrow batches: lazy frames, filtered datasets and JSON Lines."""
 
 import io
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
-from daskrecon._errors import DataError, require
+from daskrecon._errors import DataError
 from daskrecon._sources.tables.files import File
 from daskrecon._sources.tables.rows import block_rows
 from daskrecon._sources.tables.table import Batch, Table, distinct_names
-from daskrecon._storage.base import Place
 
 _JSON_BYTES = 4 << 20
 
@@ -55,25 +56,6 @@ def of_dataset(dataset: Any, label: str) -> Table:
     return StreamedTable(label, dataset.schema, read)
 
 
-def of_delta(
-    table: Any, folder: Place | None = None, options: Mapping[str, Any] | None = None
-) -> Table:
-    """The live rows of a `DeltaTable`, or with None of the one in a folder."""
-    label = "the DeltaTable" if folder is None else folder.label
-    try:
-        deltalake = require("deltalake", "delta", f"the Delta Lake table {label}")
-    except ImportError as error:
-        raise DataError(str(error)) from None
-    try:
-        if folder is not None:
-            texts = {key: str(value) for key, value in (options or {}).items()}
-            table = deltalake.DeltaTable(folder.address, storage_options=texts or None)
-        return of_dataset(table.to_pyarrow_dataset(), label)
-    except (deltalake.exceptions.DeltaError, OSError, ValueError) as error:
-        cause = str(error) if folder is None else folder.redact(str(error))
-        raise DataError(f"cannot read the Delta Lake table {label}: {cause}") from None
-
-
 def of_json_lines(file: File) -> Table:
     """The columns are the keys in the first few megabytes. A record may lack some."""
 
@@ -101,9 +83,23 @@ def of_json_lines(file: File) -> Table:
 def _parsed(data: bytes, label: str) -> Any:
     try:
         options = pyarrow.json.ReadOptions(block_size=len(data) + 1)
-        return pyarrow.json.read_json(io.BytesIO(data), options)
+        table = pyarrow.json.read_json(io.BytesIO(data), options)
+        # Arrow takes text for times and drops their zones, and rounds integers above 2**63.
+        types = {f.name: pa.string() for f in table.schema if pa.types.is_timestamp(f.type)}
+        types |= {name: pa.uint64() for name in table.schema.names if _are_ids(data, table, name)}
+        if not types:
+            return table
+        exact = pyarrow.json.ParseOptions(explicit_schema=pa.schema(types))
+        return pyarrow.json.read_json(io.BytesIO(data), options, exact).select(table.schema.names)
     except pa.ArrowInvalid as error:
         raise _not_lines(label, str(error)) from None
+
+
+def _are_ids(data: bytes, table: Any, name: str) -> bool:
+    """Whether a column of floats was written as whole numbers, some of them beyond int64."""
+    if table[name].type != pa.float64() or not 2**63 <= (pc.max(table[name]).as_py() or 0) <= 2**64:
+        return False
+    return not re.search(rb'"%b"\s*:\s*\d*[-.eE]' % re.escape(name.encode()), data)
 
 
 def _not_lines(label: str, why: str) -> DataError:
