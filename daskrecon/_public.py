@@ -3,12 +3,13 @@
 import daskrecon.datasets as datasets
 from daskrecon._api.coefficients import Coefficient
 from daskrecon._api.convert import convert
+from daskrecon._api.explanation import Effect, Explanation, Sensitivity
 from daskrecon._api.fit import fit
 from daskrecon._api.model import Model, load
 from daskrecon._api.patches import Patches
 from daskrecon._design import replication_design
 from daskrecon._errors import ClusterError, DataError, DataWarning
-from daskrecon._fitting.family import Quantile
+from daskrecon._fitting.family import Quantile, Tweedie
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.criterion import knot_criterion
@@ -27,6 +28,8 @@ __all__ = [
     "Coefficient",
     "DataError",
     "DataWarning",
+    "Effect",
+    "Explanation",
     "Gaussian",
     "Matern",
     "Model",
@@ -35,8 +38,10 @@ __all__ = [
     "Quantile",
     "ReadOptions",
     "Score",
+    "Sensitivity",
     "SmoothCurve",
     "Step",
+    "Tweedie",
     "__version__",
     "convert",
     "datasets",

@@ -24,18 +24,20 @@ from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.figure import FigureBase  # noqa: E402
 
 from daskrecon._fitting.sample import Sample  # noqa: E402
-from daskrecon._report import calibration, draw, gather, inputs, page, surfaces  # noqa: E402
-from daskrecon._report.effects import effect as _effect  # noqa: E402
-from daskrecon._report.effects import effect_name  # noqa: E402
+from daskrecon._report import calibration as _checks  # noqa: E402
+from daskrecon._report import draw, gather, inputs, page, surfaces  # noqa: E402
+from daskrecon._report import effects as _effects  # noqa: E402
 from daskrecon._report.gather import DataOptions as _Options  # noqa: E402
 
 __all__ = [
+    "calibration",
     "coverage",
     "effects",
     "gcv_by_m",
     "gcv_by_penalty",
     "importance",
     "knots",
+    "lift",
     "maps",
     "predicted",
     "qq",
@@ -88,7 +90,8 @@ def effects(
     """The effect of each input with a 95% band, one panel each, on a sample of the rows.
 
     A number shows its accumulated local effect, and a category the mean prediction with every row
-    set to each level; both are centred on zero. A model of one number shows f itself.
+    set to each level; both are centred on zero. A model of one number shows f itself. Each
+    class or quantile has its own curve, and grey bars show where the rows are.
 
     Parameters
     ----------
@@ -100,15 +103,15 @@ def effects(
     target = inputs.target_index(model, output)
     shown = inputs.ranked(model, target)
     if features is None:
-        shown = [one for one in shown if not one.constant][: draw.EFFECTS]
+        shown = [one for one in shown if not one.constant][: _effects.PANELS]
     else:
         shown = inputs.named(shown, features)
     X = _sample(model, data, y, options).inputs
-    found = [_effect(model, X, one, target) for one in shown]
+    panels = [_effects.panel(model, X, one) for one in shown]
     if figure is None:
-        rows, columns = draw.grid_of(len(found))
+        rows, columns = _effects.grid_of(len(panels))
         figure = _figure(figsize=(2.6 * columns + 2, 2.4 * rows + 1))
-    draw.effects(figure, found, effect_name(model, target, found))
+    _effects.draw(figure, model, panels, Inspection(model).columns_of(target))
     return figure
 
 
@@ -198,8 +201,8 @@ def qq(
 ) -> Axes:
     """The quantiles of the standardised residuals of a sample against the normal's."""
     target = inputs.target_index(model, output)
-    checked = calibration.Outcomes.of(model, _sample(model, data, y, options))
-    calibration.qq(ax := _axes(ax), checked, target)
+    checked = _checks.Outcomes.of(model, _sample(model, data, y, options))
+    _checks.qq(ax := _axes(ax), checked, target)
     return ax
 
 
@@ -217,8 +220,41 @@ def coverage(
     For classes it is the calibration plot: the observed share against the predicted probability.
     """
     target = inputs.target_index(model, output)
-    checked = calibration.Outcomes.of(model, _sample(model, data, y, options))
-    calibration.coverage(ax := _axes(ax), model, checked, target)
+    checked = _checks.Outcomes.of(model, _sample(model, data, y, options))
+    _checks.coverage(ax := _axes(ax), model, checked, target)
+    return ax
+
+
+def calibration(
+    model: Model,
+    data: Any,
+    y: Any = None,
+    *,
+    output: str | int = 0,
+    ax: Axes | None = None,
+    **options: Unpack[_Options],
+) -> Axes:
+    """The observed mean against the predicted one, by tenths of a sample's predictions.
+
+    Each class has its own curve. So has each quantile, whose curve is the share of rows below it.
+    """
+    target = inputs.target_index(model, output)
+    checked = _checks.Outcomes.of(model, _sample(model, data, y, options), with_intervals=False)
+    _checks.calibration(ax := _axes(ax), model, checked, Inspection(model).columns_of(target))
+    return ax
+
+
+def lift(
+    model: Model, data: Any, y: Any = None, *, ax: Axes | None = None, **options: Unpack[_Options]
+) -> Axes:
+    """The mean outcome of a sample's rows with the highest predictions, over that of all rows."""
+    inputs.check_model(model)
+    if not _checks.has_lift(model):
+        raise ValueError(
+            f"lift is for classes, counts and amounts, and this model's family is {model.family!r}"
+        )
+    checked = _checks.Outcomes.of(model, _sample(model, data, y, options), with_intervals=False)
+    _checks.lift(ax := _axes(ax), model, checked, Inspection(model).columns_of(0))
     return ax
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from daskrecon._api.fit import fit
 from daskrecon._api.inspection import Inspection
 from daskrecon._errors import require
-from daskrecon._fitting.family import OF_LABELS, Quantile
+from daskrecon._fitting.family import OF_LABELS, FamilyOption, Tweedie
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Kernel
@@ -119,7 +119,7 @@ class _Estimator(BaseEstimator):
             return any(column.kind != "number" for column in Inspection(self.model_).columns)
         return any(dtype.kind not in "biufc" for dtype in X.dtypes)
 
-    def _target(self, y: Any) -> tuple[Any, str | Quantile]:
+    def _target(self, y: Any) -> tuple[Any, FamilyOption]:
         """The target for `fit`, and its family."""
         raise NotImplementedError
 
@@ -142,7 +142,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         With "drop", `fit` leaves out rows with NaN or infinity, and `predict` gives NaN for them.
     random_state : int, RandomState or None
         An integer is the `seed` of `daskrecon.fit`. Otherwise a seed is drawn at each fit.
-    family : str or Quantile
+    family : str, Quantile or Tweedie
         As for `daskrecon.fit`, except "binomial" and "multinomial". Only "gaussian" takes several
         targets. With several quantiles, `predict` has a column for each, which `score` refuses.
 
@@ -170,7 +170,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         inputs: Mapping[Any, Any] | None = None,
         budget: Budget | None = None,
         random_state: int | np.random.RandomState | None = 0,
-        family: str | Quantile = "gaussian",
+        family: FamilyOption = "gaussian",
     ) -> None:
         super().__init__(
             m,
@@ -197,10 +197,11 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self.family == "gaussian"
-        tags.target_tags.positive_only = self.family in ("poisson", "negative_binomial", "gamma")
+        positive = self.family in ("poisson", "negative_binomial", "gamma", "tweedie")
+        tags.target_tags.positive_only = positive or isinstance(self.family, Tweedie)
         return tags
 
-    def _target(self, y: Any) -> tuple[Any, str | Quantile]:
+    def _target(self, y: Any) -> tuple[Any, FamilyOption]:
         if self.family in OF_LABELS:
             raise ValueError(
                 f"family={self.family!r} predicts classes, not numbers; "

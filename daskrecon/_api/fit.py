@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from daskrecon._api.model import Model
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.family import OF_LABELS, Quantile
+from daskrecon._fitting.family import OF_LABELS, FamilyOption
 from daskrecon._fitting.fit import fit_state
 from daskrecon._fitting.job import open_job
 from daskrecon._fitting.options import Budget, Options
@@ -37,7 +37,7 @@ def fit(
     interpolator: str | Basis = "gp",
     missing: Literal["raise", "drop", "impute"] = "raise",
     inputs: Mapping[Any, str | Periodic] | None = None,
-    family: str | Quantile = "gaussian",
+    family: FamilyOption = "gaussian",
     offset: Any = None,
     holdout: float | None = None,
     budget: Budget | None = None,
@@ -89,9 +89,9 @@ def fit(
     inputs : dict, optional
         By name or position: `Periodic(period)`, "longitude", "latitude", "linear" (in the trend
         only), "raw" (never warped) or "ignore". Other inputs are treated automatically.
-    family : str or Quantile
+    family : str, Quantile or Tweedie
         "gaussian", "heteroscedastic", "student", "binomial", "multinomial", "poisson",
-        "negative_binomial", "gamma", or `Quantile(q)`.
+        "negative_binomial", "gamma", "tweedie", `Tweedie(power)` or `Quantile(q)`.
     offset : str, float or (n,) array, optional
         Added on the link's scale, as the log of an exposure is. `predict` reads a named one again.
     holdout : float, optional

@@ -16,12 +16,16 @@ from daskrecon._engine.rows import Rows
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.score import score
+from daskrecon._maths.explanation.sobol import Indices
+from daskrecon._predictors import explanation
 from daskrecon._predictors.assessment import Score
 from daskrecon._predictors.functions import Interval, Values, ValuesAndStd
 from daskrecon._schema.columns import Column
 from daskrecon._types import Array
 
 _KNOTS_SHOWN = 5000
+#: The operations to spend on the Sobol indices of a picture.
+_SOBOL_WORK = 5e8
 
 
 class Inspection:
@@ -85,14 +89,22 @@ class Inspection:
         return next((one.inputs for one in self._state.transform.maps if one.kind == "sphere"), ())
 
     @property
-    def effect_scale(self) -> str:
-        """What `contrasts` are changes in, with {} for the target."""
-        family, classes = self._state.family, self._state.schema.classes
-        if classes:
-            return f"log odds of {classes[-1 if len(classes) == 2 else 0]}".replace(
-                "{", "{{"
-            ).replace("}", "}}")
-        return "log {}" if family.name in ("poisson", "negative_binomial", "gamma") else "{}"
+    def outputs(self) -> tuple[str, ...]:
+        """What each column of a prediction is of: a target, a class or a quantile."""
+        family = self._state.family
+        if classes := self._state.schema.classes:
+            return tuple(map(str, classes[-family.width :]))
+        if family.name == "quantile":
+            return tuple(f"{q:g} quantile" for q in np.ravel(family.parameters["levels"]))
+        return self._state.schema.targets
+
+    def columns_of(self, target: int) -> range:
+        """The columns of a prediction that are of this target."""
+        return range(len(self.outputs)) if self._state.family.axis else range(target, target + 1)
+
+    @property
+    def log_link(self) -> bool:
+        return self._state.family.log_link
 
     def spread(self, X: Array) -> tuple[Array, ...]:
         """The predictions and their standard deviations, always with a last axis."""
@@ -104,9 +116,17 @@ class Inspection:
         latent = Interval.of(state, level=0.5).latent(rows.X, rows.offset)
         return np.array([state.family.interval(latent, level) for level in levels])
 
-    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        """Combinations `mix` (g, c) of η's averages over g groups of rows, and their variance."""
-        return self._state.posterior.contrasts([self._state.transform(X) for X in groups], mix)
+    def effect(self, X: Array, j: int, levels: Array | None) -> explanation.Curve:
+        """As `Model.effect`, over the sample `X`."""
+        return explanation.effect(self._state, X, j, levels)
+
+    def sensitivity(self, X: Array) -> Indices:
+        """As `Model.sensitivity`, over the sample `X` and less precisely."""
+        return explanation.sensitivity(self._state, X, {}, _SOBOL_WORK)
+
+    def explained(self, rows: Rows) -> tuple[Array, ...]:
+        """The predictions, the bases and the contributions, always with a last axis."""
+        return replace(self._model._contributions[0], multi=True)(rows.X, rows.offset)
 
     def gcv_by_penalty(self, target: int) -> tuple[Array, Array]:
         term, column = self._state.predictor.lead(target)

@@ -10,7 +10,7 @@ from typing import Any, Literal, NoReturn
 
 import numpy as np
 
-from daskrecon._api import summary
+from daskrecon._api import explanation, summary
 from daskrecon._api.coefficients import Coefficient, coefficients_of
 from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
@@ -18,7 +18,7 @@ from daskrecon._digest import digest
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import option
 from daskrecon._fitting import update
-from daskrecon._fitting.family import Quantile, as_option
+from daskrecon._fitting.family import FamilyOption, as_option
 from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import MISSING, choice
 from daskrecon._fitting.resume import resume
@@ -32,6 +32,7 @@ from daskrecon._predictors import file, functions
 from daskrecon._predictors.assessment import Score
 from daskrecon._predictors.basis_form import Functions
 from daskrecon._predictors.domain import Watched
+from daskrecon._predictors.explanation import Contributions
 from daskrecon._predictors.state import State, Step, per_target
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
@@ -149,9 +150,15 @@ class Model:
         return self._state.per_target(self._state.importance)
 
     @property
-    def family(self) -> str | Quantile:
+    def family(self) -> FamilyOption:
         """As `fit` was given it."""
         return as_option(self._state.family)
+
+    @property
+    def power(self) -> float | None:
+        """The Tweedie power, given or estimated; None for other families."""
+        power = self._state.family.parameters.get("power")
+        return None if power is None else float(power)
 
     @property
     def classes(self) -> Array | None:
@@ -274,6 +281,63 @@ class Model:
         output = Output("gradient", (("feature", self.feature_names), *self._target_axis))
         return self._map(data, function, [output], offset, storage_options, read)[0]
 
+    def explain(
+        self,
+        data: Any,
+        *,
+        offset: Any = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> explanation.Explanation:
+        """Each input's contribution to each row's prediction, on the link's scale.
+
+        They are Shapley values against the fitted rows, and add up exactly. A row costs as much
+        as 64 predictions for each input, or 1,000 in all for 16 to 128 inputs.
+        """
+        state = self._state
+        function, outputs = self._contributions
+        _, bases, values = self._map(data, function, outputs, offset, storage_options, read)
+        base = per_target(function.shapley.base, state.has_axis)
+        if offset is not None or state.schema.offset_key is not None:
+            base = explanation.as_array(bases, outputs[1])
+        values = explanation.as_array(values, outputs[2])
+        return explanation.Explanation(base, values, explanation.input_names(state.schema))
+
+    def explain_to(
+        self,
+        data: Any,
+        out: _Path,
+        overwrite: bool = False,
+        *,
+        keep: str | Sequence[str] = (),
+        offset: Any = None,
+        client: Any = None,
+        progress: ProgressOption = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> int:
+        """Write `prediction`, `base` and each input's `contribution`, as `predict_to` writes."""
+        function, outputs = self._contributions
+        reading = {"offset": offset, "storage_options": storage_options, "read": read}
+        runner = Runner(client, progress)
+        return self._write(data, out, function, outputs, overwrite, keep, runner, reading, {})
+
+    def effect(self, name: str | int) -> explanation.Effect:
+        """How the prediction changes with one input, on the link's scale and centred on 0.
+
+        For a number it is the accumulated local effect, and for a category the mean prediction at
+        each level. A model of one number gives the prediction itself.
+        """
+        return explanation.effect_of(self._state, name)
+
+    def sensitivity(self, bounds: Mapping[Any, Any] | None = None) -> explanation.Sensitivity:
+        """Sobol indices of the prediction on the link's scale, for independent inputs.
+
+        `bounds` maps names or positions to (low, high), within which those inputs are uniform.
+        The others are distributed as in the fitted rows.
+        """
+        return explanation.sensitivity_of(self._state, bounds)
+
     def predict_to(
         self,
         data: Any,
@@ -296,17 +360,33 @@ class Model:
         names columns of the input to carry through unchanged. Returns the number of rows.
         """
         function, outputs = self._prediction(return_std)
-        kept = list(dict.fromkeys([keep] if isinstance(keep, str) else keep or ()))
         if interval is not None:
             level = _level(interval, "interval")
             function = functions.WithInterval.of(self._state, level=level, with_std=return_std)
             outputs = [*outputs, *self._outputs("lower", "upper")]
-        with Runner(client, progress) as runner:
-            request = self._request(
-                runner.client, offset=offset, storage_options=storage_options, read=read
-            )
+        reading = {"offset": offset, "storage_options": storage_options, "read": read}
+        runner = Runner(client, progress)
+        settings = {"interval": interval}
+        return self._write(data, out, function, outputs, overwrite, keep, runner, reading, settings)
+
+    def _write(
+        self,
+        data: Any,
+        out: _Path,
+        function: functions.RowFunction,
+        outputs: list[Output],
+        overwrite: bool,
+        keep: str | Sequence[str],
+        runner: Runner,
+        reading: dict[str, Any],
+        settings: dict[str, Any],
+    ) -> int:
+        """`settings` are what the function depends on, beside the model."""
+        kept = list(dict.fromkeys([keep] if isinstance(keep, str) else keep or ()))
+        with runner:
+            request = self._request(runner.client, **reading)
             stored = self._state.stored()
-            given = {"interval": interval, "offset": request.common_offset, "keep": kept or None}
+            given = {**settings, "offset": request.common_offset, "keep": kept or None}
             asked = {name: value for name, value in given.items() if value is not None}
             identity = digest([stored.header, stored.arrays, asked])
             function = replace(function, offset=request.common_offset)
@@ -456,6 +536,13 @@ class Model:
     @cached_property
     def _plain_prediction(self) -> tuple[functions.RowFunction, list[Output]]:
         return functions.Values.of(self._state), self._outputs("prediction")
+
+    @cached_property
+    def _contributions(self) -> tuple[Contributions, list[Output]]:
+        inputs = ("input", explanation.input_names(self._state.schema))
+        base = Output("base", self._target_axis)
+        values = Output("contribution", (inputs, *self._target_axis))
+        return Contributions.of(self._state), [*self._outputs("prediction"), base, values]
 
     def _prediction(self, with_std: bool) -> tuple[functions.RowFunction, list[Output]]:
         if not with_std:

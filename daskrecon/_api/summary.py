@@ -83,6 +83,8 @@ def family_words(state: State) -> str:
         if key in family.parameters and (key != "shape" or family.name == "negative_binomial"):
             values = " and ".join(f"{value:.4g}" for value in np.ravel(family.parameters[key]))
             details.append(f"{words} {values}")
+    if "power" in family.parameters:
+        details.append(f"power {family.parameters['power']:.4g}")
     return f"; {family.name} family" + f" ({', '.join(details)})" * bool(details)
 
 

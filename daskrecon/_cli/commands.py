@@ -24,7 +24,7 @@ def fit(args: Namespace) -> Result:
     )
     further = {
         "inputs": _roles(args) or None,
-        "family": levels or args.family,
+        "family": levels or _family(args),
         "offset": args.offset,
         "holdout": args.holdout,
     }
@@ -57,6 +57,16 @@ def predict(args: Namespace) -> Result | None:
             keep=args.keep,
             client=client,
             **reading,
+        )
+    return None if args.output == STDOUT else _written(rows, args.output)
+
+
+def explain(args: Namespace) -> Result | None:
+    model = daskrecon.load(args.model)
+    refuse_overlap(args.output, _inputs(args), args.storage_options)
+    with cluster(args) as client:
+        rows = model.explain_to(
+            args.data, args.output, args.overwrite, keep=args.keep, client=client, **_reading(args)
         )
     return None if args.output == STDOUT else _written(rows, args.output)
 
@@ -100,6 +110,10 @@ def cluster(args: Namespace) -> AbstractContextManager[Any]:
 def _inputs(args: Namespace) -> list[str]:
     names = ("data", "model", "tls_ca_file", "tls_cert", "tls_key")
     return [path for name in names if (path := getattr(args, name, None))]
+
+
+def _family(args: Namespace) -> Any:
+    return args.family if args.power is None else daskrecon.Tweedie(args.power)
 
 
 def _roles(args: Namespace) -> dict[str, Any]:

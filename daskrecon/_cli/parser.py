@@ -10,7 +10,7 @@ from datetime import timedelta
 from decimal import Decimal, InvalidOperation
 from typing import Any, NoReturn
 
-from daskrecon._cli import commands, demo
+from daskrecon._cli import commands, demo, explaining
 from daskrecon._fitting.family import NAMES as FAMILY_NAMES
 from daskrecon._fitting.options import MISSING
 from daskrecon._maths.kernels import NAMED
@@ -44,6 +44,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     tls = [getattr(args, name, None) for name in ("tls_ca_file", "tls_cert", "tls_key")]
     if any(tls) and args.scheduler is None:
         raise UsageError("the --tls flags need --scheduler tls://HOST:PORT")
+    if getattr(args, "power", None) is not None and args.family != "tweedie":
+        raise UsageError("--power needs --family tweedie")
     return args
 
 
@@ -59,6 +61,14 @@ def build() -> _Parser:
         ("demo", demo.run, "fit and predict generated data", (_demo, _cluster)),
         ("fit", commands.fit, "fit a model", (_fit, _roles, _method, _budget, _reading, _cluster)),
         ("predict", commands.predict, "write predictions", (_predict, _reading, _cluster)),
+        ("explain", commands.explain, "write contributions", (_explain, _reading, _cluster)),
+        ("effect", explaining.effect, "print an input's effect", (_model, explaining.effect_flags)),
+        (
+            "sensitivity",
+            explaining.sensitivity,
+            "print Sobol indices",
+            (_model, explaining.bounds_flag),
+        ),
         ("score", commands.score, "print a model's errors on data", (_score, _reading, _cluster)),
         ("info", commands.info, "describe a model", (_model,)),
         ("convert", commands.convert, "write a table as zarr", (_convert, _reading)),
@@ -136,6 +146,7 @@ def _method(parser: _Parser) -> None:
     family(
         "--quantiles", nargs="+", type=float, metavar="Q", help="predict these, such as 0.05 0.95"
     )
+    add("--power", type=float, metavar="P", help="for --family tweedie (default: estimated)")
     add(
         "--offset",
         metavar="NAME",
@@ -167,6 +178,13 @@ def _predict(parser: _Parser) -> None:
     )
     parser.add_argument("--keep", **_NAMES, default=[], help="columns to carry through unchanged")
     parser.add_argument("--std", action="store_true", help="also write the standard deviation of f")
+
+
+def _explain(parser: _Parser) -> None:
+    _model(parser)
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    _output(parser, "OUT", "a table, a netCDF file or a zarr store, as for predict")
+    parser.add_argument("--keep", **_NAMES, default=[], help="columns to carry through unchanged")
 
 
 def _score(parser: _Parser) -> None:

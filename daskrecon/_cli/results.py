@@ -49,6 +49,7 @@ def of_model(model: Model) -> Result:
         "patches": model.patches
         and {k: v for k, v in vars(model.patches).items() if k != "kernel"},
         "family": model.family if isinstance(model.family, str) else asdict(model.family),
+        "power": model.power,
         "classes": model.classes,
         "converged": model.converged,
         "validation": model.validation and asdict(model.validation),

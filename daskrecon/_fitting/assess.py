@@ -9,11 +9,11 @@ from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import Constant, Fitter, Linear
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample, scan
-from daskrecon._fitting.score import score
+from daskrecon._fitting.score import score_and_count
 from daskrecon._fitting.training import Fit
 from daskrecon._fitting.validation import Validation, Weights, lead
+from daskrecon._maths.families import Family
 from daskrecon._predictors.assessment import LEVEL, Assessment
-from daskrecon._predictors.functions import Interval
 from daskrecon._predictors.predictor import Predictor
 from daskrecon._predictors.state import State
 from daskrecon._types import Array
@@ -42,7 +42,7 @@ def on_validation_rows(validation: Validation, weights: Weights, final: Fit) -> 
     if not validation.folds:
         return None
     models: list[Weights] = [weights, {Constant(): 1.0}, {Linear(): 1.0}]
-    by_row = np.array([_errors(validation, model) for model in models])
+    by_row = np.array([_errors(validation, model, final.family) for model in models])
     errors = _adjusted_means(validation, by_row)
     inflation = np.ones(errors.shape[1]) * _inflation(validation, weights)
     if final.family.quadratic:
@@ -73,7 +73,7 @@ def _inflation(validation: Validation, weights: Weights) -> Array:
     return family.calibrated(validation.eta(weights), rows.y, rows.weights).inflation
 
 
-def _errors(validation: Validation, weights: Weights) -> Array:
+def _errors(validation: Validation, weights: Weights, final: Family) -> Array:
     """Each fold's rows are scored with the parameters of that fold's family."""
     inflation = _inflation(validation, weights)
     ends = np.cumsum([len(fold.held_out) for fold in validation.folds])[:-1]
@@ -83,7 +83,8 @@ def _errors(validation: Validation, weights: Weights) -> Array:
         for fit, eta, fold in zip(
             validation.fits(lead(weights)), etas, validation.folds, strict=True
         ):
-            errors.append(fit.family.changed(inflation=inflation).errors(eta, fold.held_out.y))
+            family = fit.family.measured_as(final).changed(inflation=inflation)
+            errors.append(family.errors(eta, fold.held_out.y))
         return validation.rows.weights[:, None] * np.vstack(errors)
 
 
@@ -149,21 +150,17 @@ def _on_holdout(state: State, job: Job, everything: Fitter) -> Assessment:
     assert job.screen is not None
     assert job.screen.holdout is not None
     held = job.seeing(holdout=replace(job.screen.holdout, wanted=True))
-    validation = score(state, held, warns=False)
+    validation, checked = score_and_count(state, held, warns=False)
     rows = scan(held, round(_ROWS / job.screen.holdout.share), state.seed).rows
     points = state.domain.points(rows.X)[0]
     on_sample = replace(everything, training=replace(everything.training, streams=False))
     errors = [np.atleast_1d(getattr(validation, state.family.measure))]
     for fit in map(on_sample.fit, (Constant(), Linear())):
+        fit = replace(fit, family=fit.family.measured_as(state.family))
         error = _row_errors(fit, points, rows).mean(axis=0)
         errors.append(np.sqrt(error) if state.family.measure == "rmse" else error)
-    coverage = np.full(rows.y.shape[1], np.nan)
-    if state.family.measure in ("rmse", "deviance"):
-        interval = replace(Interval.of(state, level=LEVEL), multi=True)
-        rows = rows[: max(int(_INTERVAL_WORK / interval.cost), _FEWEST_INTERVALS)]
-        lower, upper = interval(rows.X, rows.offset)
-        coverage = ((lower <= rows.y) & (rows.y <= upper)).mean(axis=0)
-    return Assessment(validation, np.array(errors), coverage, "", (validation.n_rows, len(rows)))
+    coverage = np.full(rows.y.shape[1], validation.coverage if checked else np.nan)
+    return Assessment(validation, np.array(errors), coverage, "", (validation.n_rows, checked))
 
 
 def _arrangement(job: Job, sample: Sample, state: State) -> str:

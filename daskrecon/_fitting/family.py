@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -45,11 +46,43 @@ class Quantile:
         return StoredKey("Quantile", q=self.q)
 
 
-def as_option(family: Family) -> str | Quantile:
+@dataclass(frozen=True)
+class Tweedie:
+    """The family for `fit` of amounts that are often exactly 0, such as claims or rainfall.
+
+    Parameters
+    ----------
+    power : float
+        Between 1 and 2: the variance is proportional to the mean to this power. To have it
+        estimated, use `family="tweedie"`.
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.power, Real) or not 1 < float(self.power) < 2:
+            raise ValueError(
+                f"a Tweedie power must be between 1 and 2, such as 1.5, not {self.power!r}; 1 is "
+                + option("family", "poisson")
+                + ", and 2 is "
+                + option("family", "gamma")
+            )
+        object.__setattr__(self, "power", float(self.power))
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Tweedie", power=self.power)
+
+
+FamilyOption: TypeAlias = str | Quantile | Tweedie
+
+
+def as_option(family: Family) -> FamilyOption:
+    if "given_power" in family.parameters:
+        return Tweedie(float(family.parameters["given_power"]))
     return Quantile(family.parameters["levels"]) if family.name == "quantile" else family.name
 
 
-def family_of(family: str | Quantile, schema: Schema, has_offset: bool) -> Family:
+def family_of(family: FamilyOption, schema: Schema, has_offset: bool) -> Family:
     if family != "gaussian" and len(schema.targets) != 1:
         raise DataError(
             f"only the gaussian family takes several targets; fit {listing(schema.targets)} "
@@ -61,6 +94,8 @@ def family_of(family: str | Quantile, schema: Schema, has_offset: bool) -> Famil
         )
     if isinstance(family, Quantile):
         return FAMILIES["quantile"]({"levels": np.asarray(family.q)})
+    if isinstance(family, Tweedie):
+        return FAMILIES["tweedie"]({"given_power": np.asarray(family.power)})
     return FAMILIES[family]()
 
 

@@ -27,6 +27,7 @@ from daskrecon._fitting.search import first_knots
 from daskrecon._fitting.training import Training
 from daskrecon._fitting.validation import Split
 from daskrecon._maths.blas import threads_for
+from daskrecon._maths.explanation import reference
 from daskrecon._maths.families import Family
 from daskrecon._maths.repeats import has_copies
 from daskrecon._maths.transform import Transform
@@ -192,6 +193,7 @@ def _assembled(
         low=tally.low,
         high=tally.high,
         sensitivity=sensitivity(predictor.mean, transform, sample.inputs, schema),
+        reference=reference.of_sample(sample.inputs),
         history=_history(first.path, predictor),
         notes=tuple(dict.fromkeys(note for choice in choices for note in choice.notes)),
         stopped_by=first.stopped_by,

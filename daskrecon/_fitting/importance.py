@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from daskrecon._maths.explanation import sobol
 from daskrecon._maths.transform import Transform
 from daskrecon._predictors.terms import Mean
 from daskrecon._schema.columns import Schema
@@ -9,7 +10,6 @@ from daskrecon._types import Array
 
 #: Floating-point operations to spend, and the fewest and most rows to spend them on.
 _WORK, _FEWEST_ROWS, _MOST_ROWS = 2e8, 256, 4096
-_VALUES_AT_ONCE = 1 << 21
 #: An input that matters is followed for this share of its range.
 _REACH = 0.35
 
@@ -21,19 +21,15 @@ def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> A
     category's indicators share its effect in proportion to their variance.
     """
     X = X[: int(np.clip(_WORK / (mean.cost * X.shape[1]), _FEWEST_ROWS, _MOST_ROWS))]
-    fitted = mean.values(transform(X))
-    inputs = np.arange(X.shape[1])
-    # Patches are set up once for each call, so the calls are few.
-    batches = np.array_split(inputs, min(-(-X.size * len(inputs) // _VALUES_AT_ONCE), len(inputs)))
-    values = []
-    for batch in batches:
-        mixed = np.where(inputs == batch[:, None, None], np.roll(X, 1, axis=0), X)
-        values.append(mean.values(transform(mixed.reshape(-1, len(inputs)))))
-    changes = np.vstack(values).reshape(len(inputs), *fitted.shape) - fitted
+
+    def eta(rows: Array) -> Array:
+        return mean.values(transform(rows))
+
+    totals = sobol.total_variances(sobol.changes(eta, X, np.roll(X, 1, axis=0), eta(X)))
     effects = []
-    for x, change, count in zip(X.T, changes, schema.indicators, strict=True):
+    for x, total, count in zip(X.T, totals, schema.indicators, strict=True):
         variance = (x[:, None] == np.arange(count or 1)).var(axis=0) + 1e-300
-        effects.append(np.outer(variance / variance.sum(), np.square(change).mean(axis=0) / 2))
+        effects.append(np.outer(variance / variance.sum(), total))
     return np.vstack(effects)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon._arguments import whole_number
 from daskrecon._errors import DataError, option
-from daskrecon._fitting.family import NAMES, Quantile
+from daskrecon._fitting.family import NAMES, FamilyOption, Quantile, Tweedie
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import NAMED, Gaussian, Kernel, Matern
 from daskrecon._maths.trend import TrendOption
@@ -68,7 +68,7 @@ class Options:
     budget: Budget
     seed: int
     inputs: Roles
-    family: str | Quantile
+    family: FamilyOption
     holdout: float | None
 
     @classmethod
@@ -85,8 +85,8 @@ class Options:
         if not isinstance(given["interpolator"], Basis):
             other = "a basis (callable, with the attribute knots), "
             choice("interpolator", given["interpolator"], ("gp", "polynomial", "spline"), other)
-        if not isinstance(given["family"], Quantile):
-            choice("family", given["family"], NAMES, "a Quantile, ")
+        if not isinstance(given["family"], Quantile | Tweedie):
+            choice("family", given["family"], NAMES, "a Quantile, a Tweedie, ")
         if (share := given["holdout"]) is not None and not (
             isinstance(share, Real) and 0 < float(share) < 1
         ):

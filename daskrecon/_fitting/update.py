@@ -20,6 +20,7 @@ from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
 from daskrecon._fitting.training import Fit, Training
 from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.blas import threads_for
+from daskrecon._maths.explanation import reference
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.repeats import new_rows
 from daskrecon._predictors.basis import GlobalBasis
@@ -70,6 +71,7 @@ def update(state: State, job: Job) -> State:
         share,
         dropped=state.dropped + tally.dropped,
         sensitivity=share * state.sensitivity + (1 - share) * effects,
+        reference=state.reference_with(sample.inputs, tally.kept),
         history=(*state.history, Step._of(predictor.n_knots, predictor.statistics, "update")),
         notes=notes,
         **_widened(state, tally),
@@ -180,6 +182,7 @@ def add_knots(state: State, job: Job, count: int, rule: str) -> State:
         history=(*state.history, *steps),
         notes=notes,
         sensitivity=sensitivity(grown.mean, state.transform, sample.inputs, state.schema),
+        reference=reference.of_sample(sample.inputs),
         **ranges,
     )
 

@@ -8,14 +8,14 @@ import numpy as np
 from daskrecon._stored import Stored
 from daskrecon._types import Array, prefixed, under
 
-FIGURES = ("rmse", "mae", "r2", "deviance", "log_loss", "accuracy", "pinball")
+FIGURES = ("rmse", "mae", "r2", "deviance", "log_loss", "accuracy", "pinball", "auc", "coverage")
 #: The level of the intervals whose coverage is measured.
 LEVEL = 0.95
 
 
 @dataclass(frozen=True)
 class Score:
-    """The result of `Model.score`. With several targets the first three are arrays.
+    """The result of `Model.score`. With several targets the first three and `coverage` are arrays.
 
     Attributes
     ----------
@@ -28,6 +28,12 @@ class Score:
     deviance, log_loss, accuracy, pinball : float or None
         Means over the rows, where the family has them. For several classes and for quantiles the
         first three figures are None.
+    auc : float or None
+        For classes, the area under the ROC curve. With several it is the mean over those that
+        occur, each against the rest. None if the rows have only one class.
+    coverage : float or None
+        The share of the rows that lie in their 95% intervals, measured on at most 20,000 of them,
+        and on fewer if variances cost much. None for classes and quantiles.
     """
 
     rmse: Any
@@ -39,6 +45,8 @@ class Score:
     log_loss: float | None = None
     accuracy: float | None = None
     pinball: float | None = None
+    auc: float | None = None
+    coverage: Any = None
 
 
 @dataclass(frozen=True)

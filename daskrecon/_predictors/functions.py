@@ -16,7 +16,7 @@ from daskrecon._predictors.terms import Mean, Posterior
 from daskrecon._types import Array
 
 
-class _At(NamedTuple):
+class At(NamedTuple):
     X: Array
     U: Array
     #: How far the points were held back, if any was.
@@ -37,12 +37,12 @@ class RowFunction(ABC):
     def __call__(self, X: Array, offset: Array | None = None) -> tuple[Array, ...]:
         if offset is None and self.offset is not None:
             offset = np.full(len(X), self.offset)
-        at = _At(X, *self.domain.points(X), offset)
+        at = At(X, *self.domain.points(X), offset)
         if np.isfinite(at.U).all() and (offset is None or np.isfinite(offset).all()):
             results = self._evaluate(at)
         else:
             usable = np.isfinite(at.U).all(axis=1) & np.isfinite(0 if offset is None else offset)
-            parts = self._evaluate(_At(*(None if v is None else v[usable] for v in at)))  # type: ignore[arg-type]
+            parts = self._evaluate(At(*(None if v is None else v[usable] for v in at)))  # type: ignore[arg-type]
             results = tuple(np.full((len(X), *part.shape[1:]), np.nan) for part in parts)
             for result, part in zip(results, parts, strict=True):
                 result[usable] = part
@@ -50,7 +50,7 @@ class RowFunction(ABC):
 
     def within(self, X: Array) -> tuple[Array, ...]:
         """The same for rows that the domain holds, with fewer steps."""
-        results = self._evaluate(_At(X, self.domain.transform(X), None, None))
+        results = self._evaluate(At(X, self.domain.transform(X), None, None))
         return results if self.multi else tuple(result[..., 0] for result in results)
 
     @property
@@ -58,7 +58,7 @@ class RowFunction(ABC):
     def cost(self) -> float: ...
 
     @abstractmethod
-    def _evaluate(self, at: _At) -> tuple[Array, ...]: ...
+    def _evaluate(self, at: At) -> tuple[Array, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -77,16 +77,20 @@ class Values(RowFunction):
         """For complete rows, without an offset."""
         return self.mean.values(self.domain.points(X)[0])
 
+    def linked(self, X: Array) -> Array:
+        """The predictions on the link's scale, for complete rows and without an offset."""
+        return self.family.linked(self.eta(X))
+
     def predictions(self, X: Array, offset: Array | None = None) -> Array:
         """For complete rows, and always with a last axis."""
         return self.family.mean(self.family.shifted(self.eta(X), offset))
 
-    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+    def _evaluate(self, at: At) -> tuple[Array, ...]:
         return (self.family.mean(self.family.shifted(self.mean.values(at.U), at.offset)),)
 
 
 class Gradient(Values):
-    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+    def _evaluate(self, at: At) -> tuple[Array, ...]:
         eta = self.family.shifted(self.mean.values(at.U), at.offset)
         slope = self.family.gradient(eta, self.mean.gradient(at.U))
         return (self.domain.pull_back(at.X, at.U, slope),)
@@ -106,15 +110,15 @@ class ValuesAndStd(RowFunction):
 
     def latent(self, X: Array, offset: Array | None) -> Latent:
         """For complete rows."""
-        return self._latent(_At(X, *self.domain.points(X), offset))
+        return self._latent(At(X, *self.domain.points(X), offset))
 
-    def _latent(self, at: _At) -> Latent:
+    def _latent(self, at: At) -> Latent:
         latent = self.posterior(at.U)
         unknown = self.domain.doubt(at.X, at.held)
         mean = self.family.shifted(latent.mean, at.offset)
         return Latent(mean, latent.variance + unknown, latent.excess + unknown)
 
-    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+    def _evaluate(self, at: At) -> tuple[Array, ...]:
         latent = self._latent(at)
         return self.family.mean(latent.mean), self.family.std(latent)
 
@@ -123,7 +127,7 @@ class ValuesAndStd(RowFunction):
 class Interval(ValuesAndStd):
     level: float
 
-    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+    def _evaluate(self, at: At) -> tuple[Array, ...]:
         return self.family.interval(self._latent(at), self.level)
 
 
@@ -133,7 +137,7 @@ class WithInterval(Interval):
 
     with_std: bool
 
-    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+    def _evaluate(self, at: At) -> tuple[Array, ...]:
         latent = self._latent(at)
         family = self.family
         std = (family.std(latent),) if self.with_std else ()
@@ -143,6 +147,6 @@ class WithInterval(Interval):
 class Classes(Values):
     """The position of the likeliest class."""
 
-    def _evaluate(self, at: _At) -> tuple[Array, ...]:
+    def _evaluate(self, at: At) -> tuple[Array, ...]:
         (p,) = super()._evaluate(at)
         return (1.0 * (p.argmax(axis=1, keepdims=True) if p.shape[1] > 1 else p > 0.5),)

@@ -80,6 +80,7 @@ _HEAD = {
 _STATE = {
     "state/low state/high": "real range",
     "state/reach? transform/fill?": "real inputs",
+    "state/reference?": "real reference inputs",
     "state/sensitivity": "real features columns",
     "state/optimism? state/unexplained? assessment/coverage?": "real targets",
     "history/m": "whole steps",
@@ -87,8 +88,8 @@ _STATE = {
     "assessment/errors?": "real 3 targets",
 }
 _VALIDATION = {
-    "rmse? mae? r2?": "real | targets",
-    "deviance? log_loss? accuracy? pinball?": "real",
+    "rmse? mae? r2? coverage?": "real | targets",
+    "deviance? log_loss? accuracy? pinball? auc?": "real",
     "n_rows? n_dropped?": "whole",
 }
 _MAPS = {
@@ -109,6 +110,7 @@ _FAMILIES: dict[str, tuple[int | None, dict[str, str]]] = {
     "poisson": (1, {"rate": "real", "dispersion? unit?": "real 1"}),
     "negative_binomial": (1, {"rate shape": "real"}),
     "gamma": (1, {"rate": "real", "dispersion": "real 1"}),
+    "tweedie": (1, {"rate power given_power?": "real", "dispersion": "real 1"}),
     "quantile": (None, {"levels": "real | columns", "bandwidth dispersion": "real columns"}),
 }
 
@@ -292,6 +294,8 @@ def _check_family(stored: Stored, schema: Schema, columns: int) -> None:
     _require(len(schema.targets) == (columns if family == "gaussian" else 1), "schema")
     if "values" in parameters:
         _require(len(stored["family/values"]) == len(schema.classes or ()), "family/values")
+    if family == "tweedie":
+        _require(1 < stored["family/power"] < 2, "family/power")
     if "levels" in parameters:
         _require(np.size(stored["family/levels"]) == columns, "family/levels")
     if family == "gaussian" and "state/optimism" not in stored.arrays:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from daskrecon._errors import note_from_json, note_to_json
+from daskrecon._maths.explanation import reference
 from daskrecon._maths.families import FAMILIES, Family, Statistics
 from daskrecon._maths.solve import Solution
 from daskrecon._maths.transform import Transform
@@ -70,6 +71,8 @@ class State:
     converged: bool = True
     #: How it compares with simpler models. It lapses when the model takes in other rows.
     assessment: Assessment | None = None
+    #: Rows that stand for the fitted ones, with a column for each input. Older files have none.
+    reference: Array | None = None
 
     @property
     def has_axis(self) -> bool:
@@ -80,6 +83,21 @@ class State:
     def knots(self) -> Array:
         """In the units of the data."""
         return self.transform.inverse(self.predictor.knots)
+
+    @cached_property
+    def reference_rows(self) -> Array:
+        """`reference`, or without it rows that fill each input's range evenly."""
+        if self.reference is not None:
+            return self.reference
+        levels = np.array([len(column.levels) for column in self.schema.inputs])
+        return reference.of_ranges(self.low, self.high, levels)
+
+    def reference_with(self, X: Array, rows: int) -> Array | None:
+        """The reference rows of the fitted rows and so many more, of which `X` is a sample."""
+        if self.reference is None:
+            return None
+        fitted = self.predictor.statistics.rows
+        return reference.pooled(self.reference, reference.of_sample(X), fitted / (fitted + rows))
 
     @property
     def effects(self) -> Array:
@@ -137,7 +155,11 @@ class State:
             "history/m": np.array([step.m for step in self.history]),
             "history/gcv": np.array([step.gcv for step in self.history]),
         }
-        optional = {"state/reach": self.reach, "state/unexplained": self.unexplained}
+        optional = {
+            "state/reach": self.reach,
+            "state/unexplained": self.unexplained,
+            "state/reference": self.reference,
+        }
         arrays |= {name: array for name, array in optional.items() if array is not None}
         parts = self.transform.stored() | self.predictor.stored() | self.family.stored()
         assessed = Stored() if self.assessment is None else self.assessment.stored()
@@ -181,6 +203,7 @@ class State:
             unexplained=stored.get("state/unexplained"),
             converged=header.get("converged", True),
             assessment=Assessment.restore(stored),
+            reference=stored.get("state/reference"),
         )
 
 

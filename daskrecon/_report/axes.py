@@ -1,5 +1,6 @@
 """What the pictures have in common: colours, labels and the look of an axis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from daskrecon._schema.columns import Column
 from daskrecon._types import Array
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9600f", "#6b7480"
+#: For the classes or quantiles of one picture.
+COLOURS = (BLUE, ORANGE, "#2a8a57", "#b5336a", "#7551b3", "#8a6d1f", "#1a9bb0", "#333b45")
 #: A user's name is never a formula, whatever dollar signs it has.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -89,6 +92,31 @@ def legend(ax: Any) -> None:
         loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0.1,
         handlelength=1.5, columnspacing=1.2,
     )  # fmt: skip
+
+
+def colour(position: int) -> str:
+    return COLOURS[position % len(COLOURS)]
+
+
+def key(owner: Any, marks: Sequence[Any], names: Sequence[str], **place: Any) -> None:
+    """A legend of the user's names, on axes or a figure."""
+    # matplotlib leaves out a label that starts with an underscore, so the texts are set afterwards.
+    box = owner.legend(marks, ["name"] * len(names), frameon=False, fontsize="small", **place)
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=short(name, 20), **PLAIN)
+
+
+def bars(ax: Any, names: Sequence[str], sizes: Array, form: str, color: Any) -> None:
+    """Level bars from the top down, each with its size written in this `form`."""
+    drawn = ax.barh(range(len(names)), sizes, height=0.65, color=color)
+    ax.bar_label(drawn, [form.format(size) for size in sizes], padding=3, color=GREY, **PLAIN)
+    tidy(ax)
+    ax.set_yticks(range(len(names)), names, **PLAIN)
+    ax.tick_params(axis="y", length=0)
+    low = min(sizes.min(), 0)
+    high = max(sizes.max(), 0)
+    room = (0.35 if low else 0.18) * (high - low) or 1
+    ax.set(xlim=(low - room if low else 0, high + room), ylim=(max(len(names), 4) - 0.4, -0.6))
 
 
 def nothing(ax: Any, why: str) -> None:

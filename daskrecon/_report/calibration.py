@@ -1,5 +1,6 @@
 """Whether intervals, probabilities and quantiles mean what they say, on a sample of the rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,12 +10,17 @@ from scipy.special import ndtr, ndtri
 
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
+from daskrecon._fitting.family import Quantile
 from daskrecon._fitting.sample import Sample
 from daskrecon._report import axes
 from daskrecon._report.axes import BLUE, GREY, ORANGE
 from daskrecon._types import Array
 
-_ROWS, _QQ_POINTS, _PROBABILITY_BINS = 5000, 400, 10
+_ROWS, _QQ_POINTS = 5000, 400
+#: The groups of a calibration curve, and the fewest rows in each.
+_GROUPS, _GROUP_ROWS = 10, 20
+#: The shares of the rows at which lift is drawn.
+_LIFT_SHARES = np.linspace(0.02, 1, 50)
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 2 * float(ndtr(1)) - 1, 0.8, 0.9, 0.95, 0.99)
 _ONE_STD = 6
 
@@ -23,36 +29,30 @@ _ONE_STD = 6
 class Outcomes:
     """Some rows' targets and predictions, and any intervals for each of `LEVELS`."""
 
+    #: On the scale of the predictions, so a class has a column of 0 and 1.
     observed: Array
     predicted: Array
+    #: Of the leading rows, (levels, 2, rows, targets); None for classes and quantiles.
     intervals: Array | None
 
     @classmethod
-    def of(cls, model: Model, sample: Sample) -> Self:
+    def of(cls, model: Model, sample: Sample, with_intervals: bool = True) -> Self:
         inspection = Inspection(model)
-        of_rows = model.classes is None and isinstance(model.family, str)
-        rows = sample.rows[: _ROWS if of_rows else None]
+        rows = sample.rows
         predicted = inspection.values.predictions(rows.X, rows.offset)
         observed = inspection.values.family.as_predicted(rows.y)
-        if model.family == "multinomial":
-            observed = observed.argmax(axis=1, keepdims=True)
-        return cls(
-            observed,
-            predicted,
-            inspection.intervals(rows, LEVELS) if of_rows else None,
-        )
+        intervals = None
+        if with_intervals and model.classes is None and not isinstance(model.family, Quantile):
+            intervals = inspection.intervals(rows[:_ROWS], LEVELS)
+        return cls(observed, predicted, intervals)
 
     @property
     def covered(self) -> Array:
         """(levels, targets)."""
         assert self.intervals is not None
         lower, upper = self.intervals.transpose(1, 0, 2, 3)
-        return np.asarray(((lower <= self.observed) & (self.observed <= upper)).mean(axis=1))
-
-    @property
-    def probabilities(self) -> Array:
-        p = self.predicted
-        return p if p.shape[1] > 1 else np.hstack([1 - p, p])
+        observed = self.observed[:_ROWS]
+        return np.asarray(((lower <= observed) & (observed <= upper)).mean(axis=1))
 
 
 def _against_diagonal(ax: Any, x: Array, y: Array, across: str, up: str) -> None:
@@ -67,7 +67,7 @@ def _against_diagonal(ax: Any, x: Array, y: Array, across: str, up: str) -> None
 
 def coverage(ax: Any, model: Model, checked: Outcomes, target: int) -> None:
     """What is promised against what happens, in the way that suits the family."""
-    if not isinstance(model.family, str):
+    if isinstance(model.family, Quantile):
         levels, below = (
             np.ravel(model.family.q),
             (checked.observed <= checked.predicted).mean(axis=0),
@@ -83,14 +83,76 @@ def coverage(ax: Any, model: Model, checked: Outcomes, target: int) -> None:
             "rows inside it",
         )
     else:
-        p, binary = checked.predicted, checked.predicted.shape[1] == 1
-        happened = checked.observed if binary else checked.observed == np.arange(p.shape[1])
-        cell = np.minimum(p.ravel() * _PROBABILITY_BINS, _PROBABILITY_BINS - 1).astype(int)
-        counts = np.bincount(cell)
-        said, seen = (
-            np.bincount(cell, v.ravel())[counts >= 5] / counts[counts >= 5] for v in (p, happened)
-        )
-        _against_diagonal(ax, said, seen, "predicted probability", "observed share")
+        calibration(ax, model, checked, Inspection(model).columns_of(target))
+
+
+def _groups(predicted: Array) -> list[Array]:
+    """Positions of rows in groups of equal size, from the lowest predictions up."""
+    count = int(np.clip(len(predicted) // _GROUP_ROWS, 1, _GROUPS))
+    return np.array_split(np.argsort(predicted, kind="stable"), count)
+
+
+def _key(ax: Any, model: Model, marks: Sequence[Any], columns: Sequence[int]) -> None:
+    if len(columns) > 1:
+        outputs = Inspection(model).outputs
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 3}
+        axes.key(ax, marks, [outputs[k] for k in columns], **place)
+
+
+def calibration(ax: Any, model: Model, checked: Outcomes, columns: Sequence[int]) -> None:
+    """By tenths of each column's predictions: the mean outcome, or the rows below a quantile."""
+    family = model.family
+    marks = []
+    for i, k in enumerate(columns):
+        predicted = checked.predicted[:, k]
+        colour = axes.colour(i)
+        if isinstance(family, Quantile):
+            outcomes = checked.observed[:, 0] <= predicted
+            ax.axhline(np.ravel(family.q)[k], color=colour, linewidth=0.8, linestyle="--")
+        else:
+            outcomes = checked.observed[:, k]
+        means = np.array([[predicted[g].mean(), outcomes[g].mean()] for g in _groups(predicted)])
+        marks += ax.plot(*means.T, "o-", color=colour, markersize=4, linewidth=1.2)
+    axes.tidy(ax)
+    _key(ax, model, marks, columns)
+    if isinstance(family, Quantile):
+        ax.set(xlabel="predicted quantile", ylabel="rows below it")
+        ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+        return
+    corners = ax.dataLim.get_points()
+    ends = [corners.min(), corners.max()]
+    ax.plot(ends, ends, "--", color=GREY, linewidth=0.8, zorder=1)
+    if model.classes is None:
+        ax.set(xlabel="mean prediction", ylabel="observed mean")
+        return
+    ax.set(xlabel="predicted probability", ylabel="observed share")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(ticker.PercentFormatter(1))
+
+
+def has_lift(model: Model) -> bool:
+    return model.classes is not None or Inspection(model).log_link
+
+
+def lift(ax: Any, model: Model, checked: Outcomes, columns: Sequence[int]) -> None:
+    """The mean outcome of the rows with the highest predictions, over that of all rows."""
+    occurring = [k for k in columns if checked.observed[:, k].any()]
+    if not occurring:
+        axes.nothing(ax, "these rows have no events")
+        return
+    n = len(checked.observed)
+    counts = np.maximum(np.round(n * _LIFT_SHARES), 1).astype(int)
+    marks = []
+    for k in occurring:
+        order = np.argsort(-checked.predicted[:, k], kind="stable")
+        totals = np.cumsum(checked.observed[order, k])
+        ratios = totals[counts - 1] / counts / (totals[-1] / n)
+        marks += ax.plot(counts / n, ratios, color=axes.colour(columns.index(k)), linewidth=1.6)
+    ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
+    ax.set(xlim=(0, 1), xlabel="rows with the highest predictions", ylabel="lift")
+    axes.tidy(ax)
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    _key(ax, model, marks, occurring)
 
 
 def qq(ax: Any, checked: Outcomes, target: int) -> None:
@@ -99,9 +161,8 @@ def qq(ax: Any, checked: Outcomes, target: int) -> None:
         return
     lower, upper = checked.intervals[_ONE_STD, :, :, target]
     usable = (upper > lower) & np.isfinite(upper - lower)
-    z = np.sort(
-        (checked.observed - checked.predicted)[usable, target] / ((upper - lower)[usable] / 2)
-    )
+    residuals = (checked.observed - checked.predicted)[:_ROWS, target]
+    z = np.sort(residuals[usable] / ((upper - lower)[usable] / 2))
     if not len(z):
         axes.nothing(ax, "the intervals have no width")
         return
@@ -119,6 +180,8 @@ def qq(ax: Any, checked: Outcomes, target: int) -> None:
 
 def confusion(checked: Outcomes) -> Array:
     """Counts by observed class, in rows, and by predicted class."""
-    k = checked.probabilities.shape[1]
-    pairs = checked.observed[:, 0].astype(int) * k + checked.probabilities.argmax(axis=1)
+    both = (checked.observed, checked.predicted)
+    observed, predicted = (p if p.shape[1] > 1 else np.hstack([1 - p, p]) for p in both)
+    k = predicted.shape[1]
+    pairs = observed.argmax(axis=1) * k + predicted.argmax(axis=1)
     return np.bincount(pairs, minlength=k * k).reshape(k, k)

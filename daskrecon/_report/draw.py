@@ -1,6 +1,5 @@
 """Each picture, drawn on matplotlib axes from what has been computed for it."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +9,14 @@ from matplotlib import ticker
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
 from daskrecon._report import axes
-from daskrecon._report.axes import BLUE, GREY, ORANGE, PLAIN, short
+from daskrecon._report.axes import BLUE, GREY, ORANGE, short
 from daskrecon._report.bins import CELLS
-from daskrecon._report.effects import Effect
 from daskrecon._report.gather import Counted
 from daskrecon._report.inputs import Input
 from daskrecon._types import Array
 
-#: The most inputs that have a panel of effects, and that have a bar of importance.
-EFFECTS, BARS = 12, 20
-_BAND = 1.96
+#: The most inputs that have a bar of importance.
+BARS = 20
 #: A mean residual needs this many rows to be worth drawing.
 _ROWS_FOR_MEAN = 20
 
@@ -115,67 +112,13 @@ def knots(ax: Any, model: Model, counted: Counted) -> None:
     axes.legend(ax)
 
 
-def grid_of(panels: int) -> tuple[int, int]:
-    """Rows and columns for this many panels."""
-    rows = max(math.ceil(panels / 4), 1)
-    return rows, max(math.ceil(panels / rows), 1)
-
-
-def effects(figure: Any, found: Sequence[Effect], target: str) -> None:
-    rows, columns = grid_of(len(found))
-    panels = figure.subplots(rows, columns, sharey=True, squeeze=False)
-    for ax, one in zip(panels.flat, found, strict=False):
-        _effect(ax, one)
-    for ax in panels.flat[max(len(found), 1) :]:
-        ax.remove()
-    if not found:
-        axes.nothing(panels[0, 0], "no input varies")
-        return
-    text = f"change in {short(target, 28)}" if found[0].centred else short(target)
-    figure.supylabel(text, fontsize="medium", **PLAIN)
-
-
-def _effect(ax: Any, one: Effect) -> None:
-    column, band = one.input.column, _BAND * one.std
-    category = column.kind == "category"
-    x = np.arange(len(one.at)) if category else axes.placed(one.at, column)
-    if one.centred:
-        ax.axhline(0, color=GREY, linewidth=0.6)
-    if one.discrete:
-        ax.errorbar(x, one.values, band, fmt="o", color=BLUE, markersize=4, capsize=3)
-        ax.margins(x=0.5 / len(x))
-    else:
-        ax.fill_between(x, one.values - band, one.values + band, color=BLUE, alpha=0.2, linewidth=0)
-        ax.plot(x, one.values, color=BLUE, linewidth=1.6)
-        assert one.deciles is not None
-        rug = axes.placed(one.deciles, column)
-        ax.vlines(rug, 0, 0.035, color=GREY, linewidth=0.8, transform=ax.get_xaxis_transform())
-    axes.tidy(ax)
-    axes.input_axis(ax.xaxis, column)
-    if category:
-        names = [short(column.levels[level], 16) for level in one.at]
-        tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-        crowded = len(names) * max(map(len, names)) > 26
-        ax.set_xticks(x, names, fontsize="small", **PLAIN, **(tilt if crowded else {}))
-        if len(names) < len(column.levels):
-            axes.label(ax.xaxis, f"{short(column.name, 18)} ({len(x)} of {len(column.levels)})")
-    elif column.kind != "time":
-        few = ticker.FixedLocator(list(x)) if one.discrete else ticker.MaxNLocator(4)
-        ax.xaxis.set_major_locator(few)
-
-
 def importance(ax: Any, inputs: Sequence[Input]) -> None:
     bars = [(short(one.column.name, 28), one.importance) for one in inputs]
     if len(bars) > BARS:
         rest = bars[BARS - 1 :]
         bars = [*bars[: BARS - 1], (f"{len(rest)} others", sum(share for _, share in rest))]
     names, shares = zip(*bars, strict=True)
-    drawn = ax.barh(range(len(bars)), shares, height=0.65, color=BLUE)
-    ax.bar_label(drawn, [f"{share:.1%}" for share in shares], padding=3, color=GREY, **PLAIN)
-    axes.tidy(ax)
-    ax.set_yticks(range(len(bars)), names, **PLAIN)
-    ax.tick_params(axis="y", length=0)
-    ax.set(xlim=(0, 1.18 * max(shares) or 1), ylim=(max(len(bars), 4) - 0.4, -0.6))
+    axes.bars(ax, names, np.array(shares), "{:.1%}", color=BLUE)
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
     ax.set_xlabel("share of the variation in the prediction")
 

@@ -1,106 +1,159 @@
-"""The effect of one input on the fitted function, with its standard deviation.
+"""The effect of each input with its band, over the density of the rows."""
 
-For a number it is the accumulated local effect: cut the input's range into steps,
-average the change in f over each step among the rows that lie in it, and add the changes up.
-Unlike partial dependence, it does not evaluate f far from the data when inputs are correlated.
-Every effect is a combination of averages of f, whose variance the model knows.
-"""
-
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.collections import PolyCollection
 
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
+from daskrecon._predictors.explanation import Curve
+from daskrecon._report import axes
+from daskrecon._report.axes import GREY, PLAIN, short
 from daskrecon._report.inputs import Input
 from daskrecon._types import Array
 
-_ROWS = 8000
-_ROWS_PER_LEVEL = 1000
-_STEPS = 60
-_CURVE_POINTS = 400
+#: The most inputs that have a panel.
+PANELS = 12
 _LEVELS = 12
+_BAND = 1.96
 #: An input with no more distinct values than this is drawn as points.
 _DISCRETE = 3
+#: The bars of a density, and the share of a panel's height that the tallest takes.
+_BARS, _TALLEST = 30, 0.22
 
 
 @dataclass(frozen=True)
-class Effect:
+class Panel:
     input: Input
-    #: Values of the input; for a category, the positions of levels.
-    at: Array
-    values: Array
-    std: Array
-    #: Whether the values are changes from the average, and not f itself.
-    centred: bool = True
-    #: The input's deciles, to show where the rows are.
-    deciles: Array | None = None
+    curve: Curve
+    #: The input's values in the sample.
+    sample: Array
+
+    @property
+    def category(self) -> bool:
+        return self.input.column.kind == "category"
 
     @property
     def discrete(self) -> bool:
-        return self.input.column.kind == "category" or len(self.at) <= _DISCRETE
+        return self.category or len(self.curve.at) <= _DISCRETE
+
+    @property
+    def x(self) -> Array:
+        """Where the curve's points lie on the axis."""
+        at = self.curve.at
+        return np.arange(len(at)) if self.category else axes.placed(at, self.input.column)
 
 
-def effect(model: Model, X: Array, one: Input, target: int) -> Effect:
-    """`X` is a sample of rows, in random order."""
-    deciles = None
+def panel(model: Model, X: Array, one: Input) -> Panel:
+    """`X` is a sample of rows, in random order. A category shows its commonest levels."""
+    x = X[:, one.index]
+    levels = None
     if one.column.kind == "category":
-        at, groups, mix = _levels(X, one.index, len(one.column.levels))
+        counts = np.bincount(x[x >= 0].astype(int), minlength=len(one.column.levels))
+        levels = np.sort(np.argsort(-counts, kind="stable")[:_LEVELS])
+    return Panel(one, Inspection(model).effect(X, one.index, levels), x[np.isfinite(x)])
+
+
+def link_name(model: Model, columns: Sequence[int]) -> str:
+    """What these columns of a prediction are on the link's scale."""
+    inspection = Inspection(model)
+    name = inspection.outputs[columns[0]] if len(columns) == 1 else model.target_names[0]
+    if model.classes is not None:
+        return f"log odds of {name}"
+    return f"log {name}" if inspection.log_link else name
+
+
+def grid_of(panels: int) -> tuple[int, int]:
+    """Rows and columns for this many panels."""
+    rows = max(math.ceil(panels / 4), 1)
+    return rows, max(math.ceil(panels / rows), 1)
+
+
+def draw(figure: Any, model: Model, panels: Sequence[Panel], columns: Sequence[int]) -> None:
+    """With a curve for each of these columns of the prediction."""
+    grid = figure.subplots(*grid_of(len(panels)), sharey=True, squeeze=False)
+    for ax in grid.flat[max(len(panels), 1) :]:
+        ax.remove()
+    if not panels:
+        axes.nothing(grid[0, 0], "no input varies")
+        return
+    for ax, one in zip(grid.flat, panels, strict=False):
+        marks = _curves(ax, one, columns)
+        _density(ax, one)
+        _input_axis(ax, one)
+    outputs = Inspection(model).outputs
+    names = [outputs[k] for k in columns]
+    if len(columns) > 1:
+        axes.key(figure, marks, names, loc="outside upper right", ncols=4)
+    text = short(names[0] if len(columns) == 1 else model.target_names[0])
+    if panels[0].curve.centred:
+        text = f"change in {short(link_name(model, columns), 28)}"
+    figure.supylabel(text, fontsize="medium", **PLAIN)
+
+
+def _curves(ax: Any, one: Panel, columns: Sequence[int]) -> list[Any]:
+    """Returns a mark for each, for the key."""
+    if one.curve.centred:
+        ax.axhline(0, color=GREY, linewidth=0.6)
+    marks = []
+    x = one.x
+    for i, k in enumerate(columns):
+        values = one.curve.values[:, k]
+        band = _BAND * one.curve.std[:, k]
+        colour = axes.colour(i)
+        if one.discrete:
+            beside = x + _bar_width(x) * ((i + 0.5) / len(columns) - 0.5)
+            style = {"fmt": "o", "markersize": 4, "capsize": 3}
+            marks.append(ax.errorbar(beside, values, band, color=colour, **style))
+            ax.margins(x=0.5 / len(x))
+        else:
+            ax.fill_between(x, values - band, values + band, color=colour, alpha=0.2, linewidth=0)
+            marks += ax.plot(x, values, color=colour, linewidth=1.6)
+    return marks
+
+
+def _bar_width(x: Array) -> float:
+    return 0.5 * float(np.diff(x).min()) if len(x) > 1 else 0.5
+
+
+def _density(ax: Any, one: Panel) -> None:
+    """Bars along the foot of the panel, which leave its limits as they are."""
+    at = one.curve.at
+    if one.discrete:
+        counts = (one.sample[:, None] == at).sum(axis=0)
+        lefts = one.x - _bar_width(one.x) / 2
+        rights = lefts + _bar_width(one.x)
     else:
-        X = X[np.isfinite(X[:, one.index])]
-        x = X[:, one.index]
-        deciles = np.quantile(x, np.linspace(0.1, 0.9, 9), method="nearest")
-        if X.shape[1] == 1:
-            at = np.unique(np.linspace(x.min(), x.max(), _CURVE_POINTS))
-            values, std = Inspection(model).spread(at[:, None])
-            return Effect(one, at, values[:, target], std[:, target], False, deciles)
-        at, groups, mix = _accumulated(X[:_ROWS], one.index)
-    values, variance = Inspection(model).contrasts(groups, mix)
-    return Effect(one, at, values[:, target], np.sqrt(variance[:, target]), True, deciles)
-
-
-def effect_name(model: Model, target: int, found: list[Effect]) -> str:
-    """Changes are on the link's scale."""
-    name = model.target_names[target]
-    return Inspection(model).effect_scale.format(name) if found and found[0].centred else name
-
-
-def _accumulated(X: Array, j: int) -> tuple[Array, list[Array], Array]:
-    """Values of input j, groups of rows, and the mix of their averages that is the effect."""
-    edges = _edges(X[:, j])
-    X = X[(X[:, j] >= edges[0]) & (X[:, j] <= edges[-1])]
-    steps = np.maximum(np.searchsorted(edges, X[:, j]), 1)
-    groups = [
-        _set(X[steps == k], j, edge) for k in range(1, len(edges)) for edge in edges[k - 1 : k + 1]
+        edges = np.linspace(at[0], at[-1], _BARS + 1)
+        counts = np.histogram(one.sample, edges)[0]
+        lefts = axes.placed(edges[:-1], one.input.column)
+        rights = axes.placed(edges[1:], one.input.column)
+    heights = _TALLEST * counts / max(counts.max(), 1)
+    bars = [
+        [(left, 0), (left, height), (right, height), (right, 0)]
+        for left, right, height in zip(lefts, rights, heights, strict=True)
     ]
-    # The effect at an edge adds up, over the steps below it, the end less the start.
-    mix = np.kron(np.triu(np.ones((len(edges) - 1, len(edges))), 1), [[-1], [1]])
-    # The effect averages to zero over the rows; between edges it is a straight line.
-    position = np.interp(X[:, j], edges, np.arange(len(edges)))
-    share = np.maximum(1 - np.abs(position[:, None] - np.arange(len(edges))), 0).mean(axis=0)
-    return edges, groups, mix - (mix @ share)[:, None]
+    style: dict[str, Any] = {"facecolor": "#dde2e8", "linewidth": 0, "zorder": 0}
+    drawn = PolyCollection(bars, transform=ax.get_xaxis_transform(), **style)
+    ax.add_collection(drawn, autolim=False)
 
 
-def _edges(x: Array) -> Array:
-    """Values that occur, so that no step is empty: evenly spaced by rank, and by size."""
-    x, tail = np.sort(x), len(x) // 400
-    if x[tail] < x[-1 - tail]:  # the few rows of a long tail would take up most of the axis
-        x = x[tail : len(x) - tail]
-    by_rank = np.linspace(0, len(x) - 1, _STEPS + 1).astype(int)
-    by_size = np.searchsorted(x, np.linspace(x[0], x[-1], _STEPS + 1)).clip(max=len(x) - 1)
-    return np.unique(x[np.r_[by_rank, by_size]])
-
-
-def _levels(X: Array, j: int, count: int) -> tuple[Array, list[Array], Array]:
-    """The commonest levels, the rows set to each, and the mix that centres their averages."""
-    share = np.bincount(X[X[:, j] >= 0, j].astype(int), minlength=count) + 1e-9
-    shown = np.sort(np.argsort(-share, kind="stable")[:_LEVELS])
-    X = X[:_ROWS_PER_LEVEL]
-    groups = [_set(X, j, level) for level in shown]
-    return shown, groups, np.eye(len(shown)) - (share[shown] / share[shown].sum())[:, None]
-
-
-def _set(X: Array, j: int, setting: Array) -> Array:
-    moved = np.array(X)
-    moved[:, j] = setting
-    return moved
+def _input_axis(ax: Any, one: Panel) -> None:
+    column = one.input.column
+    axes.tidy(ax)
+    axes.input_axis(ax.xaxis, column)
+    if one.category:
+        names = [short(column.levels[level], 16) for level in one.curve.at]
+        tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        crowded = len(names) * max(map(len, names)) > 26
+        ax.set_xticks(one.x, names, fontsize="small", **PLAIN, **(tilt if crowded else {}))
+        if len(names) < len(column.levels):
+            axes.label(ax.xaxis, f"{short(column.name, 18)} ({len(names)} of {len(column.levels)})")
+    elif column.kind != "time":
+        few = ticker.FixedLocator(list(one.x)) if one.discrete else ticker.MaxNLocator(4)
+        ax.xaxis.set_major_locator(few)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import PurePath
 from typing import Any
@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
+from daskrecon._fitting.family import Quantile
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
 from daskrecon._predictors.assessment import Score
-from daskrecon._report import calibration, draw, gather, markup, surfaces
-from daskrecon._report.calibration import LEVELS, Outcomes
-from daskrecon._report.effects import effect, effect_name
+from daskrecon._report import calibration, draw, effects, explained, gather, markup, surfaces
+from daskrecon._report.axes import COLOURS
+from daskrecon._report.calibration import Outcomes
 from daskrecon._report.gather import Counted
 from daskrecon._report.inputs import Input, ranked
 from daskrecon._report.markup import element, picture, text
@@ -57,10 +58,12 @@ def build(model: Model, job: Job) -> tuple[str, Score]:
         rows = ([name, *row.values()] for name, row in zip(names, figures, strict=True))
         parts.append(markup.table("Scores", ["target", *figures[0]], rows))
     with _own_style():
+        reasons = _reasons(model, sample, targets)
         for counted in counts:
             parts += [text("h2", counted.name)] * (len(names) > 1)
             parts.append(markup.tiles(figures[counted.view.target]))
-            parts.append(element("div", _pictures(model, sample, counted, checked), "cards"))
+            pictures = _pictures(model, sample, counted, checked, reasons[counted.view.target])
+            parts.append(element("div", pictures, "cards"))
         parts.append(text("h2", "The fit"))
         parts += [text("p", f"Note: {note}.", "note") for note in model.notes]
         parts.append(element("div", _fit(model, len(counts)), "cards"))
@@ -114,16 +117,16 @@ def _figures(scores: Score, checked: Outcomes) -> list[dict[str, str]]:
     columns: dict[str, tuple[Any, Any]] = {
         "log loss": (scores.log_loss, _number),
         "accuracy": (scores.accuracy, share),
+        "AUC": (scores.auc, "{:.3f}".format),
         "pinball loss": (scores.pinball, _number),
     }
     if checked.intervals is not None:
-        inside = "in 95% intervals" + " (sampled)" * (len(checked.observed) < scores.n_rows)
         columns = {
             "mean deviance": (scores.deviance, _number),
             "RMSE": (scores.rmse, _number),
             "MAE": (scores.mae, _number),
             "R²": (scores.r2, _r2),
-            inside: (checked.covered[LEVELS.index(0.95)], share),
+            "in 95% intervals": (scores.coverage, share),
         }
     shown = {k: [*map(form, np.atleast_1d(v))] for k, (v, form) in columns.items() if v is not None}
     return [dict(zip(shown, row, strict=True)) for row in zip(*shown.values(), strict=True)]
@@ -142,10 +145,29 @@ def _card(title: str, caption: str, drawing: Any, *arguments: Any) -> str:
     return picture(figure, title, caption)
 
 
+def _column_groups(model: Model, target: int) -> list[Sequence[int]]:
+    """The target's columns of the prediction, as many at a time as one picture can tell apart."""
+    columns = Inspection(model).columns_of(target)
+    return [columns[i : i + len(COLOURS)] for i in range(0, len(columns), len(COLOURS))]
+
+
+def _ranking(model: Model, checked: Outcomes, target: int) -> Iterator[str]:
+    """Calibration and lift, for each class or quantile."""
+    lifts = calibration.has_lift(model)
+    if not lifts and not isinstance(model.family, Quantile):
+        return
+    for columns in _column_groups(model, target):
+        caption = "Rows are grouped by their prediction. The dashed line is the ideal."
+        yield _card("Calibration", caption, calibration.calibration, model, checked, columns)
+        if lifts:
+            caption = "How many times the average outcome the top rows have."
+            yield _card("Lift", caption, calibration.lift, model, checked, columns)
+
+
 def _checks(model: Model, counted: Counted, checked: Outcomes) -> Iterator[str]:
     target, line = counted.view.target, "The closer the points lie to the line, the better."
+    yield from _ranking(model, checked, target)
     if model.classes is not None:
-        yield _card("Calibration", line, calibration.coverage, model, checked, target)
         labels, counts = (
             [str(label) for label in model.classes[:_CLASSES]],
             calibration.confusion(checked),
@@ -172,7 +194,8 @@ def _checks(model: Model, counted: Counted, checked: Outcomes) -> Iterator[str]:
 
 def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input]) -> Iterator[str]:
     target, averaged = counted.view.target, " Other inputs are averaged over." * (len(inputs) > 2)
-    name, pair = surfaces.predicted_name(model, target), gather.strongest_pair(inputs)
+    pair = gather.strongest_pair(inputs)
+    columns = Inspection(model).columns_of(target)[:_TARGETS]
     if mapped := gather.is_map(model, counted.plane):
         captions = {
             "Map of the prediction": f"Over the range of the rows.{averaged}",
@@ -183,45 +206,80 @@ def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input
             captions.items(), surfaces.maps(model, sample, counted), strict=True
         ):
             yield _card(*words, surfaces.draw, *drawn)
+        for column in columns[1:]:
+            caption = captions["Map of the prediction"]
+            yield _surface("Map of the prediction", caption, model, sample, counted.plane, column)
     if len(pair) == 2 and not (mapped and set(pair) == set(counted.plane)):
         caption = f"The prediction over the two most important inputs.{averaged}"
-        yield _card(
-            "Surface of the strongest pair",
-            caption,
-            surfaces.draw,
-            surfaces.surface(model, sample, pair, target),
-            name,
-        )
+        for column in columns:
+            yield _surface("Surface of the strongest pair", caption, model, sample, pair, column)
 
 
-def _pictures(model: Model, sample: Sample, counted: Counted, checked: Outcomes) -> Iterator[str]:
+def _surface(
+    title: str, caption: str, model: Model, sample: Sample, plane: Sequence[Input], column: int
+) -> str:
+    surface = surfaces.surface(model, sample, plane, column)
+    return _card(title, caption, surfaces.draw, surface, surfaces.predicted_name(model, column))
+
+
+def _reasons(model: Model, sample: Sample, targets: range) -> dict[int, list[str]]:
+    """For each target, the pictures of the strongest pairs and of one row."""
+    inspection = Inspection(model)
+    if len(inspection.columns) < 2:
+        return {target: [] for target in targets}
+    pairs = inspection.sensitivity(sample.inputs).pairs
+    parts = [part[0] for part in inspection.explained(sample.rows[:1])]
+    of_pairs = "What two inputs do together beyond their own effects: second-order Sobol indices."
+    of_row = (
+        f"Row {sample.numbers[0]:,}, counting from 0, drawn at random. The bars add up to its "
+        "difference from the average fitted row."
+    )
+    cards = {}
+    for target in targets:
+        columns = inspection.columns_of(target)
+        highest = columns[int(parts[0][columns].argmax())]
+        row = (sample.inputs[0], parts, highest)
+        cards[target] = [
+            _card("Strongest pairs", of_pairs, explained.pairs, model, pairs, columns),
+            _card("One row explained", of_row, explained.row, model, *row),
+        ]
+    return cards
+
+
+def _pictures(
+    model: Model, sample: Sample, counted: Counted, checked: Outcomes, reasons: list[str]
+) -> Iterator[str]:
     target = counted.view.target
     inputs = ranked(model, target)
     yield from _checks(model, counted, checked)
     yield from _surfaces(model, sample, counted, inputs)
     varying = [one for one in inputs if not one.constant]
-    yield _effects(model, sample, varying, target, wide=len(inputs) > 1)
+    yield from _effects(model, sample, varying, target, wide=len(inputs) > 1)
     if len(inputs) > 1:
         caption = "How far the prediction moves when an input is taken from another row."
         yield _card("Importance", caption, draw.importance, inputs)
+    yield from reasons
     caption = "The model interpolates its own values at the knots."
     caption += " They are seen here along the leading inputs." * (len(inputs) > 2)
     yield _card("Knots over the data", caption, draw.knots, model, counted)
 
 
-def _effects(model: Model, sample: Sample, inputs: list[Input], target: int, wide: bool) -> str:
-    found = [effect(model, sample.inputs, one, target) for one in inputs[: draw.EFFECTS]]
-    rows, columns = draw.grid_of(len(found))
-    size = (10.8, 2.4 * rows + 0.4) if columns > 1 else _HALF
-    figure = Figure(figsize=size, layout="constrained")
-    draw.effects(figure, found, effect_name(model, target, found))
+def _effects(
+    model: Model, sample: Sample, inputs: list[Input], target: int, wide: bool
+) -> Iterator[str]:
+    panels = [effects.panel(model, sample.inputs, one) for one in inputs[: effects.PANELS]]
+    down, across = effects.grid_of(len(panels))
+    size = (10.8, 2.4 * down + 0.4) if across > 1 else _HALF
     caption = "How the prediction changes with each input, averaged over the rows near each value"
-    if found and not found[0].centred:
+    if panels and not panels[0].curve.centred:
         caption = "The fitted function"
-    caption += ", with a 95% band. The ticks mark the deciles of the data."
-    if len(inputs) > len(found):
-        caption += f" These are the {len(found)} most important of {len(inputs)} inputs."
-    return picture(figure, "Effect of each input", caption, wide)
+    caption += ", with a 95% band. The grey bars show where the rows are."
+    if len(inputs) > len(panels):
+        caption += f" These are the {len(panels)} most important of {len(inputs)} inputs."
+    for columns in _column_groups(model, target):
+        figure = Figure(figsize=size, layout="constrained")
+        effects.draw(figure, model, panels, columns)
+        yield picture(figure, "Effect of each input", caption, wide)
 
 
 def _fit(model: Model, shown: int) -> Iterator[str]:

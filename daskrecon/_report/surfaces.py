@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
+from daskrecon._fitting.family import Quantile
 from daskrecon._fitting.sample import Sample
 from daskrecon._report import axes
 from daskrecon._report.axes import PLAIN, short
@@ -103,12 +104,10 @@ def draw_maps(panels: Sequence[Any], model: Model, sample: Sample, counted: Coun
         draw(panel, *arguments)
 
 
-def predicted_name(model: Model, target: int) -> str:
+def predicted_name(model: Model, column: int) -> str:
+    name = Inspection(model).outputs[column]
     if model.classes is not None:
-        return f"probability of {model.classes[-1 if len(model.classes) == 2 else 0]}"
-    name = model.target_names[target]
-    return (
-        f"predicted {name}"
-        if isinstance(model.family, str)
-        else f"{np.ravel(model.family.q)[0]:g} quantile of {name}"
-    )
+        return f"probability of {name}"
+    if isinstance(model.family, Quantile):
+        return f"{name} of {model.target_names[0]}"
+    return f"predicted {name}"

@@ -17,7 +17,7 @@ KNOTS, KERNEL = np.random.default_rng(9).random((7, 2)), Gaussian(3.0)
 GIVEN = {"knots": KNOTS, "kernel": KERNEL, "trend": "none", "tune": "none"}
 FAMILIES = [
     "binomial", "multinomial", "poisson", "negative_binomial", "gamma", "student",
-    "heteroscedastic", Quantile(0.8), Quantile([0.9, 0.1]),
+    "heteroscedastic", Quantile(0.8), Quantile([0.9, 0.1]), "tweedie",
 ]  # fmt: skip
 
 
@@ -38,6 +38,8 @@ def draw(family, n=2000, seed=0, f=smooth):
         "gamma": random.gamma(4, np.exp(eta) / 4),
         "student": eta + 0.2 * random.standard_t(3, n),
     }
+    if family == "tweedie":
+        return X, random.gamma(random.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2) / 2)
     return X, y.get(family, eta + 0.3 * np.exp(X[:, 0] - 0.5) * random.normal(size=n))
 
 

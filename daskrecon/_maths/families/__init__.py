@@ -4,7 +4,7 @@ from daskrecon._maths.families.base import Family, Latent, Statistics
 from daskrecon._maths.families.classes import Binomial, Multinomial
 from daskrecon._maths.families.location import Heteroscedastic, Quantiles, Student
 from daskrecon._maths.families.normal import Normal
-from daskrecon._maths.families.positive import Gamma, NegativeBinomial, Poisson
+from daskrecon._maths.families.positive import Gamma, NegativeBinomial, Poisson, Tweedie
 
 __all__ = ["FAMILIES", "Family", "Latent", "Statistics"]
 
@@ -13,6 +13,6 @@ FAMILIES: dict[str, type[Family]] = {
     kind.name: kind  # type: ignore[type-abstract]
     for kind in (
         Normal, Heteroscedastic, Student, Binomial, Multinomial, Poisson, NegativeBinomial, Gamma,
-        Quantiles,
+        Tweedie, Quantiles,
     )
 }  # fmt: skip

@@ -67,6 +67,8 @@ class Family(ABC):
     measure: ClassVar[str] = "deviance"
     #: The prior precision of the unpenalised coefficients.
     anchoring: ClassVar[float] = 0.0
+    #: Whether η is the logarithm of the mean.
+    log_link: ClassVar[bool] = False
 
     @property
     def width(self) -> int:
@@ -164,6 +166,10 @@ class Family(ABC):
         """
         return self.loss(eta, y)
 
+    def measured_as(self, other: "Family") -> Self:
+        """With the parameters of `other` that set the scale of `measure`, so the two compare."""
+        return self
+
     def figures(self, eta: Array, y: Array) -> Partial:
         """Each row's share (k,) in the family's own figures of a score."""
         return {"deviance": 2 * self.loss(eta, y)[:, 0]}
@@ -184,6 +190,10 @@ class Family(ABC):
     def shifted(self, eta: Array, offset: Array | None) -> Array:
         """η with the offset (k,)."""
         return eta if offset is None else eta + offset[:, None]
+
+    def linked(self, eta: Array) -> Array:
+        """The prediction on the link's scale."""
+        return eta
 
     def mean(self, eta: Array) -> Array:
         """The prediction on the response's scale."""

@@ -105,6 +105,9 @@ class _Spread(_Location):
 
     local_working = False
 
+    def linked(self, eta: Array) -> Array:
+        return self.mean(eta)
+
     def local_targets(self, y: Array, offset: Array | None) -> tuple[Array, None]:
         z = (self.surrogate(y, offset)[0] - self.parameters["centre"]) / self.parameters["spread"]
         return np.hstack([z, z * z]), None

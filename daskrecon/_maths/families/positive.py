@@ -4,19 +4,25 @@ from abc import abstractmethod
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaincinv, gammaln, xlogy
 
+from daskrecon._maths.families import compound
 from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array
 
 _LARGEST_LOG = 300.0
 #: A negative binomial of this shape is a Poisson for any purpose.
 _MOST_SHAPE = 1e8
+#: The range in which a Tweedie power is sought, and where the search starts.
+_POWERS, _MIDDLE_POWER = (1.02, 1.98), 1.5
+#: It is estimated from the leading rows that hold so many positive targets.
+_POSITIVE_ROWS = 4000
 
 
 class _LogLink(Family):
     anchoring = 1e-6
+    log_link = True
 
     def check(self, y: Array, numbers: Array) -> None:
         reason = f"and the {self.name} family needs counts, which are not negative"
@@ -166,3 +172,88 @@ class Gamma(_LogLink):
     def _quantile(self, share: float, mean: Array, spread: Array) -> Array:
         spread = spread + self.dispersion * (1 + spread)
         return gammaincinv(1 / spread, share) * spread * mean
+
+
+class Tweedie(_LogLink):
+    """Amounts with exact zeros. The variance is the dispersion times μ^power, over the weight.
+
+    The power is "given_power" if there is one, and else it is estimated.
+    """
+
+    name = "tweedie"
+
+    @property
+    def power(self) -> float:
+        return float(self.parameters.get("power", self._common_power))
+
+    @property
+    def _common_power(self) -> float:
+        """The one that every candidate of a fit starts from."""
+        return float(self.parameters.get("given_power", _MIDDLE_POWER))
+
+    def check(self, y: Array, numbers: Array) -> None:
+        reason = "and the tweedie family needs amounts that are not negative"
+        self._refuse(y, numbers, y[:, 0] < 0, reason)
+
+    def surrogate(self, y: Array, offset: Array | None) -> tuple[Array, Array | None]:
+        """Like the log near the mean, and finite at 0. It does not depend on the units."""
+        exposure = self._exposure(y, offset)
+        ratio = y / (self.parameters["rate"] * exposure[:, None])
+        return 2 * np.log((1 + ratio) / 2), exposure ** (2 - self._common_power)
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        return compound.half_deviance(eta.clip(-_LARGEST_LOG, _LARGEST_LOG), y, self.power)
+
+    def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        mean = self.mean(eta)
+        power = self.power
+        factor = mean ** (1 - power)
+        return (y - mean) * factor, ((power - 1) * y + (2 - power) * mean) * factor
+
+    def working(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        mean = self.mean(eta)
+        return y / mean - 1, mean[:, 0] ** (2 - self.power)
+
+    def held_out_loss(self, eta: Array, y: Array, w: Array) -> Array:
+        """Deviances of different powers do not compare. At any one power the true mean is best."""
+        return self.changed(power=self._common_power).loss(eta, y)
+
+    def measured_as(self, other: Family) -> Self:
+        assert isinstance(other, Tweedie)
+        return self.changed(power=other.power)
+
+    def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
+        power = self.power
+        if "given_power" not in self.parameters and y.any():
+            some = slice(np.searchsorted(np.cumsum(y > 0), _POSITIVE_ROWS) + 1)
+            power = self._likeliest_power(eta[some], y[some], w[some])
+        dispersion = self._pearson(eta, y, w, power) / max(1 - edf / len(y), 0.1)
+        return self.changed(power=power, dispersion=dispersion)
+
+    def _pearson(self, eta: Array, y: Array, w: Array, power: float) -> Array:
+        """Pearson's estimate of the dispersion, with less weight on rows that are mostly 0."""
+        mean = self.mean(eta)
+        information = w[:, None] * mean ** (2 - power)
+        share = information / (information + information.mean())
+        squares = information * (np.square(y / mean - 1) + 1e-20)
+        return np.asarray((share * squares).sum(axis=0) / share.sum())
+
+    def _likeliest_power(self, eta: Array, y: Array, w: Array) -> float:
+        """Jointly with the dispersion, in units of the mean, where the two hardly interact."""
+        unit = y.mean()
+        y = y / unit
+        eta = (eta - np.log(unit)).clip(-_LARGEST_LOG / 3, _LARGEST_LOG / 3)
+
+        def loss(x: Array) -> float:
+            return -float(compound.log_density(eta[:, 0], y[:, 0], x[0], np.exp(x[1]) / w).mean())
+
+        start = np.log(self._pearson(eta, y, w, self.power)[0])
+        bounds = [_POWERS, (start - 10, start + 10)]
+        options = {"eps": 1e-6, "ftol": 1e-8, "maxfun": 150}
+        best = minimize(loss, [self.power, start], bounds=bounds, options=options)
+        # Newton's rounds end when the parameters stop changing.
+        return round(float(best.x[0]), 3)
+
+    def _quantile(self, share: float, mean: Array, spread: Array) -> Array:
+        spread = spread + self.dispersion * mean ** (self.power - 2) * (1 + spread)
+        return mean * compound.quantile(share, spread, self.power)
