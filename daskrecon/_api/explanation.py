@@ -21,7 +21,7 @@ from daskrecon._schema.request import Output
 from daskrecon._types import Array
 
 #: The operations to spend on Sobol indices.
-_SOBOL_WORK = 1e10
+_SOBOL_WORK = 3e10
 _SECOND = np.timedelta64(1, "s")
 _EPOCH = np.datetime64(0, "s")
 
@@ -182,7 +182,7 @@ def _as_number(column: Column, value: Any) -> float:
     if _has_dates(column) and isinstance(value, str | datetime.date | np.datetime64):
         if getattr(value, "tzinfo", None) is not None:
             return float(value.timestamp())  # type: ignore[union-attr]
-        return float((np.datetime64(value, "us") - _EPOCH) / _SECOND)
+        return float((np.array(value, "datetime64[us]") - _EPOCH) / _SECOND)
     if column.kind == "duration" and isinstance(value, datetime.timedelta | np.timedelta64):
         return float(np.timedelta64(value, "us") / _SECOND)
     return float(value)

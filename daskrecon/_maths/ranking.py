@@ -6,6 +6,7 @@ and the area is exact while the scores have no more distinct values than that.
 """
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -25,8 +26,10 @@ def merged(parts: Sequence[Partial], limit: int) -> Partial:
     return _binned(cells, weights, dropped, limit, "stable")  # it merges sorted runs
 
 
-def _binned(cells: Array, weights: Array, dropped: int, limit: int, sort: str) -> Partial:
-    order = cells.argsort(kind=sort)  # type: ignore[call-overload]
+def _binned(
+    cells: Array, weights: Array, dropped: int, limit: int, sort: Literal["quicksort", "stable"]
+) -> Partial:
+    order = cells.argsort(kind=sort)
     cells = cells[order]
     if len(cells) > limit:
         differing = np.partition(cells[1:] ^ cells[:-1], -limit)[-limit]
