@@ -12,7 +12,7 @@ from daskrecon._types import Array
 #: The operations to spend on variances, and the fewest and the most rows to spend them on.
 _WORK, _FEWEST_ROWS, _MOST_ROWS = 2e9, 1000, 20_000
 #: The operations to spend on factorising patches, and the fewest rows to spend them on.
-_FACTOR_WORK, _FEWEST_SCATTERED = 2e9, 200
+_FACTOR_WORK, _FEWEST_SCATTERED = 2e9, 100
 #: The most inputs, over all rows, that the driver holds.
 _VALUES = 1 << 22
 
@@ -28,7 +28,7 @@ def rows_to_check(state: State, scored: int) -> int:
     # A variance factorises each patch that its row touches.
     patch_count, size = patches.partition.members.shape
     affordable = max(_FACTOR_WORK, scored * state.predictor.mean.cost) / (size**3 / 3)
-    if patch_count <= max(affordable, _FEWEST_SCATTERED):
+    if patch_count <= max(affordable, 2 * _FEWEST_SCATTERED):
         return count
     return min(count, max(int(affordable / OVERLAP), _FEWEST_SCATTERED))
 
