@@ -150,7 +150,7 @@ def _on_holdout(state: State, job: Job, everything: Fitter) -> Assessment:
     assert job.screen is not None
     assert job.screen.holdout is not None
     held = job.seeing(holdout=replace(job.screen.holdout, wanted=True))
-    validation, checked = score_and_count(state, held, warns=False)
+    validation, checked = score_and_count(state, held, warns=False, least=_FEWEST_INTERVALS)
     rows = scan(held, round(_ROWS / job.screen.holdout.share), state.seed).rows
     points = state.domain.points(rows.X)[0]
     on_sample = replace(everything, training=replace(everything.training, streams=False))

@@ -28,7 +28,7 @@ def rows_to_check(state: State, scored: int) -> int:
     # A variance factorises each patch that its row touches.
     patch_count, size = patches.partition.members.shape
     affordable = max(_FACTOR_WORK, scored * state.predictor.mean.cost) / (size**3 / 3)
-    if patch_count <= max(affordable, 2 * _FEWEST_SCATTERED):
+    if patch_count <= max(affordable, OVERLAP * _FEWEST_SCATTERED):
         return count
     return min(count, max(int(affordable / OVERLAP), _FEWEST_SCATTERED))
 

@@ -25,13 +25,13 @@ def score(state: State, job: Job, warns: bool = True) -> Score:
     return score_and_count(state, job, warns)[0]
 
 
-def score_and_count(state: State, job: Job, warns: bool) -> tuple[Score, int]:
-    """The score, and the number of rows that its coverage is of."""
+def score_and_count(state: State, job: Job, warns: bool, least: int = 0) -> tuple[Score, int]:
+    """The score, and the number of rows that its coverage is of: about `least`, or more."""
     n = job.source.n_rows
     holdout = job.screen and job.screen.holdout
     share = holdout.share if holdout else 1.0
-    count = math.ceil(rows_to_check(state, round(share * n)) / share)
-    wanted = stratified(n, count, seed=0) if count else None
+    count = rows_to_check(state, round(share * n))
+    wanted = stratified(n, math.ceil(max(count, least) / share), seed=0) if count else None
     ranked = state.family.width if state.schema.classes else 0
     errors, rows = job.run(_Errors(job.screen, Values.of(state), wanted, ranked, warns), "score")
     if not rows or (covered := coverage(state, rows)) is None:

@@ -161,6 +161,15 @@ def test_effects_are_in_the_users_terms(table, linear):
     close(when.value, days / 10 - terms[:, 2].mean(), atol=5e-3)
 
 
+def test_curves_contribute_their_own_effects():
+    rng = np.random.default_rng(9)
+    X = rng.random((600, 3))
+    model = daskrecon.fit(X, np.sin(5 * X[:, 0]) + (X[:, 1] > 0.5), terms="additive")
+    for j, values in enumerate(model.explain(X).values.T):
+        curve = model.predict(np.where(np.arange(3) == j, X, X[0]))
+        close(values, curve - curve.mean(), atol=1e-10)
+
+
 def test_the_std_of_an_effect_is_that_of_least_squares():
     rng = np.random.default_rng(4)
     X = rng.random((300, 2))

@@ -1,5 +1,7 @@
 """The AUC against scikit-learn, and coverage against the intervals themselves."""
 
+from pathlib import Path
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -60,3 +62,12 @@ def test_coverage_is_the_share_inside_the_intervals():
 def test_the_rows_behind_the_coverage_are_bounded():
     state = daskrecon.fit(X[:500], Y[:500, 0], **QUICK)._state
     assert coverage.rows_to_check(state, 10**10) == 20_000
+
+
+def test_many_patches_leave_few_rows_for_the_coverage(monkeypatch):
+    state = daskrecon.load(Path(__file__).parents[1] / "fixtures/model-2/patches.model")._state
+    assert coverage.rows_to_check(state, 10) >= 1000
+    monkeypatch.setattr(coverage, "_FACTOR_WORK", 0)
+    monkeypatch.setattr(coverage, "_FEWEST_SCATTERED", 2)
+    assert coverage.rows_to_check(state, 10) == 2
+    assert coverage.rows_to_check(state, 10**9) >= 1000
