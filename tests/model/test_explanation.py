@@ -276,6 +276,13 @@ def test_the_reference_is_saved_and_follows_an_update(table, linear, tmp_path):
     assert base == pytest.approx(pd.concat([frame, more]).y.mean(), abs=0.01)
 
 
+def test_a_cluster_writes_the_same_contributions(table, linear, client, tmp_path):
+    frame = table[0][:50]
+    assert linear.explain_to(frame, tmp_path / "why.parquet", client=client) == 50
+    written = pd.read_parquet(tmp_path / "why.parquet").filter(like="contribution")
+    close(written, linear.explain(frame).values, atol=1e-10)
+
+
 def test_a_constant_model_owes_nothing_to_any_input():
     X = np.random.default_rng(8).random((40, 2))
     X[:, 1] = 3

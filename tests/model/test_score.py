@@ -68,6 +68,6 @@ def test_many_patches_leave_few_rows_for_the_coverage(monkeypatch):
     state = daskrecon.load(Path(__file__).parents[1] / "fixtures/model-2/patches.model")._state
     assert coverage.rows_to_check(state, 10) >= 1000
     monkeypatch.setattr(coverage, "_FACTOR_WORK", 0)
-    monkeypatch.setattr(coverage, "_FEWEST_SCATTERED", 2)
-    assert coverage.rows_to_check(state, 10) == 2
+    monkeypatch.setattr(coverage, "_FEWEST_SCATTERED", 1)
+    assert coverage.rows_to_check(state, 10) == 1
     assert coverage.rows_to_check(state, 10**9) >= 1000
