@@ -1,7 +1,5 @@
 """The AUC against scikit-learn, and coverage against the intervals themselves."""
 
-from pathlib import Path
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -65,7 +63,8 @@ def test_the_rows_behind_the_coverage_are_bounded():
 
 
 def test_many_patches_leave_few_rows_for_the_coverage(monkeypatch):
-    state = daskrecon.load(Path(__file__).parents[1] / "fixtures/model-2/patches.model")._state
+    budget = daskrecon.Budget(subsets=5, iterations=2)
+    state = daskrecon.fit(X[:3200], Y[:3200, 0], m=3150, budget=budget)._state
     assert coverage.rows_to_check(state, 10) >= 1000
     monkeypatch.setattr(coverage, "_FACTOR_WORK", 0)
     monkeypatch.setattr(coverage, "_FEWEST_SCATTERED", 1)
