@@ -14,15 +14,22 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "plot", "sklearn"):
-        return importlib.import_module(f"daskrecon.{name}")
     if name in ("__all__", "__version__") or not name.startswith("_"):
-        public = importlib.import_module("daskrecon._public")
-        globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
-        if name in globals():
-            return globals()[name]
+        from daskrecon._imports import imported, needing_libraries
+
+        with needing_libraries(f"daskrecon.{name}"):
+            if name in ("datasets", "plot", "sklearn"):
+                return importlib.import_module(f"daskrecon.{name}")
+            public = imported("daskrecon._public")
+            if name == "__all__" or name in public.__all__:
+                home = imported("daskrecon." + public.DEFERRED.get(name, "_public"))
+                return globals().setdefault(name, getattr(home, name))
     raise AttributeError(f"module 'daskrecon' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*__getattr__("__all__"), *globals()})
+    from daskrecon._imports import imported, is_installed
+
+    public = imported("daskrecon._public")
+    absent = () if is_installed(*public.DEPENDENCIES) else (*public.DEFERRED, "datasets")
+    return sorted({"__all__", *public.__all__, *globals()}.difference(absent))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Literal, TypeAlias
 
-from tqdm import tqdm
+from daskrecon._imports import imported
 
 ProgressOption: TypeAlias = bool | Literal["log"] | None
 
@@ -18,6 +18,10 @@ logger = logging.getLogger("daskrecon")
 _LINE_SECONDS = 5.0
 #: Left to itself, a bar appears only for a stage that makes the user wait.
 _BAR_DELAY = 0.5
+
+
+def _tqdm() -> Any:
+    return imported("tqdm").tqdm
 
 
 def _in_notebook() -> bool:
@@ -59,7 +63,7 @@ class Progress:
         if shown and sys.stderr is not None:
             # A log that has gone away is no reason to lose hours of work.
             with suppress(OSError, ValueError):
-                write = tqdm.write if self._bars else print
+                write = _tqdm().write if self._bars else print
                 write(f"daskrecon: {message}", file=sys.stderr)
                 sys.stderr.flush()
 
@@ -86,7 +90,7 @@ class Progress:
                 bar.update(count)
             if fresh and done < total and time.monotonic() - spoke >= _LINE_SECONDS:
                 spoke = time.monotonic()
-                left = tqdm.format_interval((total - done) / rate())
+                left = _tqdm().format_interval((total - done) / rate())
                 say(f"{label}: {done / total:.0%}, {rate():,.0f} {unit}/s, {left} left")
 
         say(f"{label}: started, {total:,} {unit}")
@@ -100,8 +104,8 @@ class Progress:
         seconds = time.monotonic() - started
         say(f"{label}: done, {done:,} {unit} in {seconds:.1f} s, {rate():,.0f} {unit}/s")
 
-    def _bar(self, label: str, total: int, unit: str) -> tqdm:
-        kind = tqdm
+    def _bar(self, label: str, total: int, unit: str) -> Any:
+        kind = _tqdm()
         if _in_notebook() and importlib.util.find_spec("ipywidgets"):
             kind = importlib.import_module("tqdm.notebook").tqdm
         return kind(

@@ -8,10 +8,10 @@ from itertools import combinations
 from numbers import Integral
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon._errors import option, warn
+from daskrecon._imports import is_dask_array
 from daskrecon._predictors import explanation
 from daskrecon._predictors.domain import MARGIN
 from daskrecon._predictors.state import State, per_target
@@ -115,7 +115,7 @@ def as_array(result: Any, output: Output) -> Any:
         result = result.collect()
     if hasattr(type(result), "dims"):
         return result.data
-    if isinstance(result, np.ndarray | np.generic | da.Array):
+    if isinstance(result, np.ndarray | np.generic) or is_dask_array(result):
         return result
     return np.array(result.to_numpy()).reshape(len(result), *output.shape)
 

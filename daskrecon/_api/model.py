@@ -1,4 +1,7 @@
-"""The fitted model."""
+"""The fitted model.
+
+What needs Dask or zarr is imported by the methods that use it, so that predicting needs neither.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,7 +9,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 
@@ -15,19 +18,13 @@ from daskrecon._api.coefficients import Coefficient, coefficients_of
 from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
-from daskrecon._engine.runner import Runner
 from daskrecon._errors import option
-from daskrecon._fitting import update
 from daskrecon._fitting.family import FamilyOption, as_option
-from daskrecon._fitting.job import Job, open_job
 from daskrecon._fitting.options import MISSING, choice
-from daskrecon._fitting.resume import resume
-from daskrecon._fitting.score import score
+from daskrecon._imports import importing, needing_libraries
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Gaussian, Kernel, carrying
 from daskrecon._maths.trend import TrendOption, public_name
-from daskrecon._outputs.batch import write_rows
-from daskrecon._outputs.stream import Results
 from daskrecon._predictors import file, functions
 from daskrecon._predictors.assessment import Score
 from daskrecon._predictors.basis_form import Functions
@@ -37,16 +34,19 @@ from daskrecon._predictors.state import State, Step, per_target
 from daskrecon._progress import ProgressOption
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Output, Request
-from daskrecon._sources.mapping import map_rows
-from daskrecon._sources.single import plain_rows
+from daskrecon._sources.quick import QuickReader
 from daskrecon._types import Array
+
+if TYPE_CHECKING:
+    from daskrecon._engine.runner import Runner
+    from daskrecon._fitting.job import Job
 
 _Path = str | os.PathLike[str]
 _Storage = Mapping[str, Any] | None
 
 
 class Model:
-    """A fitted function, as `fit` and `load` return it. It is immutable.
+    """A fitted function, as `fit` and `load` return it. It is immutable, and threads may share it.
 
     With several targets, results gain a last axis of targets. The methods take `data`, `y`,
     `target`, `weights`, `missing`, `client`, `progress`, `storage_options` and `read` as `fit`
@@ -322,7 +322,7 @@ class Model:
         """Write `prediction`, `base` and each input's `contribution`, as `predict_to` writes."""
         function, outputs = self._contributions
         reading = {"offset": offset, "storage_options": storage_options, "read": read}
-        runner = Runner(client, progress)
+        runner = _runner(client, progress)
         return self._write(data, out, function, outputs, overwrite, keep, runner, reading, {})
 
     def effect(self, name: str | int) -> explanation.Effect:
@@ -368,7 +368,7 @@ class Model:
             function = functions.WithInterval.of(self._state, level=level, with_std=return_std)
             outputs = [*outputs, *self._outputs("lower", "upper")]
         reading = {"offset": offset, "storage_options": storage_options, "read": read}
-        runner = Runner(client, progress)
+        runner = _runner(client, progress)
         settings = {"interval": interval}
         return self._write(data, out, function, outputs, overwrite, keep, runner, reading, settings)
 
@@ -380,11 +380,14 @@ class Model:
         outputs: list[Output],
         overwrite: bool,
         keep: str | Sequence[str],
-        runner: Runner,
+        runner: "Runner",
         reading: dict[str, Any],
         settings: dict[str, Any],
     ) -> int:
         """`settings` are what the function depends on, beside the model."""
+        from daskrecon._outputs.batch import write_rows
+        from daskrecon._outputs.stream import Results
+
         kept = list(dict.fromkeys([keep] if isinstance(keep, str) else keep or ()))
         with runner:
             request = self._request(runner.client, **reading)
@@ -413,8 +416,10 @@ class Model:
         """The errors, in one streamed pass. They are unweighted unless `weights` is given."""
         asked = {"y": y, "target": target, "weights": weights, "storage_options": storage_options}
         with self._open(
-            data, missing, Runner(client, progress), read=read, offset=offset, **asked
+            data, missing, _runner(client, progress), read=read, offset=offset, **asked
         ) as job:
+            from daskrecon._fitting.score import score
+
             return score(self._state, job)
 
     def add_knots(
@@ -448,11 +453,14 @@ class Model:
             raise ValueError(
                 "add_knots is for " + option("interpolator", "gp") + "; fit again with a larger m"
             )
-        runner = Runner(client, progress)
+        runner = _runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(
             data, missing, runner, weights=self._weighed(weights), offset=offset, **asked
         ) as job:
+            from daskrecon._fitting import update
+            from daskrecon._fitting.resume import resume
+
             call = {"model": state.predictor.identity, "count": count, "rule": rule}
             resume(job, checkpoint, call)
             return Model(update.add_knots(state, job, count, rule))
@@ -479,11 +487,13 @@ class Model:
         all rows, and not equal to it. Warns with `DataWarning` if the new rows lie well outside
         the old ones' range.
         """
-        runner = Runner(client, progress)
+        runner = _runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
         with self._open(
             data, missing, runner, weights=self._weighed(weights), offset=offset, **asked
         ) as job:
+            from daskrecon._fitting import update
+
             return Model(update.update(self._state, job))
 
     def save(self, path: _Path) -> None:
@@ -514,28 +524,26 @@ class Model:
         storage_options: _Storage,
         read: ReadOptions | None,
     ) -> tuple[Any, ...]:
-        if (
-            read is None
-            and offset is None
-            and (few := plain_rows(data, self._state.schema)) is not None
-        ):
-            X, single = few
-            if function.domain.holds(X):
-                results = function.within(X)
-            else:
-                function.domain.warn(function.domain.strays(X))
-                results = function(X)
-            results = tuple(map(Output.labelled, outputs, results))
-            return tuple(result[0] for result in results) if single else results
+        if read is None and offset is None and (rows := self._quick.read(data)) is not None:
+            results = tuple(map(Output.labelled, outputs, function.watched(rows.X, rows.offset)))
+            return tuple(result[0] for result in results) if rows.single else results
+        with importing:
+            from daskrecon._sources.mapping import map_rows
         request = self._request(offset=offset, storage_options=storage_options, read=read)
         function = replace(function, offset=request.common_offset)
-        results = map_rows(data, request, watched := Watched(function, function.domain), outputs)
+        watched = Watched(function, function.domain)
+        with needing_libraries(f"reading this {type(data).__name__}"):
+            results = map_rows(data, request, watched, outputs)
         watched.done()
         return results
 
     def _outputs(self, *names: str) -> list[Output]:
         units = {""} if self._state.schema.classes else set(self._state.schema.target_units)
         return [Output(name, self._target_axis, min(units) * (len(units) == 1)) for name in names]
+
+    @cached_property
+    def _quick(self) -> QuickReader:
+        return QuickReader(self._state.schema, self._state.missing)
 
     @cached_property
     def _plain_prediction(self) -> tuple[functions.RowFunction, list[Output]]:
@@ -569,12 +577,20 @@ class Model:
         )
 
     def _open(
-        self, data: Any, missing: str | None, runner: Runner, **asked: Any
-    ) -> AbstractContextManager[Job]:
+        self, data: Any, missing: str | None, runner: "Runner", **asked: Any
+    ) -> AbstractContextManager["Job"]:
+        from daskrecon._fitting.job import open_job
+
         choice("missing", missing := missing or self._state.missing, MISSING)
         if missing == "impute" and self._state.transform.fill is None:
             raise ValueError(option("missing", "impute") + " needs a model that was fitted with it")
         return open_job(data, self._request(runner.client, **asked), runner, missing)
+
+
+def _runner(client: Any, progress: ProgressOption) -> "Runner":
+    with importing, needing_libraries("a pass over data"):
+        from daskrecon._engine.runner import Runner
+    return Runner(client, progress)
 
 
 def _level(value: Any, name: str) -> float:

@@ -1,10 +1,10 @@
 """Is the model any good? A few plain sentences, which open the summary and the report."""
 
 import numpy as np
-from scipy.special import bdtr, bdtrc
 
 from daskrecon._errors import option
 from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
+from daskrecon._maths.deferred import bdtr, bdtrc
 from daskrecon._predictors.assessment import LEVEL, Assessment
 from daskrecon._predictors.state import State
 

@@ -7,9 +7,9 @@ already mapped so that their Euclidean distance is the kernel's.
 import math
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from daskrecon._maths.compiled import loops
+from daskrecon._maths.compiled import FEW_ROWS, loops
+from daskrecon._maths.deferred import cdist
 from daskrecon._types import Array
 
 #: The values of ν that have a closed form, and what the compiled loops call each.
@@ -17,6 +17,17 @@ ORDERS = {math.inf: 0, 0.5: 1, 1.5: 3, 2.5: 5}
 #: Exponents are cut off here, by precision, because subnormal numbers are slow on many processors.
 FARTHEST = {4: 40.0, 8: 200.0}
 _TILE_VALUES = 1 << 16
+
+
+def squared_distances(A: Array, B: Array) -> Array:
+    """Between the points A (k, e) and B (n, e), as (k, n)."""
+    if len(A) > FEW_ROWS:
+        return cdist(A, B, "sqeuclidean")
+    s = np.empty((len(A), len(B)))
+    for i in range(len(A)):
+        differences = B - A[i]
+        np.einsum("ij,ij->i", differences, differences, out=s[i])
+    return s
 
 
 def profile(nu: float, s: Array, with_slope: bool = False) -> Array:
@@ -32,14 +43,17 @@ def profile(nu: float, s: Array, with_slope: bool = False) -> Array:
         slope[:] = np.divide(decay, t, out=np.zeros_like(t), where=t > 1e-14)
     elif slope is not s:
         slope[:] = 3 * decay if nu == 1.5 else (1 + t) * decay * (5 / 3)
-    s[:] = decay if nu in (0.5, math.inf) else decay * (1 + t * (1 + t * (nu == 2.5) / 3))
+    if nu in (0.5, math.inf):
+        s[:] = decay
+    else:
+        np.multiply(decay, 1 + t if nu == 1.5 else 1 + t * (1 + t / 3), out=s)
     return slope
 
 
 def correlations_and_slopes(A: Array, B: Array, nu: float) -> tuple[Array, Array]:
     """Between the points A (k, e) and B (n, e). Both are (k, n), and may be the same array."""
     if (compiled := loops()) is None:
-        s = cdist(A, B, "sqeuclidean")
+        s = squared_distances(A, B)
     else:
         compiled.distances(_rows(A), _rows(B.T), s := np.empty((len(A), len(B))))
     return s, profile(nu, s, with_slope=True)
@@ -60,7 +74,7 @@ def add_covariances(
     if (compiled := loops()) is not None:
         compiled.add(ORDERS[nu], variance, _rows(A), _rows(B.T), lower, out)
     else:
-        profile(nu, s := cdist(A, B, "sqeuclidean"))
+        profile(nu, s := squared_distances(A, B))
         out += variance * s
 
 
@@ -71,7 +85,7 @@ def add_product(A: Array, B: Array, nu: float, weights: Array, out: Array) -> No
         return
     step = max(_TILE_VALUES // max(len(B), 1), 1)
     for first in range(0, len(A), step):
-        profile(nu, s := cdist(A[first : first + step], B, "sqeuclidean"))
+        profile(nu, s := squared_distances(A[first : first + step], B))
         out[first : first + step] += s @ weights
 
 

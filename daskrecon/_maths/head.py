@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
+from daskrecon._maths.correlation import squared_distances
 from daskrecon._maths.families import Family
 from daskrecon._maths.optimise import minimise
 from daskrecon._types import Array, Partial
@@ -32,7 +32,7 @@ class Head:
     def _features(self, z: Array, j: int) -> Array:
         u = (z - self.centre[j]) / self.scale[j]
         return np.hstack(
-            [np.ones((len(u), 1)), u, np.exp(-cdist(u, self.bumps[j], "sqeuclidean") / 2)]
+            [np.ones((len(u), 1)), u, np.exp(-squared_distances(u, self.bumps[j]) / 2)]
         )
 
     def _groups(self, z: Array) -> list[Array]:

@@ -8,8 +8,8 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import gammaln, kve
 
+from daskrecon._maths.deferred import gammaln, kve
 from daskrecon._types import Array
 
 _LOW, _HIGH = -40.0, 9.0  # the table's span in log u

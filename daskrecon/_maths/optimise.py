@@ -4,8 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-from scipy.optimize import minimize
 
+from daskrecon._maths.deferred import minimize
 from daskrecon._types import Array
 
 

@@ -8,12 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
-from scipy.special import roots_legendre
 
 from daskrecon._digest import StoredKey
 from daskrecon._errors import option
 from daskrecon._maths.basis import Basis
+from daskrecon._maths.deferred import CubicSpline, roots_legendre
 from daskrecon._types import Array
 
 # This many mantissas, each at least 1/2, can be multiplied without underflow.

@@ -52,9 +52,22 @@ class Domain:
         free = np.array([np.fmin(low - room, self.knots[0]), np.fmax(high + room, self.knots[1])])
         return free, np.where(np.isinf(room), 1, room + 1e-300), span
 
-    def holds(self, X: Array) -> bool:
-        """Whether these rows of numbers all lie within the fitted range, and so need no care."""
-        return bool(((self.low <= X) & (self.high >= X)).all())
+    def inner_points(self, X: Array) -> Array | None:
+        """The points, if they are all finite and none is a stray or held back; else None."""
+        U = self.transform(X)
+        low, high = self._inner
+        if np.count_nonzero((low <= U) & (high >= U)) < U.size:
+            return None
+        unseen = self._categories and np.count_nonzero(X.take(self._categories, axis=1) < 0)
+        return None if unseen else U
+
+    @cached_property
+    def _inner(self) -> tuple[Array, Array]:
+        free = self._edges[0]
+        largest = np.finfo(float).max
+        low = np.fmax(np.fmax(free[0], self._far[0]), -largest)
+        high = np.fmin(np.fmin(free[1], self._far[1]), largest)
+        return low, high
 
     def points(self, X: Array) -> tuple[Array, Array | None]:
         """The points, and if any was held back, by how much."""

@@ -4,11 +4,13 @@ These objects travel to the workers, so each holds only what it needs.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from daskrecon._maths.compiled import FEW_ROWS, uncompiled
 from daskrecon._maths.families import Family, Latent
 from daskrecon._predictors.domain import Domain
 from daskrecon._predictors.state import State
@@ -22,6 +24,11 @@ class At(NamedTuple):
     #: How far the points were held back, if any was.
     held: Array | None
     offset: Array | None
+
+
+def _at_points(function: Callable[[Array], Array], U: Array) -> Array:
+    """A few points never use Numba, so their results do not depend on whether it is loaded."""
+    return uncompiled(function, U) if len(U) <= FEW_ROWS else function(U)
 
 
 @dataclass(frozen=True)
@@ -48,9 +55,13 @@ class RowFunction(ABC):
                 result[usable] = part
         return results if self.multi else tuple(result[..., 0] for result in results)
 
-    def within(self, X: Array) -> tuple[Array, ...]:
-        """The same for rows that the domain holds, with fewer steps."""
-        results = self._evaluate(At(X, self.domain.transform(X), None, None))
+    def watched(self, X: Array, offset: Array | None) -> tuple[Array, ...]:
+        """The same, with a warning of strays, and in fewer steps if the rows are ordinary."""
+        U = self.domain.inner_points(X)
+        if U is None or (offset is not None and not np.isfinite(offset).all()):
+            self.domain.warn(self.domain.strays(X))
+            return self(X, offset)
+        results = self._evaluate(At(X, U, None, offset))
         return results if self.multi else tuple(result[..., 0] for result in results)
 
     @property
@@ -86,13 +97,14 @@ class Values(RowFunction):
         return self.family.mean(self.family.shifted(self.eta(X), offset))
 
     def _evaluate(self, at: At) -> tuple[Array, ...]:
-        return (self.family.mean(self.family.shifted(self.mean.values(at.U), at.offset)),)
+        eta = self.family.shifted(_at_points(self.mean.values, at.U), at.offset)
+        return (self.family.mean(eta),)
 
 
 class Gradient(Values):
     def _evaluate(self, at: At) -> tuple[Array, ...]:
-        eta = self.family.shifted(self.mean.values(at.U), at.offset)
-        slope = self.family.gradient(eta, self.mean.gradient(at.U))
+        eta = self.family.shifted(_at_points(self.mean.values, at.U), at.offset)
+        slope = self.family.gradient(eta, _at_points(self.mean.gradient, at.U))
         return (self.domain.pull_back(at.X, at.U, slope),)
 
 

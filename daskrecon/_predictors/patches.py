@@ -41,7 +41,7 @@ class PatchedMean:
 
     def base(self, U: Array) -> Array:
         if not self.prior.share.any():
-            return np.tile(self.prior.level, (len(U), 1))
+            return np.full((len(U), self.alpha.shape[2]), self.prior.level)
         return self.prior.base(self.basis.values(U))
 
     def knots_of(self, patch: int) -> Array:
@@ -54,6 +54,8 @@ class PatchedMean:
 
     def values(self, U: Array) -> Array:
         V = np.subtract(U, self.prior.centre, order="C")
+        if len(V) == 1 == len(self.partition):
+            return self.base(U) + self.prior.kernel.product(V, self.knots_of(0), self.alpha[0])
         members = self.partition.members
         routes = self.partition.route(V)
         return self.base(U) + self.prior.kernel.blended(V, routes, self.points, members, self.alpha)

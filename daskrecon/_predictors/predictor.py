@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +19,8 @@ from daskrecon._types import Array, prefixed, under
 
 def _weighted_sum(weights: Array, values: Sequence[Array]) -> Array:
     """Each term's values have a last axis of the columns in which it has weight."""
+    if np.count_nonzero(weights) == weights.size:
+        return reduce(np.add, [weights[i] * value for i, value in enumerate(values)])
     total = np.zeros((*values[0].shape[:-1], weights.shape[1]))
     for own, value in zip(weights, values, strict=True):
         total[..., own != 0] += own[own != 0] * value

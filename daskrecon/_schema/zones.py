@@ -1,6 +1,7 @@
 """Time zones, by their IANA names or as offsets such as "+01:00"."""
 
 import datetime
+import functools
 import zoneinfo
 
 import numpy as np
@@ -15,6 +16,7 @@ _STEP = 900
 _RANGE = (-6.21e10, 2.533e11)
 
 
+@functools.lru_cache
 def _zone(name: str) -> datetime.tzinfo:
     try:
         if name.startswith(("+", "-")):
@@ -31,16 +33,29 @@ def is_local(name: str | None) -> bool:
     return bool(name) and str(name).upper() not in ("UTC", "ETC/UTC", "GMT", "ETC/GMT", "+00:00")
 
 
+def name_of(time: datetime.datetime) -> str:
+    """The zone of a time, by its name or else its offset; "" if it has none."""
+    name = getattr(time.tzinfo, "key", None) or getattr(time.tzinfo, "zone", None)
+    offset = time.strftime("%z")
+    return str(name or (offset and f"{offset[:3]}:{offset[3:5]}"))
+
+
 def from_clock(seconds: Array, name: str) -> Array:
     """Seconds since 1970 UTC, from the seconds since 1970 that the zone's clocks show.
 
     An hour that occurs twice is the first of the two.
     """
     zone = _zone(name)
+    if seconds.size == 1 and _RANGE[0] < (alone := seconds.item()) < _RANGE[1]:
+        return seconds - _offset(zone, alone // _STEP)
     steps, places = np.unique(np.nan_to_num(seconds).clip(*_RANGE) // _STEP, return_inverse=True)
-    clocks = (_EPOCH + datetime.timedelta(seconds=_STEP * step) for step in steps.tolist())
-    offsets = np.array([zone.utcoffset(clock) for clock in clocks], "m8[s]").astype(float)
+    offsets = np.array([_offset(zone, step) for step in steps.tolist()])
     return seconds - offsets[places].reshape(seconds.shape)
+
+
+def _offset(zone: datetime.tzinfo, step: float) -> float:
+    offset = zone.utcoffset(_EPOCH + datetime.timedelta(seconds=_STEP * step))
+    return offset.total_seconds() if offset else 0.0
 
 
 def has_summer_time(name: str, first: float, last: float) -> bool:

@@ -6,14 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
-from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, Task, TaskRef
 
+from daskrecon._imports import imported, is_dask_array, is_installed
 from daskrecon._maths.blas import one_thread
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.arrays import grid
@@ -27,6 +24,9 @@ from daskrecon._sources.single import one_row
 from daskrecon._sources.source import Block, Source
 from daskrecon._sources.tables import library
 from daskrecon._types import Array
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 #: From (k, d) float64, and any offset, to one array of shape (k, *output.shape) for each output.
 RowFunction: TypeAlias = Callable[..., Sequence[Array]]
@@ -57,7 +57,7 @@ def map_rows(
         points = map_rows(data.expand_dims(dim), request, function, outputs)
         return tuple(result.squeeze(dim) for result in points)
     mapper = _Mapper(request, function, outputs)
-    if isinstance(data, da.Array) and request.offset is None:
+    if is_dask_array(data) and request.offset is None:
         return mapper.split(_by_chunk(data, mapper))
     if library(data) == "dask":
         return _by_partition(data, mapper)
@@ -109,9 +109,11 @@ class _Mapper:
 
 def _take(joined: Any, first: int, output: Output) -> Any:
     """The output whose values begin at the position `first` of the last axis."""
-    if not isinstance(joined, da.Array):
+    if not is_dask_array(joined):
         values = np.ascontiguousarray(joined[..., first : first + len(output.columns)])
         return output.labelled(values.reshape(*joined.shape[:-1], *output.shape))
+    import dask.array as da
+
     rows, axes = tuple(range(joined.ndim - 1)), dict(enumerate(output.shape, joined.ndim))
     meta = output.labelled(np.empty((0,) * (len(rows) + len(axes))))
     return da.blockwise(
@@ -128,19 +130,31 @@ def _of_source(source: Source, data: Any, mapper: _Mapper) -> Any:
         # A grid's coordinates are in memory even if nothing else is.
         chunked = is_xarray(data) and any(variable.chunks for variable in variables_of(data))
         if chunked or not all(isinstance(reader, MemoryReader) for reader in source.readers):
-            return _lazily(source, mapper) if source.n_rows else da.empty((*shape, mapper.width))
+            return _lazily(source, mapper)
     joined = np.empty((source.n_rows, mapper.width))
-    pieces = source.pieces(min(max(source.n_rows // (4 * CPU_COUNT), _THREAD_ROWS), _LAZY_ROWS))
-    if len(pieces) == 1:
-        mapper.fill(pieces[0].read(), joined)
-    elif pieces:
-        with one_thread(), ThreadPoolExecutor(CPU_COUNT) as pool:
+    threads = _threads() if source.n_rows > _THREAD_ROWS else 1
+    pieces = source.pieces(min(max(source.n_rows // (4 * threads), _THREAD_ROWS), _LAZY_ROWS))
+    if threads == 1 or len(pieces) == 1:
+        for piece in pieces:
+            mapper.fill(piece.read(), joined)
+    else:
+        with one_thread(), ThreadPoolExecutor(threads) as pool:
             list(pool.map(lambda piece: mapper.fill(piece.read(), joined), pieces))
     return joined.reshape(*shape, mapper.width)
 
 
-def _lazily(source: ArraySource, mapper: _Mapper) -> da.Array:
+def _threads() -> int:
+    """Dask counts the cores, and threadpoolctl keeps BLAS to one thread in each."""
+    return int(imported("dask.system").CPU_COUNT) if is_installed("dask", "threadpoolctl") else 1
+
+
+def _lazily(source: ArraySource, mapper: _Mapper) -> "da.Array":
     """In chunks that are consecutive rows, and follow the input's."""
+    import dask.array as da
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    if not source.n_rows:
+        return da.empty((*source.shape, mapper.width))
     spans = source.spans(_LAZY_ROWS)
     edges = [np.array([0, *(stop for _, stop in spans)])]
     if len(source.shape) > 1:
@@ -165,8 +179,12 @@ def _piece(mapper: _Mapper, read: Any, start: int, box: tuple[int, ...], *needs:
     return joined.reshape(*box, mapper.width)
 
 
-def _by_chunk(X: da.Array, mapper: _Mapper) -> da.Array:
+def _by_chunk(X: "da.Array", mapper: _Mapper) -> "da.Array":
     """The rows keep their chunks, even those of unknown size."""
+    import dask.array as da
+    from dask.delayed import Delayed
+    from dask.task_spec import DataNode
+
     mapper = replace(mapper, request=replace(mapper.request, storage_options=None))
     if np.isnan(X.shape[1:]).any():
         X = X.copy().compute_chunk_sizes()

@@ -8,18 +8,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import zarr
-from fsspec import FSMap
-from zarr.abc.store import Store as ZarrStore
 
 from daskrecon._errors import DataError
+from daskrecon._imports import is_instance
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column
 from daskrecon._schema.limits import MAX_COLUMNS
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
 from daskrecon._sources import tables
-from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable, wanted_names
+from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable
+from daskrecon._sources.arrays.dask_arrays import DaskReader
 from daskrecon._sources.arrays.datasets import (
     check_aligned,
     dataset_catalog,
@@ -37,12 +36,6 @@ from daskrecon._sources.arrays.source import ArraySource
 from daskrecon._sources.arrays.values import field_of
 from daskrecon._sources.resolver import Use
 from daskrecon._sources.source import Source
-from daskrecon._sources.stores.absent import check_absent
-from daskrecon._sources.stores.array import ZarrReader
-from daskrecon._sources.stores.catalog import open_node, zarr_catalog, zarr_variable
-from daskrecon._sources.stores.metadata import Node
-from daskrecon._storage.base import Store
-from daskrecon._storage.locate import Opened, adopt, locate
 from daskrecon._types import Array
 
 
@@ -106,8 +99,10 @@ def read_column(
 def catalog_of(data: Any, request: Request) -> Catalog:
     """What any data but a table has on offer."""
     client = request.client
-    if isinstance(data, str | os.PathLike | zarr.Group | zarr.Array | ZarrStore | FSMap):
-        return zarr_catalog(*_node(data, request), wanted_names(request))
+    if _is_store(data):
+        from daskrecon._sources.stores.opening import store_catalog
+
+        return store_catalog(data, request)
     if is_xarray(data):
         return dataset_catalog(data, client) if is_dataset(data) else _data_array(data, request)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -120,15 +115,13 @@ def catalog_of(data: Any, request: Request) -> Catalog:
     return Catalog.of("X", plain_variable("X", data, client))
 
 
-def _node(data: Any, request: Request) -> tuple[Store, Node]:
-    if isinstance(data, zarr.Group | zarr.Array):
-        store = adopt(data.store)
-        return store, open_node(store, data.path)
-    if isinstance(data, FSMap):
-        store = locate(data.fs.unstrip_protocol(data.root), data.fs.storage_options)
-        return store, open_node(store)
-    store = adopt(data) if isinstance(data, ZarrStore) else locate(data, request.storage_options)
-    return store, open_node(store)
+def _is_store(data: Any) -> bool:
+    return (
+        isinstance(data, str | os.PathLike)
+        or is_instance(data, "zarr", "Group", "Array")
+        or is_instance(data, "zarr.abc.store", "Store")
+        or is_instance(data, "fsspec", "FSMap")
+    )
 
 
 def _named(name: str, data: Mapping[Any, Any], key: Any, request: Request) -> Variable:
@@ -152,11 +145,10 @@ def _data_array(array: Any, request: Request) -> Catalog:
 
 def _variable(name: str, data: Any, request: Request) -> Variable:
     """An array that was passed beside the data."""
-    if isinstance(data, zarr.Array | os.PathLike):
-        store, node = _node(data, request)
-        if not node.is_array:
-            raise DataError(f"{name} must be an array, but {store.label} is a group")
-        return zarr_variable(name, store, node)
+    if isinstance(data, os.PathLike) or is_instance(data, "zarr", "Array"):
+        from daskrecon._sources.stores.opening import store_variable
+
+        return store_variable(name, data, request)
     if is_xarray(data) and not is_dataset(data):
         if data.ndim == 2:
             return matrix_variable(name, data, request.client)
@@ -177,22 +169,8 @@ def array_source(catalog: Catalog, request: Request) -> ArraySource:
         given["y"] = replace(given["y"], name=name)
     selection = select(catalog, request, given.get("y"), given.get("weights"), given.get("offset"))
     source = ArraySource(selection)
-    if source.n_rows and request.read.absent_chunks == "check":
-        with_gaps = request.missing != "raise" or not request.need_target
-        check_absent(source.fields, source.readers, with_gaps)
-    stores = {}
-    for i, reader in enumerate(source.readers):
-        if not isinstance(reader, ZarrReader):
-            continue
-        if request.client and isinstance(reader.store, Opened) and reader.store.in_memory:
-            source.readers[i] = MemoryReader(load_all(reader))  # or each task would carry it all
-        else:
-            stores[id(reader.store)] = reader
-    source.probes = [partial(r.store.require, r.node.key) for r in stores.values()]
-    # Each array by itself, since its folder may be a link to somewhere else.
-    source.paths = [
-        f"{reader.store.address}/{reader.node.path}"
-        for reader in source.readers
-        if isinstance(reader, ZarrReader) and reader.store.address
-    ]
+    if not all(isinstance(reader, MemoryReader | DaskReader) for reader in source.readers):
+        from daskrecon._sources.stores.opening import prepare_stores
+
+        prepare_stores(source, request)
     return source

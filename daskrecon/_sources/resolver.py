@@ -6,7 +6,7 @@ decides whether the two agree, and how labels and clock times are read.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from daskrecon._errors import DataError, labels_remedy, warn
 from daskrecon._schema import names, zones
@@ -18,6 +18,11 @@ from daskrecon._schema.request import Request
 Role = Literal["X", "y", "weights", "offset"]
 
 _KINDS = {"number": "numbers", "time": "times", "duration": "durations", "category": "text"}
+
+
+def declared_gaps(read: ReadOptions) -> frozenset[str]:
+    """The texts that the user says mean "missing", tidy and in lower case."""
+    return frozenset(names.tidy(str(value)).lower() for value in read.na_values)
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,12 @@ class Use:
             return self.known.kind
         return "category" if self.declared else None
 
+    def way(self, kind: Kind | None, shown: Any) -> Any:
+        """Its decimal mark or day order: as given, as the data has `shown`, or as it was fitted."""
+        given = self.read.dayfirst if kind == "time" else self.read.decimal
+        fitted = self.known and (self.known.dayfirst if kind == "time" else self.known.decimal)
+        return next((way for way in (given, shown, fitted) if way is not None), None)
+
     def resolve(self, found: Column, labels: Sequence[str]) -> Column:
         """The column as blocks hold it. Raises or warns if `found` means something else.
 
@@ -85,13 +96,14 @@ class Use:
         self.known.check(found, self.label)
         return self.known if self.known.name == self.name else replace(self.known, name=self.name)
 
-    def clock_zone(self, found: Column, is_utc: bool = False) -> str:
+    def clock_zone(self, theirs: str | None, is_utc: bool = False) -> str:
         """The zone in which its times that have none are read; "" for UTC.
 
-        `is_utc` is for data whose conventions make them UTC. Warns if either the model's times or
-        these have a zone, and the others have none.
+        `theirs` is the zone that was found, as `Column.zone`. `is_utc` is for data whose
+        conventions make them UTC. Warns if either the model's times or these have a zone, and the
+        others have none.
         """
-        ours, theirs = (self.known or found).zone, found.zone
+        ours = theirs if self.known is None else self.known.zone
         zone = str(ours) if zones.is_local(ours) and not is_utc else ""
         if zones.is_local(ours) and theirs == "":
             warn(

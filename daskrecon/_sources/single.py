@@ -10,9 +10,7 @@ import numpy as np
 from daskrecon._schema import names
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.tables.detect import library
-from daskrecon._types import Array
 
-_FEW = 256
 _SCALARS = (Real, str, bytes, np.generic, datetime.date, datetime.timedelta, type(None))
 
 
@@ -51,29 +49,3 @@ def one_row(data: Any, schema: Schema | None) -> Any:
         return None
     mixed = isinstance(data, list | tuple) and not all(isinstance(value, Real) for value in data)
     return np.array([data], object if mixed else None)
-
-
-def plain_rows(data: Any, schema: Schema) -> tuple[Array, bool] | None:
-    """A few rows of plain numbers as a block, and whether they were one point.
-
-    It is a short cut past the readers, for what needs none of their work; None for anything else.
-    """
-    d = len(schema.inputs)
-    if schema.na_values or schema.offset_key or not schema.numeric:
-        return None
-    if type(data) is dict:
-        data = [data.get(column.name) for column in schema.inputs]
-        single = all(isinstance(value, float | int) for value in data)
-        return (np.array([data], float), True) if single and schema.named else None
-    if type(data) in (list, tuple) and 0 < len(data) <= max(d, _FEW):
-        try:
-            data = np.array(data)
-        except ValueError:
-            return None
-    if type(data) is not np.ndarray or data.dtype.kind not in "fi":
-        return None
-    if data.shape == (d,) and d > 1:
-        return data.astype(float)[None], True
-    if data.shape[1:] in ((d,), (d,) * (d > 1)) and data.ndim and 0 < len(data) <= _FEW:
-        return data.astype(float).reshape(-1, d), False
-    return None

@@ -1,6 +1,8 @@
 """One argument of an additive model: a number with its nodes, or a category with its levels."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -81,6 +83,23 @@ class Axis:
             row[gaps] = self.size - 2
             fraction[gaps] = 0
         return Location(row, fraction)
+
+    def locate_point(self, u: list[float]) -> tuple[int, float]:
+        """The row and the fraction that `locate` gives for one point."""
+        if self.mark >= 0 and u[self.mark] > 0.5:
+            return self.size - 2, 0.0
+        if self.levels:
+            indicators = u[self.column : self.column + self.levels]
+            largest = max(indicators)
+            return indicators.index(largest) if largest > 0.5 else self.size - 1, 0.0
+        x = u[self.column]
+        nodes = self._node_list
+        row = bisect_right(nodes, x, 1, len(nodes) - 1) - 1
+        return row, (x - nodes[row]) / (nodes[row + 1] - nodes[row])
+
+    @cached_property
+    def _node_list(self) -> list[float]:
+        return list(self.nodes.tolist())
 
     def slopes(self, table: Array, at: Location) -> Array:
         """The derivatives of the table's functions by a number, (points, functions)."""

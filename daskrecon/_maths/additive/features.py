@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.additive.axis import Axis
+from daskrecon._maths.deferred import nnls
 from daskrecon._maths.factor import balance
 from daskrecon._maths.features import Features
 from daskrecon._maths.trend import TrendOption
@@ -88,6 +88,19 @@ class AdditiveFeatures(Features):
 
         return fill
 
+    def direct(self, weights: Array) -> Callable[[Array], Array]:
+        tables = [np.ones((1, 1)), *self.tables]
+        lengths = [len(table) for table in tables for _ in table.T]
+        return _Direct(
+            axes=self.axes,
+            owners=self._owners + 1,
+            starts=np.cumsum([0, *lengths[:-1]]),
+            values=np.concatenate([table.T.ravel() for table in tables]),
+            steps=np.concatenate([np.diff(T.T, append=T.T[:, -1:]).ravel() for T in tables]),
+            factors=tuple(self.factors.T.copy()),
+            weights=weights,
+        )
+
     def raw_gradient(self, X: Array, weights: Array) -> Array:
         functions = self._functions(X)
         gradient = np.zeros((*X.shape, weights.shape[1]))
@@ -163,3 +176,29 @@ class AdditiveFeatures(Features):
 
     def stored_key(self) -> StoredKey:
         return StoredKey("AdditiveFeatures", **self._arrays())
+
+
+@dataclass(frozen=True, eq=False)
+class _Direct:
+    """weights'raw(x) a point at a time, with every function read from one flat table."""
+
+    axes: tuple[Axis, ...]
+    #: For each function: its axis, counted from 1, and where its column begins in the table.
+    owners: Array
+    starts: Array
+    #: The table, and the step from each of its entries to the next.
+    values: Array
+    steps: Array
+    factors: tuple[Array, ...]
+    weights: Array
+
+    def __call__(self, U: Array) -> Array:
+        result = np.empty((len(U), self.weights.shape[1]))
+        first, second = self.factors
+        for i, u in enumerate(U.tolist()):
+            locations = [axis.locate_point(u) for axis in self.axes]
+            rows, fractions = zip((0, 0.0), *locations, strict=True)
+            at = self.starts + np.array(rows)[self.owners]
+            functions = self.steps[at] * np.array(fractions)[self.owners] + self.values[at]
+            result[i] = (functions[first] * functions[second]) @ self.weights
+        return result

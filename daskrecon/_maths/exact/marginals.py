@@ -40,12 +40,23 @@ class Marginals:
         if compiled := _compiled():
             compiled.add(self._tables(A), self._tables(B), *self._figures, lower, out)
             return
+        if len(A) == 1:
+            out += self._of_point(A[0], B)
+            return
         product = self.product
         for j, (b, c) in enumerate(zip(self.additive, self.mix, strict=True)):
             m = self._one(A, B, j)[0]
             out += b * m
             product = product * (1 - c + c * m)
         out += product
+
+    def _of_point(self, a: Array, B: Array) -> Array:
+        """The kernel (n,) between one point and B, with all inputs at once."""
+        z = (np.vstack([a, B]) * self.decay).T.clip(-_FARTHEST, _FARTHEST, order="C")
+        t = np.abs(z[:, 1:] - z[:, :1])
+        p1, p2 = _POLYNOMIALS[self.nu]
+        m = np.exp(-t) * (1 + t * (p1 + t * p2))
+        return self.additive @ m + self.product * (1 + self.mix[:, None] * (m - 1)).prod(axis=0)
 
     def slopes(self, A: Array, B: Array, W: Array, *, lower: bool = False) -> tuple[Array, Array]:
         """The derivatives of Σ W∘K.

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import ndtri
 
 from daskrecon._digest import StoredKey
 from daskrecon._errors import DataError
+from daskrecon._maths.deferred import ndtri
 from daskrecon._stored import Stored
 from daskrecon._types import Array, Partial, prefixed
 

@@ -1,8 +1,8 @@
 """Labels. The parameter "values" has the number that stands for each class in a block."""
 
 import numpy as np
-from scipy.special import expit, log_softmax, ndtri, softmax
 
+from daskrecon._maths.deferred import expit, log_softmax, ndtri, softmax
 from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array, Partial
 

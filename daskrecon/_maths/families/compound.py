@@ -7,8 +7,8 @@ It is the sum of a Poisson number of gamma variables. Their expected number is t
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammainc, gammaincinv, gammaln
 
+from daskrecon._maths.deferred import gammainc, gammaincinv, gammaln
 from daskrecon._types import Array
 
 #: The counts that are summed over, and the rate up to which they hold all the probability.

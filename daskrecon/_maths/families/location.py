@@ -3,9 +3,8 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, gammaln, ndtri, stdtrit
 
+from daskrecon._maths.deferred import expit, gammaln, minimize, ndtri, stdtrit
 from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array, Partial
 

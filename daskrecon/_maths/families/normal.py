@@ -3,8 +3,8 @@
 from typing import Self
 
 import numpy as np
-from scipy.special import stdtrit
 
+from daskrecon._maths.deferred import stdtrit
 from daskrecon._maths.families.base import Family, Latent, Statistics
 from daskrecon._types import Array, Partial
 

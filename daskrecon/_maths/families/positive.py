@@ -4,9 +4,9 @@ from abc import abstractmethod
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
-from scipy.special import gammaincinv, gammaln, xlogy
 
+from daskrecon._imports import imported
+from daskrecon._maths.deferred import gammaincinv, gammaln, minimize, minimize_scalar, xlogy
 from daskrecon._maths.families import compound
 from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array
@@ -62,8 +62,7 @@ class _LogLink(Family):
 
 
 def _count_quantile(share: float, mean: Array, spread: Array) -> Array:
-    from scipy.stats import nbinom  # slow to import
-
+    nbinom = imported("scipy.stats").nbinom
     shape = 1 / np.maximum(spread, 1 / _MOST_SHAPE)
     mean = mean.clip(1e-7, 1e15)
     return np.asarray(nbinom.ppf(share, shape, shape / (shape + mean)))

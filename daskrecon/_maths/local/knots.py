@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from daskrecon._digest import StoredKey
+from daskrecon._maths.deferred import cKDTree
 from daskrecon._maths.repeats import as_bytes
 from daskrecon._types import Array, Partial
 

@@ -38,7 +38,7 @@ class Routes:
 
     def tiles(self, most: int) -> Iterator[tuple[int, slice]]:
         """Each patch that has points, with up to `most` of its pairs at a time."""
-        starts = np.r_[0, self.ends[:-1]]
+        starts = np.concatenate([[0], self.ends[:-1]])
         for patch in np.flatnonzero(starts < self.ends).tolist():
             for first in range(starts[patch], self.ends[patch], most):
                 yield patch, slice(first, min(first + most, self.ends[patch]))
@@ -87,7 +87,7 @@ class Partition:
     def route(self, V: Array) -> Routes:
         """The patches of the centred points, which are C-contiguous."""
         if (compiled := loops()) is None:
-            return self.sloped(V)[0]
+            return self._route_point(V[0]) if len(V) == 1 else self.sloped(V)[0]
         given = (self.normals, self.levels, self._widest, V)
         counts = np.zeros(len(self), np.int64)
         compiled.route(*given, counts, np.empty(0, np.int64), np.empty(0))
@@ -95,6 +95,25 @@ class Partition:
         rows = np.empty(counts.sum(), np.int64)
         compiled.route(*given, ends, rows, weights := np.empty(len(rows)))
         return Routes(ends, rows, weights / np.bincount(rows, weights, len(V))[rows])
+
+    def _route_point(self, v: Array) -> Routes:
+        inner = len(self.levels)
+        widest = self._widest
+        weights = {}
+        stack = [(0, 0.0)]
+        while stack:
+            node, excess = stack.pop()
+            if node >= inner:
+                weights[node - inner] = (1 - excess / widest[node]) ** 2
+                continue
+            side = float(v @ self.normals[node] - self.levels[node])
+            for child, wrong in ((2 * node + 2, min(side, 0)), (2 * node + 1, max(side, 0))):
+                if (total := excess + wrong * wrong) < widest[child]:
+                    stack.append((child, total))
+        cells = sorted(weights)
+        shares = np.array([weights[cell] for cell in cells])
+        ends = np.searchsorted(cells, np.arange(len(self)), "right")
+        return Routes(ends, np.zeros(len(cells), np.int64), shares / shares.sum())
 
     def sloped(self, V: Array) -> tuple[Routes, Array]:
         """The routes, and the gradient (pairs, e) of each of their weights."""

@@ -5,6 +5,7 @@ and gradients with a column for each feature, in which a category has an indicat
 A transform takes rows of either width, since a knot may lie between the levels.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -84,6 +85,9 @@ class Transform:
         """The points (k, e) of the rows `X`. Rows that are being fitted give their `numbers`."""
         if self._unchanged:
             return X
+        one_row = numbers is None and X.shape == (1, len(self.indicators))
+        if one_row and (point := self._point(X[0].tolist())) is not None:
+            return np.array([point])
         if self._warps is not None and self.fill is None:
             U = np.array(X)
             with np.errstate(invalid="ignore", over="ignore"):
@@ -94,6 +98,16 @@ class Transform:
         with np.errstate(invalid="ignore", over="ignore"):
             columns = [one.points(x, numbers) for one, x in zip(self.maps, parts, strict=True)]
         return np.hstack([*columns, marks])
+
+    def _point(self, row: list[float]) -> list[float] | None:
+        """That of one row; None if the row has a gap that stays one."""
+        marks = [float(not math.isfinite(row[j])) for j in self.marked]
+        if self.fill is not None:
+            pairs = zip(row, self.fill.tolist(), strict=True)
+            row = [x if math.isfinite(x) else fill for x, fill in pairs]
+        if not math.isfinite(sum(row)):
+            return None
+        return [u for one in self.maps for u in one.point(row)] + marks
 
     def inverse(self, U: Array) -> Array:
         """Rows (k, features) whose points are nearest to `U`. Knots are shown as these."""

@@ -1,5 +1,6 @@
 """Inputs that come round again: a circle, and the sphere."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -33,6 +34,12 @@ class Cycle(Map):
     def points(self, x: Array, numbers: Array | None = None) -> Array:
         phase = self._phase(x)
         return np.hstack([np.cos(phase), np.sin(phase), x][: self.width])
+
+    def point(self, row: list[float]) -> list[float]:
+        x = row[self.inputs[0]]
+        period = float(self.period)
+        phase = x % period * (2 * math.pi / period)
+        return [math.cos(phase), math.sin(phase), x][: self.width]
 
     def inverse(self, u: Array) -> Array:
         start = u[:, 2:] - self.period / 2 if self.trend else self.start

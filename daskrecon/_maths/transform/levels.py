@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from daskrecon._maths.deferred import cKDTree
 from daskrecon._maths.repeats import scrambled
 from daskrecon._maths.transform.maps import Map, unbounded
 from daskrecon._types import Array, Partial
@@ -53,6 +53,10 @@ class Levels(Map):
             return x @ self.tables[0, :-1]
         table = 0 if numbers is None or len(self.tables) == 1 else 1 + fold_of(numbers)
         return self.tables[table, self._codes(x)] + 0 * x
+
+    def point(self, row: list[float]) -> list[float]:
+        code = row[self.inputs[0]]
+        return list(self.tables[0, int(code) if 0 <= code < len(self.doubt) - 1 else -1].tolist())
 
     def inverse(self, u: Array) -> Array:
         if self.plain:

@@ -30,6 +30,10 @@ class Map(ABC):
     @abstractmethod
     def points(self, x: Array, numbers: Array | None = None) -> Array: ...
 
+    def point(self, row: list[float]) -> list[float]:
+        """`points` for one whole row of finite numbers, without NumPy's cost for each call."""
+        return list(self.points(np.array([[row[j] for j in self.inputs]]))[0].tolist())
+
     @abstractmethod
     def inverse(self, u: Array) -> Array: ...
 
@@ -62,6 +66,9 @@ class Number(Map):
 
     def points(self, x: Array, numbers: Array | None = None) -> Array:
         return x
+
+    def point(self, row: list[float]) -> list[float]:
+        return [row[self.inputs[0]]]
 
     def inverse(self, u: Array) -> Array:
         return u

@@ -1,11 +1,12 @@
 """A smooth rising map of one input: a blend of its own scale, a logarithmic one, and its ranks."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
 
+from daskrecon._maths.deferred import ndtri
 from daskrecon._maths.transform.maps import Map
 from daskrecon._types import Array, Partial
 
@@ -62,6 +63,13 @@ class Warp(Map):
 
     def points(self, x: Array, numbers: Array | None = None) -> Array:
         return self.parts(x) @ self.weights[:, None]
+
+    def point(self, row: list[float]) -> list[float]:
+        x = row[self.inputs[0]]
+        own, v = [math.asinh((x - centre) / scale) for centre, scale in self.scales.tolist()]
+        steps = [math.tanh((v - place) / width) for place, width in self.steps.T.tolist()]
+        of_own, of_v, of_ranks = self.weights.tolist()
+        return [of_own * math.asinh(own) + of_v * v + of_ranks * sum(steps) / len(steps)]
 
     def jacobian(self, x: Array) -> Array:
         z = (x - self.scales[:, 0]) / self.scales[:, 1]

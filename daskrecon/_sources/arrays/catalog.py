@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon._errors import DataError
+from daskrecon._imports import is_dask_array
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.request import Request
@@ -129,9 +129,11 @@ def plain_variable(name: str, data: Any, client: Any) -> Variable:
         series = data if special else None
         return Variable(name, MemoryReader(array), kind=kind_of(array.dtype), series=series)
     elif hasattr(data, "chunks") and hasattr(data, "file"):  # HDF5: on disk, so read it in parts
+        import dask.array as da
+
         rows = max(_CHUNK_CELLS // max(math.prod(data.shape[1:]), 1), 1)
         data = da.from_array(data, chunks=(rows, *data.shape[1:]), name=False)
-    if isinstance(data, da.Array):
+    if is_dask_array(data):
         return Variable(name, DaskReader(data, client), kind=kind_of(data.dtype))
     try:
         array = np.asarray(data) if isinstance(data, np.matrix) else np.asanyarray(data)

@@ -11,13 +11,9 @@ import re
 import uuid
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 
 from daskrecon._errors import DataError
 from daskrecon._sources.arrays.grid import Box
@@ -34,6 +30,9 @@ from daskrecon._sources.arrays.readers import (
     regular_edges,
 )
 from daskrecon._types import Array
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _SAMPLED_CHUNKS = 8
 _HELD_BYTES = 4 << 20
@@ -82,10 +81,12 @@ class _Keyed(Reader):
 class DaskReader(_Keyed):
     """A Dask array. Chunks of unknown size are measured, which computes them once."""
 
-    def __init__(self, array: da.Array, client: Any) -> None:
+    def __init__(self, array: "da.Array", client: Any) -> None:
+        import dask
+
         self._scheduler = "threads" if client is None else client
         if math.isnan(array.size):
-            with da.core.config.set(scheduler=self._scheduler):
+            with dask.config.set(scheduler=self._scheduler):
                 array = array.copy().compute_chunk_sizes()
         self.array, self.dtype, self._name = array, array.dtype, array.name
         self.shape = tuple(map(int, array.shape))
@@ -102,6 +103,8 @@ class DaskReader(_Keyed):
         return np.asanyarray(self.array[box].compute(scheduler=self._scheduler))
 
     def fingerprint(self) -> object:
+        import dask.array as da
+
         # A name is a digest of how the array is made, unless Dask drew part of it at random.
         # It does not cover the files that tasks read, hence the sample.
         drawn = any(_UUID4.search(str(layer)) for layer in self.array.dask.layers)
@@ -156,12 +159,10 @@ def _plain(array: Array) -> Array:
 class Upstream:
     """The tasks behind some Dask arrays, given the keys that each stretch of rows reads."""
 
-    def __init__(self, arrays: Sequence[da.Array], stretches: Iterable[Iterable[Hashable]]) -> None:
-        graph: Any = {}
-        if arrays:
-            merged = HighLevelGraph.merge(*(array.dask for array in arrays))
-            graph = merged.cull(set(flatten([array.__dask_keys__() for array in arrays])))
-        tasks = convert_legacy_graph(dict(graph))
+    def __init__(
+        self, arrays: Sequence["da.Array"], stretches: Iterable[Iterable[Hashable]]
+    ) -> None:
+        tasks = _tasks_of(arrays) if arrays else {}
         # A persisted chunk is a key that stands for itself: the cluster has it already.
         self._tasks = {key: task for key, task in tasks.items() if key not in task.dependencies}
         owners: dict[Hashable, int] = {}
@@ -194,6 +195,16 @@ class Upstream:
                 inner[key] = self._tasks[key]
                 stack += inner[key].dependencies
         return inner, tuple(needs)
+
+
+def _tasks_of(arrays: Sequence["da.Array"]) -> Mapping[Any, Any]:
+    from dask._task_spec import convert_legacy_graph
+    from dask.core import flatten
+    from dask.highlevelgraph import HighLevelGraph
+
+    merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+    graph = merged.cull(set(flatten([array.__dask_keys__() for array in arrays])))
+    return convert_legacy_graph(dict(graph))
 
 
 def _is_of_distributed(task: Any) -> bool:

@@ -18,6 +18,7 @@ from daskrecon._schema.columns import Kind, calendar_name
 from daskrecon._types import Array
 
 _DAY = 86_400
+_EPOCH = datetime.datetime(1970, 1, 1)
 _SECONDS = {
     **dict.fromkeys(("nanosecond", "ns"), 1e-9),
     **dict.fromkeys(("microsecond", "us"), 1e-6),
@@ -261,7 +262,7 @@ def from_objects(objects: Array) -> tuple[Kind, Array, str, str] | None:
         kind = "time"
     elif present and isinstance(present[0], datetime.timedelta):
         kind = "duration"
-    convert = {"number": float, "time": _since_1970, "duration": lambda v: v.total_seconds()}[kind]
+    convert = {"number": float, "time": since_1970, "duration": lambda v: v.total_seconds()}[kind]
     try:
         values = [np.nan if is_missing(v) else convert(v) for v in flat]
     except (TypeError, ValueError, AttributeError):
@@ -278,11 +279,17 @@ def is_missing(value: Any) -> bool:
     return isinstance(value, float | np.floating) and bool(np.isnan(value))
 
 
-def _since_1970(time: Any) -> float:
+def since_1970(time: Any) -> float:
+    """The seconds of a date or a time of any type. One without a zone counts as UTC."""
     if getattr(time, "tzinfo", None) is not None:
         return float(time.timestamp())
+    if isinstance(time, np.datetime64):
+        return float(_seconds(np.array(time)))
+    if isinstance(time, datetime.datetime):
+        elapsed = datetime.datetime.__sub__(time, _EPOCH)  # in microseconds, also for a Timestamp
+        return elapsed.days * _DAY + elapsed.seconds + elapsed.microseconds / 1e6
     if isinstance(time, datetime.date):
-        return float(_seconds(np.array(time, dtype="M8[us]")))
+        return float(_DAY * (time.toordinal() - _EPOCH.toordinal()))
     # A cftime date, which counts in its own calendar.
     start = time.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     return float((time - start).total_seconds())

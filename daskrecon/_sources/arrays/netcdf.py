@@ -3,13 +3,14 @@
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from daskrecon._errors import DataError, require
 from daskrecon._schema.request import Request
 from daskrecon._sources.tables.detect import suffixes
-from daskrecon._storage.base import Place
-from daskrecon._storage.patterns import expand
+
+if TYPE_CHECKING:
+    from daskrecon._storage.base import Place
 
 SUFFIXES = (".nc", ".nc4", ".nc3", ".cdf", ".netcdf")
 
@@ -22,7 +23,9 @@ def is_netcdf(data: object) -> bool:
     )
 
 
-def netcdf_files(data: Any, options: Mapping[str, Any] | None) -> list[Place]:
+def netcdf_files(data: Any, options: Mapping[str, Any] | None) -> list["Place"]:
+    from daskrecon._storage.patterns import expand
+
     paths = data if isinstance(data, list | tuple) else [data]
     return [file for path in paths for _, file in expand(path, options)]
 

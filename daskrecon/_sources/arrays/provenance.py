@@ -4,13 +4,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
-import zarr
 
+from daskrecon._imports import is_dask_array, is_instance
 from daskrecon._sources.arrays.datasets import is_xarray, variables_of
-from daskrecon._storage.base import join
-from daskrecon._storage.locate import Opened, adopt
 
 #: xarray wraps a zarr array in about this many layers of lazy indexing.
 _WRAPPERS = 10
@@ -19,8 +16,11 @@ _WRAPPERS = 10
 def paths_behind(data: Any) -> Iterator[str]:
     """The paths and URLs that can be found. What a user's own tasks open cannot."""
     for value in _behind(data):
-        if isinstance(value, zarr.Array | zarr.Group) and (address := adopt(value.store).address):
-            yield f"{address}/{value.path}"
+        if is_instance(value, "zarr", "Array", "Group"):
+            from daskrecon._storage.locate import adopt
+
+            if address := adopt(value.store).address:
+                yield f"{address}/{value.path}"
         elif isinstance(value, np.memmap) and value.filename:
             yield str(value.filename)
         elif isinstance(path := getattr(getattr(value, "datastore", None), "_filename", None), str):
@@ -29,8 +29,11 @@ def paths_behind(data: Any) -> Iterator[str]:
 
 def probes_behind(data: Any) -> Iterator[Callable[[], None]]:
     """Checks that a worker sees the zarr arrays that Dask reads, and not their fill values."""
+    from daskrecon._storage.base import join
+    from daskrecon._storage.locate import Opened
+
     for array in _behind(data):
-        if isinstance(array, zarr.Array) and not (store := Opened(array.store)).in_memory:
+        if is_instance(array, "zarr", "Array") and not (store := Opened(array.store)).in_memory:
             name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
             yield partial(store.require, join(array.path, name))
 
@@ -39,7 +42,7 @@ def _behind(data: Any) -> Iterator[Any]:
     if is_xarray(data):
         for variable in variables_of(data):
             yield from _behind(variable._data)
-    elif isinstance(data, da.Array):
+    elif is_dask_array(data):
         for layer in data.dask.layers.values():
             if layer.is_materialized():
                 for task in layer.values():

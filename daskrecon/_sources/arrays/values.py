@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon._errors import DataError, option
+from daskrecon._schema import zones
 from daskrecon._schema.columns import Column
 from daskrecon._schema.limits import EXACT_INTEGERS, MAX_TEXT_CELLS
 from daskrecon._schema.names import tidy
@@ -22,8 +23,9 @@ from daskrecon._sources.arrays.encoding import (
 )
 from daskrecon._sources.arrays.fields import Field
 from daskrecon._sources.arrays.readers import MemoryReader, load_all
+from daskrecon._sources.cells import is_gap, read_texts
 from daskrecon._sources.levels import LevelCodes
-from daskrecon._sources.resolver import Use
+from daskrecon._sources.resolver import Use, declared_gaps
 from daskrecon._types import Array
 
 
@@ -49,7 +51,7 @@ def field_of(variable: Variable, use: Use, by_position: bool) -> tuple[Column, F
         found = replace(found, zone=variable.zone)
     column = use.resolve(found, found.levels)
     # The CF conventions make the times of xarray, netCDF and zarr UTC.
-    zone = use.clock_zone(found, is_utc=variable.dims is not None)
+    zone = use.clock_zone(found.zone, is_utc=variable.dims is not None)
     field = Field(variable.name, use.role, variable.encoding, zone=zone if found.zone == "" else "")
     if column.kind == "category":
         codes = _codes(variable, column, use, by_position)
@@ -141,24 +143,33 @@ def _parsed(variable: Variable, use: Use) -> Variable:
 
 
 def _column(variable: Variable, use: Use) -> tuple[Column, Array]:
-    """Text is read as it is in a table. Without the "tables" extra it is always labels."""
+    """Text is read as it is in a table. Without the "tables" extra, a new column of it is labels."""
     values = as_given(variable, load_all(variable.reader)).ravel()
     zoned = values.dtype == object and any(getattr(value, "tzinfo", None) for value in values)
     special = zoned or variable.series is not None
     plain = values.dtype == object and use.kind != "category"
     if plain and not (special and tables.is_installed()) and (numbers := from_objects(values)):
         kind, values, calendar, held_as = numbers
-        zone = None if zoned else ""
+        zone = _zone_of(values) if zoned else ""
         return Column(use.name, kind, calendar=calendar, held_as=held_as, zone=zone), values
     if tables.is_installed():
         return tables.decode_column(values if variable.series is None else variable.series, use)
-    codes, gaps = LevelCodes(use.what, use.kind == "category" or use.classes), use.read.na_values
+    if use.known is not None and use.known.kind != "category":
+        texts = [_label(value, verbatim=False) for value in values.tolist()]
+        read, zone = read_texts(texts, use.known.kind, use)
+        return Column(use.name, use.known.kind, zone=zone), np.array(read)
+    codes = LevelCodes(use.what, use.kind == "category" or use.classes)
+    gaps = declared_gaps(use.read)
     labels = [_label(value, verbatim=use.classes) for value in values.tolist()]
-    found = codes.add([None if text in ("", *gaps) else text for text in labels])
+    found = codes.add([None if is_gap(text, gaps) else text for text in labels])
     levels, places = codes.finish(len(labels))
     column = Column(use.name, "category", levels, held_as=variable.column("").held_as)
     column = column if values.dtype.kind in "biuf" else replace(column, held_as="")
     return column, np.append(places, np.nan)[np.nan_to_num(found, nan=-1).astype(np.intp)]
+
+
+def _zone_of(values: Array) -> str:
+    return zones.name_of(next(value for value in values if getattr(value, "tzinfo", None)))
 
 
 def _label(value: Any, verbatim: bool) -> str:

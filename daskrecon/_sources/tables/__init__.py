@@ -5,10 +5,10 @@ makes a `Decoder` for each, which turns it into float64. `Rows` are decoded colu
 can read again, and a `TableSource` presents them to the passes.
 """
 
-import importlib.util
 from contextlib import AbstractContextManager
 from typing import Any
 
+import daskrecon._imports as imports
 from daskrecon._errors import require
 from daskrecon._schema.columns import Column
 from daskrecon._schema.request import Request
@@ -29,7 +29,7 @@ def open_table(data: Any, request: Request) -> AbstractContextManager[Source]:
 
 
 def is_installed() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("pandas", "pyarrow"))
+    return imports.is_installed("pandas", "pyarrow", "dask", "fsspec", "zarr")
 
 
 def decode_column(values: Any, use: Use) -> tuple[Column, Array]:

@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskrecon._errors import DataError, option
+from daskrecon._errors import DataError
 from daskrecon._schema import zones
 from daskrecon._schema.columns import Column, Kind
-from daskrecon._schema.levels import BOOLEANS, Levels
-from daskrecon._schema.names import quoted, tidy
+from daskrecon._schema.levels import Levels
+from daskrecon._schema.names import tidy
 from daskrecon._sources.tables import spelling
 from daskrecon._sources.tables.table import Batch
 from daskrecon._types import Array
@@ -195,44 +195,14 @@ class Decoder:
     def _each(self, array: Any, batch: Batch) -> Array:
         texts, places = distinct(array)
         values = np.empty(len(texts))
+        written = (self.kind, self.dayfirst if self.kind == "time" else self.decimal, self.boolean)
         for place, text in enumerate(map(tidy, texts.to_pylist())):
-            value = np.nan if text.lower() in self.missing else self._value(text)
+            value = np.nan if text.lower() in self.missing else spelling.value(text, *written)
             if value is None:
                 where = batch.where(int(np.argmax(places == place)), self.name)
-                raise DataError(f"{where} holds {quoted(text)}, " + self._complaint(text))
+                raise DataError(f"{where} " + spelling.complaint(text, *written))
             values[place] = value
         return values[places]
-
-    def _value(self, text: str) -> float | None:
-        if self.kind == "time":
-            return spelling.time(text, self.dayfirst)
-        if self.kind == "duration":
-            return spelling.duration(text)
-        if self.boolean:
-            return (BOOLEANS | {"1": 1, "0": 0}).get(text.lower())
-        return spelling.number(text, self.decimal)
-
-    def _complaint(self, text: str) -> str:
-        looks = spelling.kind(text)
-        if looks == self.kind == "number" and not self.boolean:
-            other = "," if self.decimal == "." else "."
-            return (
-                f"but {self.decimal!r} was taken as the decimal mark; correct it, or set "
-                + option("ReadOptions.decimal", other)
-            )
-        if looks == self.kind == "time":
-            return (
-                f"but dates were taken to have the {'day' if self.dayfirst else 'month'} first; "
-                "correct it, or set " + option("ReadOptions.dayfirst", not self.dayfirst)
-            )
-        wanted = "true or false" if self.boolean else f"a {self.kind.replace('time', 'date')}"
-        return (
-            f"which is not {wanted}; correct it, or use "
-            + option("ReadOptions.na_values")
-            + " (if it means missing) or "
-            + option("ReadOptions.categorical")
-            + " (if the column holds labels)"
-        )
 
 
 def _lacks_zone(array: Any) -> Array:

@@ -1,14 +1,14 @@
-"""Telling tables from other data, without importing pandas or pyarrow."""
+"""Telling tables from other data, without importing pandas, pyarrow or zarr."""
 
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-from daskrecon._storage.base import Place
-from daskrecon._storage.locate import is_url, path_of, place
+if TYPE_CHECKING:
+    from daskrecon._storage.base import Place
 
 PARQUET = (".parquet", ".parq", ".pq")
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", ".psv")
@@ -70,6 +70,8 @@ def is_table(data: object, options: Mapping[str, Any] | None = None) -> bool:
     """Whether `data` is a DataFrame, or names table files."""
     if not isinstance(data, str | os.PathLike):
         return library(data) is not None
+    from daskrecon._storage.locate import is_url, path_of, place
+
     path = path_of(data)
     suffix, compression = suffixes(path)
     if not is_url(path):
@@ -93,7 +95,7 @@ def is_table_output(out: object) -> bool:
     return out == "-" or suffixes(os.fsdecode(out))[0] in PARQUET + TEXT + WORKBOOK
 
 
-def _holds_tables(folder: Place) -> bool:
+def _holds_tables(folder: "Place") -> bool:
     """Whether a table's files lie nearer to the top of the folder than any zarr store."""
     for name in _by_depth(folder):
         if name.rpartition("/")[2] in _ZARR_MARKS:
@@ -103,7 +105,7 @@ def _holds_tables(folder: Place) -> bool:
     return False
 
 
-def _by_depth(folder: Place) -> Iterator[str]:
+def _by_depth(folder: "Place") -> Iterator[str]:
     """The names at the top, and only then, since it may be long, the listing of all files."""
     top = folder.children("")
     yield from sorted(top, key=lambda name: name not in _ZARR_MARKS)

@@ -3,9 +3,16 @@
 import datetime
 import functools
 import re
+from collections.abc import Iterable
+from typing import Any
 
+from daskrecon._errors import option
+from daskrecon._schema.columns import Kind
 from daskrecon._schema.levels import BOOLEANS
+from daskrecon._schema.names import quoted
 
+#: The decimal marks of a number, and whether a date has its day first.
+WAYS: dict[Kind, tuple[Any, Any]] = {"number": (".", ","), "time": (True, False)}
 _ERRORS = ("#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 #: In lower case. "None" and "-" are ordinary labels, so they are not among these.
 MISSING_LABELS = frozenset(("", "na", "n/a", "nan", "null", "<na>", "\\n", "?", *_ERRORS))
@@ -74,6 +81,12 @@ def number(text: str, decimal: str) -> float | None:
     return -value if signs and signs != ["+"] else value
 
 
+def sentinels(gaps: Iterable[str]) -> tuple[float, ...]:
+    """The numbers among some texts that mean "missing"."""
+    values = (number(text, ".") for text in gaps)
+    return tuple(sorted(value for value in values if value is not None))
+
+
 @functools.lru_cache(maxsize=1 << 14)
 def date(text: str, dayfirst: bool) -> float | None:
     """The seconds from 1970 to the start of the day that the text names, if it names one."""
@@ -113,6 +126,11 @@ def zone(text: str) -> str:
     return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
 
 
+def widest_zone(ends: Iterable[str], so_far: str = "") -> str:
+    """The offset furthest from UTC among what `ZONE` found, which stands for the column's zone."""
+    return max([so_far, *map(zone, ends)], key=lambda offset: offset[1:])
+
+
 def time(text: str, dayfirst: bool) -> float | None:
     """Seconds since 1970 UTC. A time without a zone is taken as UTC."""
     found = _STAMP.match(text)
@@ -130,6 +148,63 @@ def duration(text: str) -> float | None:
         return None
     whole, fraction = _seconds(found)
     return 86400.0 * int(found["days"] or 0) + whole + fraction
+
+
+def value(text: str, kind: Kind, way: Any, boolean: bool = False) -> float | None:
+    """What tidy text spells in a column of this kind, which is written in one of `WAYS`."""
+    if kind == "time":
+        return time(text, bool(way))
+    if kind == "duration":
+        return duration(text)
+    if boolean:
+        return (BOOLEANS | {"1": 1, "0": 0}).get(text.lower())
+    return number(text, way or ".")
+
+
+def is_usual(text: str, kind: Kind) -> bool:
+    """Whether text that fits both `WAYS` may be read in the default one with no evidence for it."""
+    return kind == "number" and "," not in text
+
+
+def complaint(text: str, wanted: Kind, way: Any, boolean: bool) -> str:
+    """The end of the message for text that has no `value`."""
+    start = f"holds {quoted(text)}, "
+    looks = kind(text)
+    if looks == wanted == "number" and not boolean:
+        decimal = way or "."
+        return (
+            f"{start}but {decimal!r} was taken as the decimal mark; correct it, or set "
+            + option("ReadOptions.decimal", "," if decimal == "." else ".")
+        )
+    if looks == wanted == "time":
+        return (
+            f"{start}but dates were taken to have the {'day' if way else 'month'} first; "
+            "correct it, or set " + option("ReadOptions.dayfirst", not way)
+        )
+    what = "true or false" if boolean else f"a {wanted.replace('time', 'date')}"
+    return (
+        f"{start}which is not {what}; correct it, or use "
+        + option("ReadOptions.na_values")
+        + " (if it means missing) or "
+        + option("ReadOptions.categorical")
+        + " (if the column holds labels)"
+    )
+
+
+def ambiguity(kind: Kind, text: str, where: str) -> str:
+    """The message for text that can be read in both `WAYS`."""
+    if kind == "time":
+        return (
+            f"{where} holds {quoted(text)}, and no date shows whether the day or the month comes "
+            "first; set "
+            + option("ReadOptions.dayfirst", True)
+            + " or "
+            + option("ReadOptions.dayfirst", False)
+        )
+    return (
+        f"{where} holds {quoted(text)}, and no number shows whether that mark is decimal or "
+        "groups thousands; set " + option("ReadOptions.decimal") + " to '.' or ','"
+    )
 
 
 def kind(text: str) -> str:

@@ -15,9 +15,9 @@ from daskrecon._errors import DataError, option, warn
 from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.levels import alike
 from daskrecon._schema.limits import EXACT_INTEGERS, MAX_CLASSES
-from daskrecon._schema.names import quoted, tidy
+from daskrecon._schema.names import tidy
 from daskrecon._schema.options import ReadOptions
-from daskrecon._sources.resolver import Use
+from daskrecon._sources.resolver import Use, declared_gaps
 from daskrecon._sources.tables import spelling
 from daskrecon._sources.tables.decoder import Decoder, distinct, is_text, plain, stored_kind
 from daskrecon._sources.tables.table import Batch, Table
@@ -84,16 +84,15 @@ class _Findings:
         if self.kind == "time":
             days = pc.struct_field(pc.extract_regex(array, spelling.STAMP), "date")
             self.reversible |= bool(pc.any(pc.match_substring_regex(days, _EITHER_ORDER)).as_py())
-            self._vote(days, batch, spelling.date, (True, False))
+            self._vote(days, batch, spelling.date, spelling.WAYS["time"])
             ends = pc.struct_field(pc.extract_regex(array, spelling.ZONE), "zone").drop_null()
-            offsets = [self.zone, *map(spelling.zone, ends.unique().to_pylist())]
-            self.zone = max(offsets, key=lambda offset: offset[1:])
+            self.zone = spelling.widest_zone(ends.unique().to_pylist(), self.zone)
         elif self.kind == "number":
             marked = pc.if_else(pc.match_substring_regex(array, _MARKED), array, None)
             telling = pc.if_else(pc.match_substring_regex(marked, _EITHER_MARK), None, marked)
-            self._vote(telling, batch, spelling.number, (".", ","))
+            self._vote(telling, batch, spelling.number, spelling.WAYS["number"])
             if not self.votes and self.doubt is None:
-                self._vote(marked, batch, spelling.number, (".", ","))
+                self._vote(marked, batch, spelling.number, spelling.WAYS["number"])
 
     @property
     def merged(self) -> list[str]:
@@ -138,7 +137,7 @@ class Survey:
 
     def __init__(self, table: Table, uses: Sequence[Use], options: ReadOptions) -> None:
         self._table, self._options = table, options
-        self._extra = frozenset(tidy(str(value)).lower() for value in options.na_values)
+        self._extra = declared_gaps(options)
         names = list(dict.fromkeys(use.name for use in uses))
         # A column that will not be read can still show how the file writes its numbers.
         looked_at = table.names if table.written else names
@@ -174,7 +173,7 @@ class Survey:
             return Column(use.name, "category", held_as=found.held_as)
         kind, way = found.kind or "number", self._way(found)
         if way is None and found.doubt and not self._harmless(found):
-            raise DataError(_ambiguity(kind, *found.doubt))
+            raise DataError(spelling.ambiguity(kind, *found.doubt))
         column = Column(
             use.name, kind, held_as=found.held_as or ("bool" if found.boolean else "int")
         )
@@ -202,15 +201,14 @@ class Survey:
                 f"{use.what} has {' and '.join(map(repr, found.merged))}, which were read as one "
                 "number; if they are labels, list it in " + option("ReadOptions.categorical")
             )
-        sentinels = (spelling.number(text, ".") for text in self._extra)
         return Decoder(
             column,
             boolean=found.boolean,
             decimal="," if self._way(found) == "," else ".",
             dayfirst=bool(own.dayfirst),
             missing=spelling.MISSING_VALUES | self._extra,
-            sentinels=tuple(sorted(value for value in sentinels if value is not None)),
-            zone=use.clock_zone(own),
+            sentinels=spelling.sentinels(self._extra),
+            zone=use.clock_zone(own.zone),
         )
 
     def _has_labels(self, use: Use, found: _Findings) -> bool:
@@ -242,23 +240,16 @@ class Survey:
 
     def _way(self, found: _Findings) -> Any:
         """The column's decimal mark or day order: as given, as it shows, or as the rest agree."""
-        given = self._options.dayfirst if found.kind == "time" else self._options.decimal
-        if given is not None:
-            return given
-        if found.votes:
-            return found.votes.most_common(1)[0][0]
         others = (other for other in self._findings.values() if other.kind == found.kind)
-        ways = {other.votes.most_common(1)[0][0] for other in others if other.votes}
-        if len(ways) == 1:
-            return ways.pop()
-        known = self._uses[found.name].known
-        return known and (known.dayfirst if found.kind == "time" else known.decimal)
+        witnesses = [found] if found.votes else [other for other in others if other.votes]
+        ways = {witness.votes.most_common(1)[0][0] for witness in witnesses}
+        return self._uses[found.name].way(found.kind, ways.pop() if len(ways) == 1 else None)
 
     def _harmless(self, found: _Findings) -> bool:
         """Whether the column can be read in the default way with no evidence for it."""
-        if found.kind == "time":
-            return found.doubt is None
-        return not self._table.continental and "," not in (found.doubt or ("",))[0]
+        if found.kind != "time" and self._table.continental:
+            return False
+        return found.doubt is None or spelling.is_usual(found.doubt[0], found.kind or "number")
 
     def _settled(self, name: str) -> bool:
         found, use = self._findings[name], self._uses[name]
@@ -275,18 +266,3 @@ class Survey:
             return True
         # Rows that all say 01/01/2024 leave no doubt, but the ones after them will.
         return self._harmless(found) and not (found.kind == "time" and found.reversible)
-
-
-def _ambiguity(kind: Kind, text: str, where: str) -> str:
-    if kind == "time":
-        return (
-            f"{where} holds {quoted(text)}, and no date shows whether the day or the month comes "
-            "first; set "
-            + option("ReadOptions.dayfirst", True)
-            + " or "
-            + option("ReadOptions.dayfirst", False)
-        )
-    return (
-        f"{where} holds {quoted(text)}, and no number shows whether that mark is decimal or "
-        "groups thousands; set " + option("ReadOptions.decimal") + " to '.' or ','"
-    )
