@@ -39,6 +39,7 @@ class _Estimator(BaseEstimator):
         self,
         m: int | Literal["auto", "all"] | None = None,
         *,
+        terms: Literal["additive", "pairs"] | None = None,
         knots: ArrayLike | None = None,
         kernel: str | Kernel = "auto",
         trend: TrendOption = "auto",
@@ -51,6 +52,7 @@ class _Estimator(BaseEstimator):
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.m = m
+        self.terms = terms
         self.knots = knots
         self.kernel = kernel
         self.trend = trend
@@ -153,7 +155,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 
     Parameters
     ----------
-    m, knots, kernel, trend, penalty, tune, interpolator, inputs, budget
+    m, terms, knots, kernel, trend, penalty, tune, interpolator, inputs, budget
         As for `daskrecon.fit`.
     missing : {"raise", "drop", "impute"}
         With "drop", `fit` leaves out rows with NaN or infinity, and `predict` gives NaN for them.
@@ -177,6 +179,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         self,
         m: int | Literal["auto", "all"] | None = None,
         *,
+        terms: Literal["additive", "pairs"] | None = None,
         knots: ArrayLike | None = None,
         kernel: str | Kernel = "auto",
         trend: TrendOption = "auto",
@@ -191,6 +194,7 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     ) -> None:
         super().__init__(
             m,
+            terms=terms,
             knots=knots,
             kernel=kernel,
             trend=trend,
@@ -261,7 +265,7 @@ class ReconstructionClassifier(ClassifierMixin, _Estimator):
 
 _PASSED_ON = (
     "m", "knots", "kernel", "trend", "penalty", "tune", "interpolator", "missing", "budget",
-    "inputs",
+    "inputs", "terms",
 )  # fmt: skip
 
 

@@ -100,11 +100,15 @@ def _advice(state: State, assessment: Assessment) -> list[str]:
         lines.append("A linear fit does about as well.")
     predictor = state.predictor
     given_size = state.stopped_by is None and predictor.patches is None
+    missed = state.unexplained is not None and state.unexplained.max() > _NOTICEABLE
     step = None
-    if state.stopped_by == "max_knots":
+    if given_size and predictor.basis.interpolator == "additive":
+        if missed:
+            lines.append("These terms miss some signal: neighbouring rows have similar residuals.")
+    elif state.stopped_by == "max_knots":
         lines.append("More knots may help: the budget stopped their growth.")
         step = "a larger " + option("Budget.max_knots")
-    elif state.unexplained is not None and state.unexplained.max() > _NOTICEABLE:
+    elif missed:
         lines.append("More knots would help: neighbouring rows have similar residuals.")
         step = option("m", "auto") if given_size else None
     elif given_size and predictor.statistics.rows <= MOST_IN_ONE_PATCH:

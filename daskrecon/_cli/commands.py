@@ -27,6 +27,7 @@ def fit(args: Namespace) -> Result:
         "family": levels or _family(args),
         "offset": args.offset,
         "holdout": args.holdout,
+        "terms": args.terms,
     }
     options |= {name: value for name, value in further.items() if value is not None}
     budget = daskrecon.Budget(**_fields_of(daskrecon.Budget, args))
@@ -120,6 +121,8 @@ def _roles(args: Namespace) -> dict[str, Any]:
     pairs = [
         *((name, "ignore") for name in args.exclude),
         *((name, "linear") for name in args.linear),
+        *((name, "increasing") for name in args.increasing),
+        *((name, "decreasing") for name in args.decreasing),
         *((name, "raw") for name in args.raw),
         *((name, daskrecon.Periodic(period)) for name, period in args.periodic),
         *zip(args.lonlat or (), ("longitude", "latitude"), strict=False),

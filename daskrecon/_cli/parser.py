@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from daskrecon._cli import commands, demo, explaining
 from daskrecon._fitting.family import NAMES as FAMILY_NAMES
-from daskrecon._fitting.options import MISSING
+from daskrecon._fitting.options import MISSING, TERMS
 from daskrecon._maths.kernels import NAMED
 from daskrecon._version import __version__
 
@@ -112,6 +112,8 @@ def _roles(parser: _Parser) -> None:
     add = parser.add_argument_group("inputs (by default treated automatically)").add_argument
     add("--exclude", **_NAMES, default=[], help="columns that are not inputs")
     add("--linear", **_NAMES, default=[], help="inputs that get a slope and its standard error")
+    add("--increasing", **_NAMES, default=[], help="inputs with which the prediction never falls")
+    add("--decreasing", **_NAMES, default=[], help="inputs with which the prediction never rises")
     add("--raw", **_NAMES, default=[], help="inputs that are never warped")
     add(
         "--periodic", nargs="+", action="extend", type=_period, default=[], metavar="NAME=PERIOD",
@@ -129,6 +131,7 @@ def _method(parser: _Parser) -> None:
         metavar="N|auto|all",
         help="the number of knots (default: 10 for each input)",
     )
+    add("--terms", choices=TERMS, help="only a curve for each input, or curves and pairs")
     for flag, choices, meaning in (
         ("--kernel", ("auto", *NAMED), "the kernel"),
         ("--trend", ("auto", "linear", "constant", "none"), "the unpenalised part"),

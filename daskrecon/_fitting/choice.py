@@ -101,7 +101,8 @@ def _stop(everything: Fitter, last: Fit) -> str:
     """Why the model has no more knots, in the words of `Model.stopped_by`."""
     if (patches := last.term.patches) is None:
         # At the limit, a few knots may have been left out as redundant.
-        return "max_knots" if last.term.n_knots >= 0.95 * everything.plan.most else "gcv"
+        at_limit = last.term.n_knots >= 0.95 * everything.plan.most
+        return "max_knots" if at_limit and last.term.basis.interpolator != "additive" else "gcv"
     if len(patches.local) < last.room or patches.exact:
         return "rows"
     return "noise" if last.thinned else "max_knots"

@@ -27,7 +27,7 @@ EVIDENCE = 1.0
 EVIDENCE_AMONG_SEVERAL = 2.0
 #: Patches are tried if neighbouring rows share their residuals by this many standard errors. A gain
 #: of 1% in squared error shows as about four, among 2,000 validation rows.
-EVIDENCE_OF_SIGNAL = 1.5
+EVIDENCE_OF_SIGNAL = 2.0
 #: The weights at which a candidate is averaged with the model so far. Finer steps would follow the
 #: validation rows' noise, and keep more terms.
 SHARES = (0.25, 0.5, 0.75, 1.0)

@@ -157,3 +157,14 @@ def test_every_flag_is_documented():
     (commands,) = (action.choices for action in build()._actions if action.dest == "command")
     helps = " ".join(parser.format_usage() for parser in (build(), *commands.values()))
     assert set(re.findall(r"--[a-z-]+", helps)) | {"--output", "--quiet", "--help"} == documented
+
+
+def test_terms_and_monotone_inputs_are_flags(run):
+    x = np.random.default_rng(0).random((300, 2))
+    frame = pd.DataFrame({"up": x[:, 0], "down": x[:, 1], "y": np.sin(5 * x[:, 0]) - x[:, 1]})
+    frame.to_csv("wave.csv", index=False)
+    done = run("fit wave.csv --terms additive --increasing up --decreasing down -o wave.model")
+    assert done.status == 0
+    path = pd.DataFrame({"up": np.linspace(0, 1, 50), "down": 0.5})
+    assert np.diff(daskrecon.load("wave.model").predict(path)).min() > -1e-9
+    assert "leave -m out" in run("fit wave.csv --terms pairs -m 5 -o other.model").err

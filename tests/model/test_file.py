@@ -138,7 +138,7 @@ def test_a_model_of_format_1_opens_whole(name):
     ("version", "name"),
     [
         *((2, name) for name in ("inputs", "exact", "patches", "classes", "quantiles")),
-        *((3, name) for name in ("average", "targets")),
+        *((3, name) for name in ("average", "targets", "pairs")),
     ],
 )
 def test_a_model_of_a_later_format_opens_whole(version, name):
