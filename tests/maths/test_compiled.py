@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from daskrecon._maths import compiled, correlation
+from daskrecon._maths.exact.marginals import Marginals
+from daskrecon._maths.local.partition import Partition
 
 FIT = "import daskrecon as d; print(d.fit(*d.datasets.borehole(99), m=9, tune='none').gcv)"
 
@@ -38,3 +40,24 @@ def test_processes_that_start_at_once_share_an_empty_cache_or_do_without(tmp_pat
     results = [float(process.communicate()[0]) for process in started]
     assert results == pytest.approx([results[-1]] * 4, rel=1e-6)
     assert list((tmp_path / "cache").rglob("*.nbc"))
+
+
+def test_one_point_is_routed_as_among_many():
+    points = np.random.default_rng(0).normal(size=(900, 3))
+    partition = Partition.build(points, np.eye(3), 100, 0.2, 0)
+    for point in 1.5 * points[:30, None]:
+        alone = compiled.uncompiled(partition.route, point)
+        expected = partition.route(point)
+        np.testing.assert_array_equal(alone.ends, expected.ends)
+        np.testing.assert_array_equal(alone.rows, expected.rows)
+        np.testing.assert_allclose(alone.weights, expected.weights, atol=1e-12)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+def test_the_marginals_of_one_point_are_those_among_many(nu):
+    random = np.random.default_rng(0)
+    marginals = Marginals(nu, *random.random((3, 4)), 0.7)
+    points = random.normal(size=(9, 4))
+    compiled.uncompiled(marginals.add, points[:1], points, alone := np.zeros((1, 9)))
+    compiled.uncompiled(marginals.add, points, points, expected := np.zeros((9, 9)))
+    np.testing.assert_allclose(alone, expected[:1], rtol=1e-12)

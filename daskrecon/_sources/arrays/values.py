@@ -143,21 +143,22 @@ def _parsed(variable: Variable, use: Use) -> Variable:
 
 
 def _column(variable: Variable, use: Use) -> tuple[Column, Array]:
-    """Text is read as it is in a table. Without the "tables" extra, a new column of it is labels."""
+    """Text is read as it is in a table. Without the "tables" extra, new text is labels."""
     values = as_given(variable, load_all(variable.reader)).ravel()
-    zoned = values.dtype == object and any(getattr(value, "tzinfo", None) for value in values)
-    special = zoned or variable.series is not None
+    objects = values if values.dtype == object else ()
+    zoned = next((value for value in objects if getattr(value, "tzinfo", None)), None)
+    special = zoned is not None or variable.series is not None
     plain = values.dtype == object and use.kind != "category"
     if plain and not (special and tables.is_installed()) and (numbers := from_objects(values)):
         kind, values, calendar, held_as = numbers
-        zone = _zone_of(values) if zoned else ""
+        zone = zones.name_of(zoned) if kind == "time" and zoned is not None else ""
         return Column(use.name, kind, calendar=calendar, held_as=held_as, zone=zone), values
     if tables.is_installed():
         return tables.decode_column(values if variable.series is None else variable.series, use)
     if use.known is not None and use.known.kind != "category":
         texts = [_label(value, verbatim=False) for value in values.tolist()]
-        read, zone = read_texts(texts, use.known.kind, use)
-        return Column(use.name, use.known.kind, zone=zone), np.array(read)
+        read, shown = read_texts(texts, use.known.kind, use)
+        return Column(use.name, use.known.kind, zone=shown), np.array(read)
     codes = LevelCodes(use.what, use.kind == "category" or use.classes)
     gaps = declared_gaps(use.read)
     labels = [_label(value, verbatim=use.classes) for value in values.tolist()]
@@ -166,10 +167,6 @@ def _column(variable: Variable, use: Use) -> tuple[Column, Array]:
     column = Column(use.name, "category", levels, held_as=variable.column("").held_as)
     column = column if values.dtype.kind in "biuf" else replace(column, held_as="")
     return column, np.append(places, np.nan)[np.nan_to_num(found, nan=-1).astype(np.intp)]
-
-
-def _zone_of(values: Array) -> str:
-    return zones.name_of(next(value for value in values if getattr(value, "tzinfo", None)))
 
 
 def _label(value: Any, verbatim: bool) -> str:
