@@ -31,6 +31,9 @@ def prepare(folder: str, rows: int) -> None:
 def measure(what: str, folder: str) -> dict[str, float]:
     """Run in a process of its own. Imports are not timed."""
     import daskrecon
+    import daskrecon._api.fit  # imports are not timed
+    import daskrecon._outputs.batch
+    import daskrecon._sources.stores.opening
 
     data, model = Path(folder, "data.zarr"), daskrecon.load(Path(folder, "model"))
     with tempfile.TemporaryDirectory(dir=folder) as out:

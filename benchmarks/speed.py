@@ -28,6 +28,9 @@ D = 8
 
 def tuned(m: int, kernel: str = "gaussian") -> dict:
     """Arguments that fix the knots, and the kernel as tuned or, for "untuned", as first guessed."""
+    from daskrecon._api import fit  # noqa: F401  (imports are not timed)
+    from daskrecon._sources.stores import opening  # noqa: F401
+
     X, y = datasets.borehole(5000)
     if kernel == "untuned":
         given = daskrecon.Gaussian(1 / (D * X.var(axis=0)))  # scikit-learn's default

@@ -10,6 +10,10 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "daskrecon"
+PATHS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 #: From the bottom up. A folder imports only from those before it.
 LAYERS = (
     "_maths",
@@ -30,8 +34,10 @@ FORBIDDEN = {
 FORBIDDEN["_maths"] += ("dask", "distributed", "zarr")
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(path, on_import=False):
+    """With `on_import`, only those that run when the module is imported."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in tree.body if on_import else ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -50,15 +56,9 @@ def test_a_layer_imports_nothing_above_it(layer):
 
 def modules():
     """Each module of the package, and those of them that it imports."""
-    paths = {
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
-            ".__init__"
-        ): path
-        for path in PACKAGE.rglob("*.py")
-    }
-    for module, path in paths.items():
-        named = (name if name in paths else name.rpartition(".")[0] for name in imports(path))
-        yield module, {name for name in named if name in paths and name != module}
+    for module, path in PATHS.items():
+        named = (name if name in PATHS else name.rpartition(".")[0] for name in imports(path))
+        yield module, {name for name in named if name in PATHS and name != module}
 
 
 @pytest.mark.parametrize("layer", ["_maths", "_predictors", "_fitting", "_api"])
@@ -101,6 +101,20 @@ def test_importing_the_package_imports_no_extra():
     extras = "{'sklearn', 'matplotlib', 'xarray', 'numba'}"
     code = f"import sys, daskrecon; daskrecon.fit; print({extras} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_model_and_the_readers_of_arrays_import_only_numpy_and_scipy():
+    """tests/model/test_serving.py predicts in such a process."""
+    graph = {module: set(imports(path, on_import=True)) for module, path in PATHS.items()}
+    reached = {"daskrecon._public", "daskrecon._sources.mapping"}
+    waiting = list(reached)
+    while waiting:
+        for name in graph.get(waiting.pop(), ()):
+            new = {name, name.rpartition(".")[0] or name} - reached
+            reached |= new
+            waiting += new
+    packages = {name.partition(".")[0] for name in reached} - sys.stdlib_module_names
+    assert packages == {"daskrecon", "numpy", "scipy"}
 
 
 def test_threads_can_import_the_package_from_different_ends():

@@ -92,7 +92,7 @@ def test_every_way_reads_a_value_alike(column, data, missing, declares):
     row = {"v": data.draw(data.draw(st.sampled_from(sources))), "other": "x"}
     schema = Schema((column,), na_values=("gone", "-999") if declares else ())
     expected, warned = outcome(lambda: by_readers(row, schema, missing))
-    with mock.patch.object(tables, "is_installed", lambda: False):
+    with mock.patch.object(tables, "is_installed", return_value=False):
         light, light_warned = outcome(lambda: by_readers(row, schema, missing))
     quick, quick_warned = outcome(lambda: QuickReader(schema, missing).read(row))
     if expected is None:

@@ -120,7 +120,7 @@ for call in (lambda: daskrecon.fit, lambda: model.predict("a.zarr"), lambda: mod
         errors.append(str(error))
 print(json.dumps([pydoc.render_doc(daskrecon, renderer=pydoc.plaintext), errors, len(many)]))
 """
-    page, errors, count = light(code, str(FILES[3]))
+    page, errors, count = light(code, str(next(path for path in FILES if path.stem == "tuned")))
     assert "predict_interval" in page
     assert count == 10_000
     starts = [
@@ -132,9 +132,12 @@ print(json.dumps([pydoc.render_doc(daskrecon, renderer=pydoc.plaintext), errors,
 
 
 def test_a_first_prediction_imports_nothing_slow(shop):
+    paths = [path for path in FILES if path.stem in ("exact", "patches", "average", "classes")]
+    cases = [(str(path), singly(rows_of(path))[0]) for path in paths]
+    cases.append((str(shop), singly(SHOP_ROWS)[0]))
     code = f"""
 import json, sys, daskrecon
-for path, row in {[(str(shop), singly(SHOP_ROWS)[0]), (str(FILES[5]), singly(rows_of(FILES[5]))[0])]}:
+for path, row in {cases}:
     daskrecon.load(path).predict(row)
 print(json.dumps(list(sys.modules)))
 """

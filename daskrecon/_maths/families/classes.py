@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskrecon._maths.deferred import expit, log_softmax, ndtri, softmax
+from daskrecon._maths.deferred import expit, log_softmax, ndtri
 from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array, Partial
 
@@ -66,7 +66,7 @@ class Binomial(_Classes):
         return self.changed(variance=self._shares(y, w).prod())
 
     def mean(self, eta: Array) -> Array:
-        return expit(eta.clip(-_SUREST, _SUREST))
+        return 1 / (1 + np.exp(-eta.clip(-_SUREST, _SUREST)))
 
     def probabilities(self, eta: Array) -> Array:
         return self.mean(np.hstack([-eta, eta]))
@@ -115,7 +115,8 @@ class Multinomial(_Classes):
         return score / weight[:, None], weight
 
     def mean(self, eta: Array) -> Array:
-        return softmax(np.maximum(eta, eta.max(axis=1, keepdims=True) - _SUREST), axis=1)
+        odds = np.exp(np.maximum(eta - eta.max(axis=1, keepdims=True), -_SUREST))
+        return odds / odds.sum(axis=1, keepdims=True)
 
     def gradient(self, eta: Array, slope: Array) -> Array:
         p = self.mean(eta)[:, None]
