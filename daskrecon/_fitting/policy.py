@@ -25,6 +25,8 @@ EVIDENCE = 1.0
 #: With few rows, Newton's method offers about four flexible candidates, each of which can fit noise
 #: badly. One of four passes this test by chance about as seldom as a single one passes the other.
 EVIDENCE_AMONG_SEVERAL = 2.0
+#: By so many it is far better. Short of that, an average of the two is the safer model.
+DECISIVE = 3.0
 #: Patches are tried if neighbouring rows share their residuals by this many standard errors. A gain
 #: of 1% in squared error shows as about four, among 2,000 validation rows.
 EVIDENCE_OF_SIGNAL = 2.0
@@ -49,8 +51,8 @@ MOST_GROUPS = 8
 ADDITIVE_ROWS, ADDITIVE_VALUES = 200_000, 8_000_000
 #: The steps of Newton's method that curves alone take, before pairs are looked for.
 NEWTON_STEPS = 2
-#: The rounds in which pairs are screened. The second finds those that stronger ones had hidden.
-PAIR_ROUNDS = 2
+#: The rounds in which pairs are screened. A later one finds those that stronger ones had hidden.
+PAIR_ROUNDS = 3
 
 # The global basis
 

@@ -63,10 +63,11 @@ class Selection:
         return policy.EVIDENCE
 
     def _chosen(self, rivals: list[Judged]) -> Judged:
-        """Beside a better candidate, the earlier terms too stay only if they make it better."""
+        """Beside a far better candidate, the earlier terms too stay only if they make it better."""
         alone = rivals[-1]
         least = min(rivals, key=lambda rival: rival.loss)
-        return alone if alone.beats(self.best) and not least.beats(alone) else least
+        far_better = alone.beats(self.best, policy.DECISIVE)
+        return alone if far_better and not least.beats(alone) else least
 
     def _with(self, candidate: Candidate, share: float) -> Judged:
         weights = {one: (1 - share) * weight for one, weight in self.best.weights.items()}

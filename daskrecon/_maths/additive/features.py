@@ -88,6 +88,10 @@ class AdditiveFeatures(Features):
 
         return fill
 
+    def transform(self, raw: Array) -> tuple[Array, Array]:
+        raw *= self.deviations[:, None]
+        return raw, np.zeros(raw.shape[1])
+
     def raw_gradient(self, X: Array, weights: Array) -> Array:
         functions = self._functions(X)
         gradient = np.zeros((*X.shape, weights.shape[1]))
