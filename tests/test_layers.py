@@ -19,6 +19,7 @@ LAYERS = (
     "_engine",
     "_outputs",
     "_predictors",
+    "_export",
     "_fitting",
     "_api",
 )
@@ -98,7 +99,7 @@ def test_the_ways_in_use_nothing_private_of_a_model():
 
 
 def test_importing_the_package_imports_no_extra():
-    extras = "{'sklearn', 'matplotlib', 'xarray', 'numba'}"
+    extras = "{'sklearn', 'matplotlib', 'xarray', 'numba', 'onnx'}"
     code = f"import sys, daskrecon; daskrecon.fit; print({extras} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

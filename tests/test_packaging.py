@@ -86,6 +86,11 @@ daskrecon.plot.report(check(data), data, "page.html")
     "dashboard": """
 import distributed.dashboard.scheduler
 """,
+    "onnx": """
+import onnx
+check(data).export("m.onnx")
+onnx.checker.check_model("m.onnx")
+""",
 }
 
 

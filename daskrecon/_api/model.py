@@ -16,7 +16,7 @@ from daskrecon._api.patches import Patches, patches_of
 from daskrecon._arguments import whole_number
 from daskrecon._digest import digest
 from daskrecon._engine.runner import Runner
-from daskrecon._errors import option
+from daskrecon._errors import option, require
 from daskrecon._fitting import update
 from daskrecon._fitting.family import FamilyOption, as_option
 from daskrecon._fitting.job import Job, open_job
@@ -489,6 +489,17 @@ class Model:
     def save(self, path: _Path) -> None:
         """Write the model to one file, atomically. It holds no code and no credentials."""
         file.write(self._state, path)
+
+    def export(self, path: _Path) -> None:
+        """Write `predict` as an ONNX graph, atomically. It needs the `onnx` extra.
+
+        The graph has an input of shape (n,) for each column, as double or string, and the output
+        `prediction`. Your own trend or interpolator, or a graph over 2 GiB, is a `ValueError`.
+        """
+        require("onnx", "onnx", "exporting a model")
+        from daskrecon._export.file import write
+
+        write(self._state, path)
 
     def summary(self) -> str:
         """A short readable account."""

@@ -81,6 +81,13 @@ def info(args: Namespace) -> Result:
     return of_model(daskrecon.load(args.model))
 
 
+def export(args: Namespace) -> Result:
+    model = daskrecon.load(args.model)
+    local_file(args.output, _inputs(args), args.overwrite)
+    model.export(args.output)
+    return Result(f"wrote {args.output}", {"output": args.output})
+
+
 def convert(args: Namespace) -> Result:
     rows = daskrecon.convert(args.data, args.output, overwrite=args.overwrite, **_reading(args))
     return _written(rows, args.output)

@@ -71,6 +71,7 @@ def build() -> _Parser:
         ),
         ("score", commands.score, "print a model's errors on data", (_score, _reading, _cluster)),
         ("info", commands.info, "describe a model", (_model,)),
+        ("export", commands.export, "write a model as ONNX", (_export,)),
         ("convert", commands.convert, "write a table as zarr", (_convert, _reading)),
         ("report", commands.report, "write an HTML report", (_report, _reading, _cluster)),
     ):
@@ -197,6 +198,11 @@ def _score(parser: _Parser) -> None:
 def _report(parser: _Parser) -> None:
     _score(parser)
     _output(parser, "FILE.html", "the page to write")
+
+
+def _export(parser: _Parser) -> None:
+    _model(parser)
+    _output(parser, "FILE.onnx", "the graph to write")
 
 
 def _convert(parser: _Parser) -> None:

@@ -12,8 +12,8 @@ from scipy.special import gammaln, kve
 
 from daskrecon._types import Array
 
-_LOW, _HIGH = -40.0, 9.0  # the table's span in log u
-_CELLS_PER_UNIT = 16
+LOW, HIGH = -40.0, 9.0  # the table's span in log u
+CELLS_PER_UNIT = 16
 _DEGREE = 7
 _NU_STEP = 1e-4
 
@@ -23,7 +23,7 @@ def log_correlation(nu: float, u: Array) -> Array:
     if nu in (0.5, 1.5, 2.5):
         t = 2 * math.sqrt(nu) * u
         return -t if nu == 0.5 else np.log1p(t if nu == 1.5 else t + t * t / 3) - t
-    return _look_up(_table(nu), u)
+    return _look_up(log_table(nu), u)
 
 
 def by_log_distance(nu: float, u: Array) -> Array:
@@ -36,13 +36,13 @@ def by_log_distance(nu: float, u: Array) -> Array:
     if nu == 2.5:
         return -t * t * (1 + t) / (3 + t * (3 + t))
     powers = np.arange(1, _DEGREE + 1)[:, None]
-    return _look_up(_table(nu)[1:] * powers * _CELLS_PER_UNIT, u)
+    return _look_up(log_table(nu)[1:] * powers * CELLS_PER_UNIT, u)
 
 
 def by_log_nu(nu: float, u: Array) -> Array:
     """The derivative of log M with respect to log ν. It has no closed form."""
     step = math.exp(_NU_STEP)
-    return _look_up((_table(nu * step) - _table(nu / step)) / (2 * _NU_STEP), u)
+    return _look_up((log_table(nu * step) - log_table(nu / step)) / (2 * _NU_STEP), u)
 
 
 def _exact(nu: float, t: Array) -> Array:
@@ -65,11 +65,11 @@ def _exact(nu: float, t: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _table(nu: float) -> Array:
+def log_table(nu: float) -> Array:
     """Coefficients (degree + 1, cells), in powers of the offset from the middle of each cell."""
-    cells = round((_HIGH - _LOW) * _CELLS_PER_UNIT) + 1
+    cells = round((HIGH - LOW) * CELLS_PER_UNIT) + 1
     nodes = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1)) / 2
-    log_u = _LOW + (np.arange(cells) + nodes[:, None]) / _CELLS_PER_UNIT
+    log_u = LOW + (np.arange(cells) + nodes[:, None]) / CELLS_PER_UNIT
     values = _exact(nu, 2 * math.sqrt(nu) * np.exp(log_u))
     table = np.linalg.solve(np.vander(nodes, increasing=True), values)
     table[:, 0] = 0  # the lowest cell stands for u = 0
@@ -77,9 +77,9 @@ def _table(nu: float) -> Array:
 
 
 def _look_up(table: Array, u: Array) -> Array:
-    position = np.log(np.clip(u, math.exp(_LOW), math.exp(_HIGH)), dtype=float)
-    position -= _LOW
-    position *= _CELLS_PER_UNIT
+    position = np.log(np.clip(u, math.exp(LOW), math.exp(HIGH)), dtype=float)
+    position -= LOW
+    position *= CELLS_PER_UNIT
     cell = (position + 0.5).astype(np.intp)
     position -= cell
     total = table[-1].take(cell, mode="clip")

@@ -41,7 +41,7 @@ class Domain:
     rows: int
 
     @cached_property
-    def _edges(self) -> tuple[Array, Array, Array]:
+    def edges(self) -> tuple[Array, Array, Array]:
         """The range (2, e) in which points are free, how far they go beyond it, and its length."""
         low, high = self.transform.bounds(self.low, self.high)
         with np.errstate(invalid="ignore"):
@@ -59,7 +59,7 @@ class Domain:
     def points(self, X: Array) -> tuple[Array, Array | None]:
         """The points, and if any was held back, by how much."""
         U = self.transform(X)
-        ((low, high), room, _) = self._edges
+        ((low, high), room, _) = self.edges
         if not ((low > U).any() or (high < U).any()):
             return U, None
         with np.errstate(over="ignore", invalid="ignore"):
@@ -68,7 +68,7 @@ class Domain:
             return held, U - held
 
     def pull_back(self, X: Array, U: Array, gradient: Array) -> Array:
-        (low, high), room, _ = self._edges
+        (low, high), room, _ = self.edges
         slowing = 1 - np.square((U - U.clip(low, high)) / room).clip(max=1)
         return self.transform.pull_back(X, gradient * slowing[:, :, None])
 
@@ -77,7 +77,7 @@ class Domain:
         variance = self.transform.unknown(X) @ self.effects
         if held is not None:
             # As if the input's effect were linear, and its values even.
-            span = self._edges[2] + 1e-300
+            span = self.edges[2] + 1e-300
             ranges = np.minimum(np.abs(held), _WIDEST * span) / span
             variance += 12 * np.square(ranges) @ self.effects[self.transform.sources]
         return variance

@@ -14,9 +14,9 @@ from daskrecon._maths.compiled import loops
 from daskrecon._types import Array
 
 #: The coefficients of t and t² in p, by the order ν.
-_POLYNOMIALS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
+POLYNOMIALS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
 #: Points are cut off here, so that a product of two exponentials stays a normal number.
-_FARTHEST = 340.0
+FARTHEST = 340.0
 
 
 def _compiled() -> Any:
@@ -74,9 +74,9 @@ class Marginals:
 
     def _one(self, A: Array, B: Array, j: int) -> tuple[Array, Array]:
         """m_j, and its derivative by the first point times the decay rate."""
-        a, b = (np.clip(Z[:, j] * self.decay[j], -_FARTHEST, _FARTHEST) for Z in (A, B))
+        a, b = (np.clip(Z[:, j] * self.decay[j], -FARTHEST, FARTHEST) for Z in (A, B))
         t = np.abs(h := a[:, None] - b)
-        p1, p2 = _POLYNOMIALS[self.nu]
+        p1, p2 = POLYNOMIALS[self.nu]
         fall = np.exp(-t)
         slope = fall * (p1 - 1 + t * (2 * p2 - p1 - t * p2)) * np.sign(h)
         return fall * (1 + t * (p1 + t * p2)), slope
@@ -84,8 +84,8 @@ class Marginals:
     @property
     def _figures(self) -> tuple[Any, ...]:
         weights = np.array([self.additive, self.mix])
-        return weights, float(self.product), *_POLYNOMIALS[self.nu]
+        return weights, float(self.product), *POLYNOMIALS[self.nu]
 
     def _tables(self, Z: Array) -> Array:
-        t = np.clip(Z * self.decay, -_FARTHEST, _FARTHEST).T
+        t = np.clip(Z * self.decay, -FARTHEST, FARTHEST).T
         return np.array([t, np.exp(t), np.exp(-t)], order="C")

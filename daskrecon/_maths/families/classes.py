@@ -9,7 +9,7 @@ from daskrecon._types import Array, Partial
 #: A row that is all but certain still has this weight, so that a surprise moves η only so far.
 _LEAST_WEIGHT = 0.02
 #: No probability is quite 0 or 1.
-_SUREST = 30.0
+SUREST = 30.0
 
 
 class _Classes(Family):
@@ -66,7 +66,7 @@ class Binomial(_Classes):
         return self.changed(variance=self._shares(y, w).prod())
 
     def mean(self, eta: Array) -> Array:
-        return expit(eta.clip(-_SUREST, _SUREST))
+        return expit(eta.clip(-SUREST, SUREST))
 
     def probabilities(self, eta: Array) -> Array:
         return self.mean(np.hstack([-eta, eta]))
@@ -115,7 +115,7 @@ class Multinomial(_Classes):
         return score / weight[:, None], weight
 
     def mean(self, eta: Array) -> Array:
-        return softmax(np.maximum(eta, eta.max(axis=1, keepdims=True) - _SUREST), axis=1)
+        return softmax(np.maximum(eta, eta.max(axis=1, keepdims=True) - SUREST), axis=1)
 
     def gradient(self, eta: Array, slope: Array) -> Array:
         p = self.mean(eta)[:, None]

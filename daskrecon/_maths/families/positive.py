@@ -11,7 +11,7 @@ from daskrecon._maths.families import compound
 from daskrecon._maths.families.base import Family, Latent
 from daskrecon._types import Array
 
-_LARGEST_LOG = 300.0
+LARGEST_LOG = 300.0
 #: A negative binomial of this shape is a Poisson for any purpose.
 _MOST_SHAPE = 1e8
 #: The range in which a Tweedie power is sought, and where the search starts.
@@ -45,7 +45,7 @@ class _LogLink(Family):
         return np.full(y.shape, np.log(self.parameters["rate"]))
 
     def mean(self, eta: Array) -> Array:
-        return np.exp(eta.clip(-_LARGEST_LOG, _LARGEST_LOG))
+        return np.exp(eta.clip(-LARGEST_LOG, LARGEST_LOG))
 
     def gradient(self, eta: Array, slope: Array) -> Array:
         return self.mean(eta)[:, None] * slope
@@ -202,7 +202,7 @@ class Tweedie(_LogLink):
         return 2 * np.log((1 + ratio) / 2), exposure ** (2 - self._common_power)
 
     def loss(self, eta: Array, y: Array) -> Array:
-        return compound.half_deviance(eta.clip(-_LARGEST_LOG, _LARGEST_LOG), y, self.power)
+        return compound.half_deviance(eta.clip(-LARGEST_LOG, LARGEST_LOG), y, self.power)
 
     def derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         mean = self.mean(eta)
@@ -242,7 +242,7 @@ class Tweedie(_LogLink):
         """Jointly with the dispersion, in units of the mean, where the two hardly interact."""
         unit = y.mean()
         y = y / unit
-        eta = (eta - np.log(unit)).clip(-_LARGEST_LOG / 3, _LARGEST_LOG / 3)
+        eta = (eta - np.log(unit)).clip(-LARGEST_LOG / 3, LARGEST_LOG / 3)
 
         def loss(x: Array) -> float:
             return -float(compound.log_density(eta[:, 0], y[:, 0], x[0], np.exp(x[1]) / w).mean())

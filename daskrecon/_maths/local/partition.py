@@ -77,7 +77,7 @@ class Partition:
         return partition
 
     @cached_property
-    def _widest(self) -> Array:
+    def widest(self) -> Array:
         """For each node, the largest reach of the cells below it."""
         widest = [0.0] * len(self.levels) + self.reach.tolist()
         for node in reversed(range(len(self.levels))):
@@ -88,7 +88,7 @@ class Partition:
         """The patches of the centred points, which are C-contiguous."""
         if (compiled := loops()) is None:
             return self.sloped(V)[0]
-        given = (self.normals, self.levels, self._widest, V)
+        given = (self.normals, self.levels, self.widest, V)
         counts = np.zeros(len(self), np.int64)
         compiled.route(*given, counts, np.empty(0, np.int64), np.empty(0))
         ends = np.cumsum(counts) - counts
@@ -104,14 +104,14 @@ class Partition:
         while stack:
             node, rows, excess, slope = stack.pop()
             if node >= inner:
-                rest = 1 - excess / (reach := self._widest[node])
+                rest = 1 - excess / (reach := self.widest[node])
                 by_cell[node - inner] = rows, rest * rest, slope * (-2 / reach * rest[:, None])
                 continue
             side = V[rows] @ self.normals[node] - self.levels[node]
             for child, clip in ((2 * node + 2, np.minimum), (2 * node + 1, np.maximum)):
                 wrong = clip(side, 0)
                 total = excess + wrong * wrong
-                if len(kept := np.flatnonzero(total < self._widest[child])):
+                if len(kept := np.flatnonzero(total < self.widest[child])):
                     moved = slope[kept] + 2 * wrong[kept, None] * self.normals[node]
                     stack.append((child, rows[kept], total[kept], moved))
         rows, weights, slopes = map(np.concatenate, zip(*by_cell, strict=True))
