@@ -82,16 +82,16 @@ class Tensor:
         return self.graph.node(operator, inputs, [dtype or self.dtype], **attributes)[0]
 
     def __add__(self, other: Operand) -> "Tensor":
-        return self.op("Add", other)
+        return self.op("Sum" if _rounds_to(other, 0) else "Add", other)
 
     def __sub__(self, other: Operand) -> "Tensor":
-        return self.op("Sub", other)
+        return self + -other if _rounds_to(other, 0) else self.op("Sub", other)
 
     def __mul__(self, other: Operand) -> "Tensor":
-        return self.op("Mul", other)
+        return self * (2 * other) / 2 if _rounds_to(other, 1) else self.op("Mul", other)
 
     def __truediv__(self, other: Operand) -> "Tensor":
-        return self.op("Div", other)
+        return self / (2 * other) * 2 if _rounds_to(other, 1) else self.op("Div", other)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -163,6 +163,17 @@ class Tensor:
     def length(self) -> "Tensor":
         """Of the first axis, with shape (1,)."""
         return self.op("Shape", dtype=INT64, end=1)
+
+
+def _rounds_to(operand: Operand, neutral: float) -> bool:
+    """Whether it is one number that differs from `neutral`, but not in single precision.
+
+    ONNX Runtime's optimiser removes an Add, Sub, Mul or Div of such a number.
+    """
+    if isinstance(operand, Tensor) or np.size(operand) != 1:
+        return False
+    number = np.asarray(operand).item()
+    return number != neutral and abs(number) < 2 and bool(np.float32(number) == neutral)
 
 
 def concatenate(tensors: Sequence[Tensor], axis: int) -> Tensor:

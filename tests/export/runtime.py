@@ -50,7 +50,6 @@ def agree(model, session, rows):
     assert found.shape == expected.shape
     np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
     error = np.nanmax(np.abs(found - expected), axis=0) / np.nanstd(expected, axis=0)
-    print("ERROR", error.max())
     assert error.max() < TOLERANCE
 
 

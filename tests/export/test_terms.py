@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import daskrecon
@@ -180,3 +181,19 @@ def test_a_weighted_average_whose_terms_differ_by_target(tmp_path):
     second = untuned(target="e", kernel="matern32")
     terms = (*both._state.predictor.terms, *second._state.predictor.terms)
     check(with_predictor(both, Predictor(terms, np.array([[1, 0.3], [0, 0.7]]))), tmp_path)
+
+
+def test_units_too_small_for_single_precision(tmp_path):
+    rows = table()
+    check(daskrecon.fit(1e-60 * rows["a"], 1e-60 * rows["y"], m=8, tune="none"), tmp_path)
+
+
+@pytest.mark.parametrize("cells", [1, 300])
+def test_a_batch_takes_little_memory(cells, patched, tmp_path):
+    """ONNX Runtime keeps what a run took. Every row against every knot would take over 100 MB."""
+    model = patched if cells == 1 else with_predictor(patched, Predictor.of(cut(patched, cells)))
+    session = session_of(model, tmp_path)
+    rows = random_rows(model, 8000, 0)
+    before = psutil.Process().memory_info().rss
+    assert np.isfinite(served(session, rows)).all()
+    assert psutil.Process().memory_info().rss - before < 40e6
