@@ -42,17 +42,18 @@ class Graph:
         outputs = [Tensor(self, next(self._names), dtype) for dtype in dtypes]
         reads = [tensor.name for tensor in inputs]
         writes = [tensor.name for tensor in outputs]
-        self.nodes.append(helper.make_node(operator, reads, writes, **attributes))
+        self.nodes.append(helper.make_node(operator, reads, writes, writes[0], **attributes))
         return outputs
 
     def scan(self, function: Callable[..., "Tensor"], stacks: Sequence["Tensor"]) -> "Tensor":
-        """`function` of each slice of the `stacks` along their first axis, stacked."""
+        """The matrices that `function` makes of the matrices in the `stacks`, stacked."""
         outer = self.nodes
         self.nodes = []
         slices = [Tensor(self, next(self._names), stack.dtype) for stack in stacks]
         result = function(*slices).op("Identity")
-        inputs = [tensor.declared() for tensor in slices]
-        body = helper.make_graph(self.nodes, next(self._names), inputs, [result.declared()])
+        matrix = [None, None]
+        inputs = [tensor.declared(matrix) for tensor in slices]
+        body = helper.make_graph(self.nodes, next(self._names), inputs, [result.declared(matrix)])
         self.nodes = outer
         return self.node("Scan", stacks, [result.dtype], body=body, num_scan_inputs=len(stacks))[0]
 
@@ -68,7 +69,7 @@ class Tensor:
     #: With this, `array * tensor` is the tensor's to compute.
     __array_ufunc__ = None
 
-    def declared(self, shape: Sequence[int | str] | None = None) -> Any:
+    def declared(self, shape: Sequence[int | str | None]) -> Any:
         return helper.make_tensor_value_info(self.name, self.dtype, shape)
 
     def like(self, other: Operand) -> "Tensor":
@@ -112,10 +113,10 @@ class Tensor:
     def __abs__(self) -> "Tensor":
         return self.op("Abs")
 
-    def __lt__(self, other: Operand) -> "Tensor":
+    def __lt__(self, other: "Tensor | float") -> "Tensor":
         return self.op("Less", other, dtype=BOOL)
 
-    def __gt__(self, other: Operand) -> "Tensor":
+    def __gt__(self, other: "Tensor | float") -> "Tensor":
         return self.op("Greater", other, dtype=BOOL)
 
     def __ge__(self, other: Operand) -> "Tensor":
