@@ -50,6 +50,8 @@ class Selection:
         if any(rival.beats(self.best, self._evidence(candidate)) for rival in rivals):
             self.best = self._chosen(rivals)
             self.kept.append(candidate)
+            if candidate.moves_knots:  # the smaller bases were steps on the way to it
+                self.rejected = [one for one in self.rejected if not one.moves_knots]
         else:
             self.rejected.append(candidate)
 

@@ -1,5 +1,7 @@
 """Adding knots one rule at a time, and `m="auto"`."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -88,14 +90,15 @@ def test_auto_grows_while_that_pays_in_few_passes(caplog):
     with caplog.at_level("INFO", "daskrecon"):
         budget = Budget(subsets=50, iterations=15, max_knots=700)
         model = daskrecon.fit(*wiggly(3000), m="auto", budget=budget)
-    sizes = [step.m for step in model.history]
-    assert sizes[:2] == [10, 20]
-    assert sizes[-1] == len(model.knots) <= 200
+    sizes = [10, *map(int, re.findall(r"m=(\d+): validation loss", caplog.text))]
+    assert sizes == [10, 20, 40, 80, 160]
+    assert model.history[-1].m == len(model.knots) <= 200
+    assert not any("20 global knots" in note for note in model.notes)
     assert model.stopped_by == "gcv"
     assert "did not lower the validation loss" in model.summary()
     assert model.noise_std == pytest.approx(0.1, rel=0.1)
     passes = [r for r in caplog.records if r.message.startswith("Gram") and "done" in r.message]
-    assert len(passes) <= len(sizes) + 2
+    assert len(passes) <= len(sizes) + 1
 
 
 @pytest.mark.parametrize("interpolator", ["gp", "spline"])

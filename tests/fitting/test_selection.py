@@ -200,7 +200,7 @@ def test_a_constant_target_is_fitted_without_a_complaint(family, value, m):
 def averaged():
     random = np.random.default_rng(0)
     X = random.normal(size=(1600, 6))
-    y = random.random(1600) < expit(2 * np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2])
+    y = random.random(1600) < expit(2 * np.sign(X[:, 0]) + 2 * np.sin(X[:, 1:4].sum(axis=1)))
     return X, y, daskrecon.fit(X, y, m="auto", family="binomial", budget=QUICK)
 
 

@@ -240,6 +240,7 @@ def test_stored_models_are_explained(path, monkeypatch):
     found = model.explain(rows)
     total = found.base + found.values.sum(axis=1)
     inverse = {"binomial": expit, "multinomial": lambda eta: softmax(eta, axis=1)}
+    inverse["poisson"] = np.exp
     close(inverse.get(model.family, np.asarray)(total), model.predict(rows), rtol=1e-8, atol=1e-8)
     assert not any("=" in name for name in found.names)
     assert np.isfinite(model.effect(found.names[-1]).value).all()

@@ -10,3 +10,5 @@ Function: TypeAlias = Callable[[Array], Array]
 
 #: The most inputs, over all rows, that one call of a function is given.
 VALUES_AT_ONCE = 1 << 21
+#: A change in a function of less than this share of its size is rounding.
+ROUNDING = 1e-13

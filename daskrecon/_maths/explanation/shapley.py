@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from daskrecon._maths.explanation import VALUES_AT_ONCE, Function
+from daskrecon._maths.explanation import ROUNDING, VALUES_AT_ONCE, Function
 from daskrecon._maths.explanation.reference import condensed
 from daskrecon._types import Array
 
@@ -19,7 +19,6 @@ from daskrecon._types import Array
 _STEPS, _FEWEST_ROWS, _MOST_ROWS = 512, 4, 32
 #: The operations to spend on centring, beyond one walk for each reference row.
 _CENTRING_WORK = 1e9
-_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -144,5 +143,5 @@ class Shapley:
             return np.ones(len(start.X), bool)
         at_start = self.f(np.where(self.active, start.X, end.X)) - start.values
         at_end = self.f(np.where(self.active, end.X, start.X)) - end.values
-        rounding = _ROUNDING * (np.abs(start.values) + np.abs(end.values))
+        rounding = ROUNDING * (np.abs(start.values) + np.abs(end.values))
         return np.asarray((np.abs(at_start) + np.abs(at_end) <= rounding).all(axis=1))

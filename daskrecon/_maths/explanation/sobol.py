@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon._maths.explanation import VALUES_AT_ONCE, Function
+from daskrecon._maths.explanation import ROUNDING, VALUES_AT_ONCE, Function
 from daskrecon._types import Array
 
 #: Independent scramblings of the Sobol sequence. Their scatter gives the sampling errors.
@@ -46,7 +46,9 @@ def changes(f: Function, A: Array, B: Array, values: Array) -> Array:
     for batch in np.array_split(inputs, count):
         mixed = np.where(inputs == batch[:, None, None], B, A)
         moved.append(f(mixed.reshape(-1, len(inputs))))
-    return np.vstack(moved).reshape(len(inputs), *values.shape) - values
+    deltas = np.vstack(moved).reshape(len(inputs), *values.shape) - values
+    # A row's rounding depends on its place in the call.
+    return np.where(np.abs(deltas) > ROUNDING * np.abs(values).max(axis=0), deltas, 0.0)
 
 
 def total_variances(deltas: Array) -> Array:
