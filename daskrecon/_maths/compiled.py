@@ -20,7 +20,7 @@ _wanted = ContextVar("compiled loops are wanted", default=True)
 
 def loops() -> Any:
     """The module `loops`, or None. Numba is slow to import, so that waits until it is needed."""
-    return _loaded() if _wanted.get() else None
+    return loaded() if _wanted.get() else None
 
 
 def uncompiled(function: Callable[..., T], *arguments: Any) -> T:
@@ -33,7 +33,7 @@ def uncompiled(function: Callable[..., T], *arguments: Any) -> T:
 
 
 @functools.cache
-def _loaded() -> Any:
+def loaded() -> Any:
     if os.environ.get(SWITCH) == "0" or os.environ.get("NUMBA_DISABLE_JIT") == "1":
         return None
     if not is_installed("numba"):

@@ -246,7 +246,7 @@ def test_a_bad_role_is_named(inputs, message):
 @pytest.mark.parametrize("switch", ["1", "0"])
 def test_the_posteriors_gradient_is_that_of_its_value(switch, random, monkeypatch):
     monkeypatch.setenv(compiled.SWITCH, switch)
-    compiled.loops.cache_clear()
+    compiled.loaded.cache_clear()
     X = random.normal(size=(30, 3))
     knots = Knots.of_rows(np.r_[X, X[:4]], random.normal(size=(34, 2)), None).distinct()
     posterior = LogPosterior(
@@ -257,7 +257,7 @@ def test_the_posteriors_gradient_is_that_of_its_value(switch, random, monkeypatc
     x = 0.3 * random.normal(size=len(posterior.x))
     differences = [posterior(x + h)[0] - posterior(x - h)[0] for h in 1e-6 * np.eye(len(x))]
     gradient = posterior(x)[1]
-    compiled.loops.cache_clear()
+    compiled.loaded.cache_clear()
     np.testing.assert_allclose(gradient, np.divide(differences, 2e-6), atol=1e-5)
 
 

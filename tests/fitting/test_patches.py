@@ -95,11 +95,11 @@ def test_numpy_alone_gives_the_same_predictions(model, monkeypatch):
     X = field(200, 2)[0]
     expected = model.predict(X, True)
     monkeypatch.setenv(compiled.SWITCH, "0")
-    compiled.loops.cache_clear()
+    compiled.loaded.cache_clear()
     try:
         np.testing.assert_allclose(model.predict(X, True), expected, atol=1e-7)
     finally:
-        compiled.loops.cache_clear()
+        compiled.loaded.cache_clear()
 
 
 def test_update_fills_a_gap_and_add_knots_adds(model):
