@@ -108,13 +108,11 @@ def test_additive_means_that_no_two_inputs_interact(fitted):
 
 def test_the_gradient_is_the_slope_of_the_predictions(fitted):
     frame, _, model = fitted
-    rows = frame[:50].fillna({"gappy": 0.123})
+    rows = frame[:200].fillna({"gappy": 0.123})
     for j, name in enumerate(["step", "gappy", "paired"]):
         moved = [model.predict(rows.assign(**{name: rows[name] + h})) for h in (1e-8, -1e-8)]
-        smooth = (
-            np.abs((moved[0] - moved[1]) / 2e-8 - np.asarray(model.gradient(rows))[:, j]) < 1e-5
-        )
-        assert smooth.mean() > 0.9  # a row may lie on a node
+        slopes = np.asarray(model.gradient(rows))[:, j]
+        np.testing.assert_allclose(slopes, (moved[0] - moved[1]) / 2e-8, atol=1e-5)
 
 
 def test_it_is_saved_passed_back_and_updated(fitted, tmp_path):

@@ -102,11 +102,15 @@ class Axis:
         return list(self.nodes.tolist())
 
     def slopes(self, table: Array, at: Location) -> Array:
-        """The derivatives of the table's functions by a number, (points, functions)."""
+        """The derivatives of the table's functions by a number, (points, functions).
+
+        On a node it is the mean of the slopes on either side.
+        """
         slopes = np.zeros(table.shape)
         count = len(self.nodes)
         slopes[: count - 1] = np.diff(table[:count], axis=0) / np.diff(self.nodes)[:, None]
-        return slopes[at.row]
+        on_node = (at.fraction == 0) & (at.row > 0) & (at.row < count)
+        return (slopes[at.row] + slopes[at.row - on_node]) / 2
 
 
 def axes_of(transform: Transform, U: Array) -> dict[int, list[Axis]]:
