@@ -133,9 +133,9 @@ def select(selection: Selection) -> Weights:
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
     if not exact and _leaves_only_noise(selection, growth.leader):
-        while growth.leader in selection.kept and growth.double(1):
-            pass
-        return
+        # A doubling that pays shows signal which the test has missed.
+        if growth.leader not in selection.kept or not growth.double(1) or not growth.paid:
+            return
     while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
         pass
     if (local := _local_level(selection, growth.leader, exact)) is None:
@@ -151,9 +151,12 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
 
 
 def _leaves_only_noise(selection: Selection, base: Candidate) -> bool:
-    """Only a sample of all rows can tell, since more rows would have nearer neighbours."""
-    everything = selection.everything
-    if not everything.plan.averages or not everything.training.sample.whole:
+    """The test holds for patches that fit the working residuals. It needs a sample of all rows,
+    since more rows would have nearer neighbours.
+    """
+    training = selection.everything.training
+    testable = training.family.local_working and training.sample.whole
+    if not testable or not selection.everything.plan.averages:
         return False
     fold = selection.validation.folds[0]
     return shared_residuals(fold, selection.best.weights, base) < policy.EVIDENCE_OF_SIGNAL
@@ -220,6 +223,11 @@ class _Growth:
     @property
     def leader(self) -> Candidate:
         return lead(self.best.weights)
+
+    @property
+    def paid(self) -> bool:
+        """Whether the last doubling beat the smaller bases."""
+        return not self._failures
 
     def _offer(self, candidate: Candidate) -> Judged:
         """Returns how it does alone."""
