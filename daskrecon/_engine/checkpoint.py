@@ -15,13 +15,15 @@ from typing import Any
 import numpy as np
 
 from daskrecon._digest import StoredKey, digest
-from daskrecon._errors import DataError, option
+from daskrecon._errors import DataError, option, warn
 from daskrecon._schema.columns import Schema
 from daskrecon._storage.files import atomic_write
 from daskrecon._types import Partial
 from daskrecon._version import __version__
 
 FORMAT = 1
+#: The rules by which data is fingerprinted. A manifest without this entry has the first.
+_FINGERPRINTS = 2
 _MANIFEST = "checkpoint.json"
 _CHECK = "_digest"
 _UNSET = digest(None)
@@ -60,6 +62,7 @@ class Checkpoint:
             raise DataError(f"{path} exists and is not a checkpoint; name a new or empty folder")
         self.folder.mkdir(parents=True, exist_ok=True)
         manifest = {"format": FORMAT, "version": __version__, "data": data, "options": options}
+        manifest["fingerprints"] = _FINGERPRINTS
         with atomic_write(self.folder / _MANIFEST) as file:
             file.write(json.dumps(manifest, indent=1).encode() + b"\n")
 
@@ -72,12 +75,19 @@ class Checkpoint:
             stored: dict[str, Any] = json.loads((self.folder / _MANIFEST).read_bytes())
             if stored["format"] > FORMAT:
                 problem = f"has format {stored['format']}, which needs a newer daskrecon"
-            elif stored["data"] != data:
+            elif stored["data"] != data and stored.get("fingerprints") == _FINGERPRINTS:
                 problem = "was made from other data"
             elif not stored["options"].keys() <= options.keys():
                 problem = "was made by another kind of call"
             elif changed := [k for k in options if stored["options"].get(k, _UNSET) != options[k]]:
                 problem = f"was made with other options ({', '.join(changed)})"
+            elif stored["data"] != data:
+                warn(
+                    f"the checkpoint {self.folder} is from an earlier daskrecon, which read this "
+                    "data differently, or was made from other data; its results are left as they "
+                    "are, and the fit starts again beside them"
+                )
+                return self._job
             else:
                 self._known = set(stored["options"])
                 return digest([data, stored["options"]])[:16]

@@ -133,8 +133,9 @@ def select(selection: Selection) -> Weights:
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
     if not exact and _leaves_only_noise(selection, growth.leader):
+        doubled = growth.leader in selection.kept and growth.double(1)
         # A doubling that pays shows signal which the test has missed.
-        if growth.leader not in selection.kept or not growth.double(1) or not growth.paid:
+        if not (doubled and growth.paid):
             return
     while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
         pass

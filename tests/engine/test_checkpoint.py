@@ -219,3 +219,15 @@ def test_no_private_name_of_the_fit_enters_a_key(tmp_path, monkeypatch):
     layers = tuple(f"daskrecon.{layer}" for layer in ("_maths", "_engine", "_fitting", "_pred"))
     assert "builtins.list" in by_name
     assert [name for name in by_name if name.startswith(layers)] == []
+
+
+def test_an_earlier_versions_checkpoint_that_does_not_match_is_kept_and_not_used(tmp_path, ran):
+    folder = shutil.copytree(FIXTURE, tmp_path / "old")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    expected = daskrecon.fit(X, 2 * y, **STORED)
+    for _ in range(2):
+        ran.clear()
+        with pytest.warns(daskrecon.DataWarning, match="from an earlier daskrecon"):
+            assert_same(daskrecon.fit(X, 2 * y, **STORED, checkpoint=folder), expected)
+    assert "scan" not in ran
+    assert all(path.read_bytes() == content for path, content in before.items())
