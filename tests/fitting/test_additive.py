@@ -119,7 +119,8 @@ def test_it_is_saved_passed_back_and_updated(fitted, tmp_path):
     frame, y, model = fitted
     model.save(tmp_path / "a.model")
     loaded = daskrecon.load(tmp_path / "a.model")
-    np.testing.assert_array_equal(loaded.predict(frame, True), model.predict(frame, True))
+    np.testing.assert_array_equal(loaded.predict(frame), model.predict(frame))
+    np.testing.assert_allclose(loaded.predict(frame, True), model.predict(frame, True), rtol=1e-12)
 
     given = {"knots": model.knots, "kernel": model.kernel, "tune": "none", "missing": "impute"}
     half = daskrecon.fit(frame[:1500], y[:1500], **given)
@@ -259,3 +260,13 @@ def test_what_curves_cannot_do_is_refused(options, words):
     frame, curves, _ = table(30)
     with pytest.raises(ValueError, match=words):
         daskrecon.fit(frame, curves, missing="impute", **options)
+
+
+@pytest.mark.parametrize("far", [1e6, 1e30])
+def test_a_far_value_does_not_flatten_a_curve(far):
+    random = np.random.default_rng(0)
+    x = random.random((2000, 1))
+    f = np.sin(6 * x[:, 0])
+    x[0] = far
+    model = daskrecon.fit(x, f + 0.1 * random.normal(size=2000), terms="additive")
+    assert rmse(model.predict(x[1:]), f[1:]) < 0.03

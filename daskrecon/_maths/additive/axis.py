@@ -136,5 +136,6 @@ def _nodes(x: Array) -> Array:
         nodes = np.unique(ordered[np.round(_QUANTILES * (len(ordered) - 1)).astype(int)])
     span = (nodes[-1] - nodes[0]) or max(abs(nodes[0]), 1.0)
     # Values that differ by rounding alone would make a step of no width.
-    nodes = nodes[np.diff(nodes, prepend=-np.inf) > 1e-10 * span]
+    rounding = 1e-13 * np.maximum(np.abs(nodes), np.median(np.abs(nodes)))
+    nodes = nodes[np.diff(nodes, prepend=-np.inf) > rounding]
     return np.r_[nodes[0] - span, nodes, nodes[-1] + span]
