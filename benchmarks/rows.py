@@ -1,41 +1,20 @@
 """Error against the number of rows, with m="auto", from zarr.
 
-    python -m benchmarks.rows [--field FILE] [--rows 1e5 1e6 1e7] [--problems field borehole]
+    python -m benchmarks.rows [--rows 1e5 1e6 1e7] [--problems terrain field borehole]
 
-The errors are against the true function. FILE is a Python file whose function `terrain(n, seed)`
-gives X, y and the true values; without it the demo's rough field is used. Each fit runs in a new
+The errors are against the true function. `field` is the demo's rough field. Each fit runs in a new
 process, so that its peak memory is its own.
 """
 
 import argparse
-import runpy
 import tempfile
 from pathlib import Path
 
 import numpy as np
-import zarr
 
 import daskrecon
+from benchmarks import stores
 from benchmarks.measure import fresh, record, timed
-from daskrecon._cli.field import rough_field
-
-TEST_ROWS, CHUNK_ROWS, WRITTEN_ROWS = 100_000, 250_000, 10_000_000
-
-
-def write(problem: str, field: Path | None, n: int, folder: Path) -> None:
-    if problem == "borehole":
-        daskrecon.datasets.write_borehole(folder / "data.zarr", n)
-        X, f = (a.compute() for a in daskrecon.datasets.lazy_borehole(TEST_ROWS, noise=0, seed=1))
-    else:
-        draw = rough_field if field is None else runpy.run_path(str(field))["terrain"]
-        group = zarr.open_group(folder / "data.zarr")
-        inputs = group.create_array("X", shape=(n, 2), chunks=(CHUNK_ROWS, 2), dtype=float)
-        target = group.create_array("y", shape=(n,), chunks=(CHUNK_ROWS,), dtype=float)
-        for part, first in enumerate(range(0, n, WRITTEN_ROWS)):
-            rows = slice(first, min(first + WRITTEN_ROWS, n))
-            inputs[rows], target[rows], _ = draw(rows.stop - first, 2 * part)
-        X, _, f = draw(TEST_ROWS, 1)
-    np.savez(folder / "test.npz", X=X, f=f)
 
 
 def run(folder: str) -> dict[str, object]:
@@ -69,9 +48,10 @@ def picture(results: dict, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--field", type=Path)
     parser.add_argument("--rows", nargs="+", type=float, default=[1e5, 1e6, 1e7])
-    parser.add_argument("--problems", nargs="+", default=["field", "borehole"])
+    parser.add_argument(
+        "--problems", nargs="+", choices=stores.PROBLEMS, default=["terrain", "borehole"]
+    )
     parser.add_argument("--json", type=Path, help="add the results to this file")
     parser.add_argument("--picture", type=Path, help="draw the error against the rows")
     given, results = parser.parse_args(), {}
@@ -82,7 +62,9 @@ def main() -> None:
     for problem in given.problems:
         for n in map(int, given.rows):
             with tempfile.TemporaryDirectory() as scratch:
-                write(problem, given.field, n, Path(scratch))
+                stores.write(problem, n, Path(scratch, "data.zarr"))
+                X, f = stores.test_rows(problem)
+                np.savez(Path(scratch, "test.npz"), X=X, f=f)
                 found = results[f"{problem} {n}"] = fresh(run, scratch)
             cells = "{rmse:.3g} | {seconds:.0f} | {megabytes:,.0f} | {knots:,} | {stopped_by}"
             cells += " | {bytes:,.0f} | {rate:,.0f}"
