@@ -1,7 +1,9 @@
 """Type aliases shared by every layer."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -12,6 +14,11 @@ Partial: TypeAlias = dict[str, Array]
 
 def prefixed(group: str, arrays: Partial) -> Partial:
     return {f"{group}/{name}": array for name, array in arrays.items()}
+
+
+def concatenated(parts: Sequence[Partial]) -> Partial:
+    """Each array of the first part, followed by its namesakes in the others."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def under(group: str, arrays: Partial) -> Partial:

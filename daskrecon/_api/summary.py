@@ -14,6 +14,7 @@ _INPUTS_SHOWN = 20
 _STOPS = {
     "gcv": "more knots did not lower the validation loss",
     "max_knots": option("Budget.max_knots") + " was reached",
+    "memory": "there is no room for more knots",
     "rows": "every distinct row is a knot",
     "noise": "the noise hides any detail that more knots could show",
 }

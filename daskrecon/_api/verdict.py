@@ -108,6 +108,8 @@ def _advice(state: State, assessment: Assessment) -> list[str]:
     elif state.stopped_by == "max_knots":
         lines.append("More knots may help: the budget stopped their growth.")
         step = "a larger " + option("Budget.max_knots")
+    elif state.stopped_by == "memory":
+        lines.append("More knots may help: there was no room for them.")
     elif missed:
         lines.append("More knots would help: neighbouring rows have similar residuals.")
         step = option("m", "auto") if given_size else None

@@ -24,8 +24,10 @@ class Pass(ABC, Generic[Result]):
     cost: float = 5e3
     #: Rough size of one contribution in bytes; it sets how many are merged at a time.
     size: int = 0
-    #: A task has at least this many rows, to repay making and moving a large contribution.
-    least_rows: int = 0
+    #: A task has at most about this many rows, if it holds them all.
+    most_rows: int = 1 << 62
+    #: Whether each task's contribution goes to the driver unmerged, and through `received`.
+    relayed: bool = False
 
     def stored_key(self) -> StoredKey | None:
         """All that the result depends on but the rows. Without it a pass is never checkpointed.
@@ -42,6 +44,10 @@ class Pass(ABC, Generic[Result]):
     def merge(self, parts: Sequence[Partial]) -> Partial:
         """Combine contributions, given in row order. By default they are summed."""
         return {key: sum((p[key] for p in parts[1:]), parts[0][key]) for key in parts[0]}
+
+    def received(self, part: Partial) -> Partial:
+        """What the driver keeps of a contribution that has reached it."""
+        return part
 
     def finish(self, total: Partial) -> Result:
         """The result, from the contribution of all rows. By default it is that contribution."""

@@ -99,6 +99,12 @@ class Cluster:
             self._gates[id(source)] = gate
             self._sources.append(source)
 
+    def all_can(self, probe: Callable[[], None]) -> bool:
+        """Whether every worker calls `probe` without an error."""
+        self.check()
+        answers = self._everywhere(probe).values()
+        return bool(answers) and all(problem is None for problem in answers)
+
     def get(self, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
         """The values of some keys of a graph."""
         with self._submit(graph, keys) as futures:
@@ -170,7 +176,8 @@ class Cluster:
             key = f"{tree.op.name}-setup-{uuid.uuid4().hex}"
             graph = {key: DataNode(key, setup), **tree.tasks(TaskRef(key))}
         keys = list(tree.parts if advance is None else {**tree.parts, **tree.leaves})
-        with self._submit({**source.graph(), **graph}, keys) as futures:
+        carried = getattr(source, "nbytes", 0) + len(setup.data) * len(tree.leaves)
+        with self._submit({**source.graph(), **graph}, keys, carried) as futures:
             if advance is not None or tree.level > 0:
                 self._follow(tree, futures, arrived, advance)
                 return
@@ -183,14 +190,17 @@ class Cluster:
                 self.close()
 
     @contextmanager
-    def _submit(self, graph: dict[Any, Any], keys: list[Any]) -> Iterator[dict[Any, Any]]:
+    def _submit(
+        self, graph: dict[Any, Any], keys: list[Any], carried: int = 0
+    ) -> Iterator[dict[Any, Any]]:
+        """`carried` is the size in bytes of what its tasks hold."""
         futures: dict[Any, Any] = {}
         try:
             # A client would hash all the contents of a plain dict to give it a name.
             layers = HighLevelGraph({"pass": graph}, {"pass": set()})
             # Dask warns of a large graph, but users can do nothing about the sample or the model.
             large = sum(sys.getsizeof(getattr(node, "value", None)) for node in graph.values())
-            with dask.config.set(_ANY_SIZE) if large > _INLINE_BYTES else nullcontext():
+            with dask.config.set(_ANY_SIZE) if large + carried > _INLINE_BYTES else nullcontext():
                 futures.update(zip(keys, self.client.get(layers, keys, sync=False), strict=True))
             yield futures
         finally:

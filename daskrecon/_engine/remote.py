@@ -53,6 +53,10 @@ class Sealed(Generic[T]):
         return Sealed, (self.data,)
 
     def __sizeof__(self) -> int:
+        return self.nbytes
+
+    @property
+    def nbytes(self) -> int:
         return len(self.data)
 
 

@@ -3,53 +3,42 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import dask.threaded
+from dask.utils import format_bytes
 
 from daskrecon._digest import StoredKey, digest
+from daskrecon._engine import scratch
 from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import Checkpoint
 from daskrecon._engine.cluster import Cluster, current_client
 from daskrecon._engine.heap import warm_heap
-from daskrecon._engine.memory import Count, Shards, split
+from daskrecon._engine.items import Lazy, Map, packed, unpacked, windows
+from daskrecon._engine.memory import Shards, split
+from daskrecon._engine.remote import Sealed
+from daskrecon._engine.scratch import Scratch
 from daskrecon._engine.tree import FLOPS, Key, Setup, Tree, rows_per_task
+from daskrecon._errors import warn
 from daskrecon._maths.blas import one_thread
 from daskrecon._progress import Progress, ProgressOption
 from daskrecon._sources.source import Block, Piece, Source
-from daskrecon._types import Partial, prefixed, under
+from daskrecon._types import Partial
 
 #: The most parts, and the most bytes of them, that a pass sends to the driver.
 _FROM_CLUSTER = 64, 16 << 20
 _TO_CHECKPOINT = 128, 1 << 30
 #: A pass inside a stage is checkpointed on its own if it takes this long on one core.
 _LONG_SECONDS = 10.0
+#: Temporary tables of up to so many bytes stay in the driver's memory.
+HELD_BYTES = 32 << 20
 
 
 def _unseen(count: int, reused: bool = False) -> None:
     """Progress that nobody follows."""
-
-
-@dataclass
-class _Map(Pass[list[Partial]]):
-    name: str
-    function: Callable[[Any], Partial]
-    items: Sequence[Any]
-    key: StoredKey | None
-
-    def block(self, block: Block) -> Partial:
-        return prefixed(str(block.start), self.function(self.items[block.start]))
-
-    def merge(self, parts: Sequence[Partial]) -> Partial:
-        return {name: array for part in parts for name, array in part.items()}
-
-    def finish(self, total: Partial) -> list[Partial]:
-        return [under(str(i), total) for i in range(len(self.items))]
-
-    def stored_key(self) -> StoredKey | None:
-        return self.key
 
 
 class Runner:
@@ -62,13 +51,17 @@ class Runner:
         self._cluster = None if self.client is None else Cluster(self.client)
         #: Stored passes that are of no more use once their stage is stored.
         self._steps: list[str] = []
+        self._scratches: dict[bool, Scratch] = {}
+        self._folders = ExitStack()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._cluster is not None:
-            self._cluster.close()
+        with self._folders:
+            self._scratches.clear()
+            if self._cluster is not None:
+                self._cluster.close()
 
     def run(
         self, op: Pass[Result], source: Source, label: str | None = None, unit: str = "rows"
@@ -80,7 +73,7 @@ class Runner:
         self, op: Pass, source: Source, label: str | None = None, unit: str = "rows"
     ) -> Partial:
         """As `run`, without the finish."""
-        pieces = source.pieces(max(rows_per_task(source.n_rows, op.cost), op.least_rows))
+        pieces = source.pieces(min(rows_per_task(source.n_rows, op.cost), op.most_rows))
         rows = sum(piece.stop - piece.start for piece in pieces)
         held = isinstance(source, Shards)
         long = not held and rows * op.cost > _LONG_SECONDS * FLOPS
@@ -99,14 +92,39 @@ class Runner:
         self,
         name: str,
         function: Callable[[Any], Partial],
-        items: Sequence[Any],
+        items: Sequence[Any] | Lazy,
         *,
         label: str | None = None,
         key: StoredKey | None = None,
     ) -> list[Partial]:
         """The function of each item, as one task each. With a label and a key it is stored."""
-        op = _Map(name, function, items, key)
-        return self.run(op, Count(len(items), per_task=1), label, "tasks")
+        op = Map(name, function)
+        if self.checkpoint is None or label is None or key is None:
+            return self._each(op, items, label, None)
+        spans = [(i, i + 1) for i in range(len(items))]
+        name = f"{name}-{digest([key, spans, None])}"
+        total = self._stored(name, label, lambda: packed(self._each(op, items, label, name)))
+        return unpacked(total, len(items))
+
+    def scratch(self, nbytes: int) -> Scratch:
+        """A temporary folder for so many bytes. It lasts as long as the runner."""
+        in_memory = nbytes <= HELD_BYTES
+        if in_memory not in self._scratches:
+            url = "memory://" if in_memory else scratch.place()
+            made = self._folders.enter_context(scratch.folder_at(url))
+            shared = self._cluster is None or (not in_memory and self._cluster.all_can(made.admit))
+            if not shared and not in_memory:
+                warn(
+                    f"the workers do not see {made.folder}, so {format_bytes(nbytes)} of rows may "
+                    f"have to pass through the driver, which is slow; {scratch.REMEDY}"
+                )
+            self._scratches[in_memory] = replace(made, shared=shared)
+        return self._scratches[in_memory]
+
+    def check_scratch(self, nbytes: int) -> None:
+        """Say now if so many bytes would have to pass through the driver."""
+        if self._cluster is not None and nbytes > HELD_BYTES:
+            self.scratch(nbytes)
 
     def remember(self, label: str, given: object, compute: Callable[[], Partial]) -> Partial:
         """Run a stage of many passes, unless the checkpoint has it for these `given`.
@@ -152,7 +170,8 @@ class Runner:
         checkpoint = None if name is None else self.checkpoint
         parts, room = _FROM_CLUSTER if checkpoint is None else _TO_CHECKPOINT
         plain = checkpoint is None and self._cluster is None
-        tree = Tree(op, pieces, 0 if plain else min(parts, room // (op.size + 1)))
+        most_parts = 0 if plain else min(parts, room // (op.size + 1))
+        tree = Tree(op, pieces, len(pieces) if op.relayed else most_parts)
 
         def part(key: Key) -> str:
             return f"{name}.part-{tree.fan_in}-{tree.level}-{key[1]}"
@@ -160,24 +179,67 @@ class Runner:
         def arrived(key: Key, value: Partial) -> None:
             if checkpoint is not None:
                 checkpoint.save(part(key), value)
-            tree.take(key, value)
+            tree.take(key, op.received(value))
 
         if self._cluster is not None:
             self._cluster.check(source)
         total = sum(tree.leaves.values())
-        stage = self.progress.stage(label, total, unit) if label else nullcontext(_unseen)
-        with stage as advance:
+        with self._stage(label, total, unit) as advance:
             if checkpoint is not None:
                 stored = ((key, checkpoint.load(part(key))) for key in list(tree.parts))
                 reused = sum(tree.skip(key, value) for key, value in stored if value is not None)
                 if reused and label:
                     self.progress.say(f"{label}: {reused:,} {unit} taken from the checkpoint")
                     advance(reused, reused=True)
-            if tree.parts and self._cluster is None:
-                _on_threads(tree, source, arrived, advance)
-            elif tree.parts and self._cluster is not None:
-                self._cluster.run(tree, source, arrived, advance if label or name else None)
+            if tree.parts:
+                self._compute(tree, source, arrived, advance if label or name else None)
         return tree.total
+
+    def _each(
+        self, op: Map, items: Sequence[Any] | Lazy, label: str | None, name: str | None
+    ) -> list[Partial]:
+        """Run a map; with a `name`, only what the checkpoint lacks, storing each result."""
+        checkpoint = None if name is None else self.checkpoint
+        results: dict[int, Partial] = {}
+
+        def arrived(positions: list[int], key: Key, value: Partial) -> None:
+            results[positions[key[1]]] = value
+            if checkpoint is not None:
+                checkpoint.save(f"{name}.part-{positions[key[1]]}", value)
+
+        if checkpoint is not None:
+            stored = ((i, checkpoint.load(f"{name}.part-{i}")) for i in range(len(items)))
+            results |= {i: value for i, value in stored if value is not None}
+        waiting = ((i, item) for i, item in enumerate(items) if i not in results)
+        if self._cluster is not None:
+            self._cluster.check()
+            waiting = ((i, Sealed.of(item)) for i, item in waiting)
+        with self._stage(label, len(items), "tasks") as advance:
+            if results:
+                self.progress.say(f"{label}: {len(results):,} tasks taken from the checkpoint")
+                advance(len(results), reused=True)
+            for window in windows(waiting):
+                tree = Tree(op, window.pieces(1), window.n_rows)
+                taken = partial(arrived, list(window.items))
+                self._compute(tree, window, taken, advance if label else None)
+        return [results[i] for i in range(len(items))]
+
+    def _stage(
+        self, label: str | None, total: int, unit: str
+    ) -> AbstractContextManager[Callable[..., None]]:
+        return self.progress.stage(label, total, unit) if label else nullcontext(_unseen)
+
+    def _compute(
+        self,
+        tree: Tree,
+        source: Source,
+        arrived: Callable[[Key, Partial], None],
+        advance: Callable[[int], None] | None,
+    ) -> None:
+        if self._cluster is None:
+            _on_threads(tree, source, arrived, advance or _unseen)
+        else:
+            self._cluster.run(tree, source, arrived, advance)
 
 
 def _on_threads(

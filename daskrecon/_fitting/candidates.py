@@ -9,7 +9,6 @@ import numpy as np
 
 from daskrecon._engine.rows import Rows
 from daskrecon._errors import DataError
-from daskrecon._fitting import limits
 from daskrecon._fitting.additive import fit_additive
 from daskrecon._fitting.local.exact import exact_prior
 from daskrecon._fitting.local.fit import fit_local, refit
@@ -56,7 +55,9 @@ class Fitter:
 
     def refit(self, fit: Fit, under: Fit | None = None) -> Fit:
         options = self.plan.options
-        return refit(self.training, fit, options.knots is None or options.tune == "all", under)
+        seeded = options.knots is not None
+        moved = not seeded or options.tune == "all"
+        return refit(self.training, fit, seeded=seeded, moved=moved, under=under)
 
     def tuner(self, guide: "Candidate | None", **changes: str) -> Tuner:
         """For the working response near `guide`, or else for the family's surrogate."""
@@ -190,8 +191,6 @@ class LargerBasis(Candidate):
     def fit(self, fitter: Fitter) -> Fit:
         smaller = fitter.fit(self.smaller)
         assert smaller.tuned is not None
-        training = fitter.training
-        limits.check_knots(min(self.size, training.sample.total), training.job.runner.client)
         tuner = fitter.tuner(self.guide)
         return fitter.basis(tuner.chosen_knots(smaller.tuned, self.size), smaller)
 
@@ -237,10 +236,9 @@ class Patches(Candidate):
         keeps_global = options.trend not in ("auto", "constant")
 
         def propose(sites: Sites) -> Level | None:
-            level, gains = sites.learned(seeds, moved, keeps_global)
             if plan.local:
-                return level
-            return sites.thinned(level) if gains else None
+                return sites.of_given_size(seeds, moved, keeps_global)
+            return sites.proposed(keeps_global)
 
         fit = fit_local(fitter.training, base, self.room, propose)
         return fit and replace(fit, thinned=fit.room < self.room)

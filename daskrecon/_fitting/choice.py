@@ -40,13 +40,17 @@ def choose(everything: Fitter, split: Split, given: Weights | None) -> Choice:
     tuned = [fit.tuned for fit in (leading, *fits) if fit.tuned is not None]
     notes = [*(tuned[0].notes if tuned else ()), *_rejections(selection)]
     sizes_grew = everything.plan.grows and not everything.plan.options.only_terms
+    stopped_by = _stop(everything, fits[-1]) if sizes_grew else None
+    if shortage := _shortage(selection, fits[-1], stopped_by):
+        stopped_by = "memory"
+        notes.append(shortage)
     return Choice(
         fits=tuple(fits),
         weights=np.array([weights[one] / len(own) for one, own in tunings.items() for _ in own]),
         lead=leading,
         path=_path(selection),
         notes=tuple(dict.fromkeys(notes)),
-        stopped_by=_stop(everything, fits[-1]) if sizes_grew else None,
+        stopped_by=stopped_by,
         estimates=assess.on_validation_rows(validation, weights, leading),
     )
 
@@ -97,12 +101,22 @@ def _rejections(selection: Selection) -> list[str]:
     return [f"{name} were tried, and did not pay" for name in names if name not in kept]
 
 
+def _shortage(selection: Selection, last: Fit, stopped_by: str | None) -> str | None:
+    """What is short, if that is why the model has no more knots."""
+    if last.term.patches is not None:
+        return selection.shortage if stopped_by == "max_knots" else None
+    if selection.shortage and not any(one.name == "patches" for one in selection.rejected):
+        return selection.shortage
+    return selection.everything.plan.shortage if stopped_by == "max_knots" else None
+
+
 def _stop(everything: Fitter, last: Fit) -> str:
     """Why the model has no more knots, in the words of `Model.stopped_by`."""
     if (patches := last.term.patches) is None:
         # At the limit, a few knots may have been left out as redundant.
         at_limit = last.term.n_knots >= 0.95 * everything.plan.most
         return "max_knots" if at_limit and last.term.basis.interpolator != "additive" else "gcv"
-    if len(patches.local) < last.room or patches.exact:
+    every_row = len(patches.local) == patches.statistics.rows
+    if len(patches.local) < last.room or every_row or patches.exact:
         return "rows"
     return "noise" if last.thinned else "max_knots"

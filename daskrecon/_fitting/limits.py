@@ -1,21 +1,118 @@
-"""Refusing at once what would run out of memory later."""
+"""Projecting the memory of each stage, to take fewer knots or to refuse before any work is done."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
+from daskrecon._engine import scratch
+from daskrecon._engine.runner import HELD_BYTES
 from daskrecon._errors import DataError, option
+from daskrecon._fitting.local.routing import task_bytes
 
 #: `m="all"` takes time in proportion to n³: some minutes at this size.
 MAX_ROWS_AS_KNOTS = 10_000
 #: How many m × m matrices are alive at once, on the driver and in one task.
 _ON_DRIVER, _IN_TASK = 14, 4
-#: For each local knot: the copies of its sums on the driver, and the numbers in its patches.
-_SUMS_ON_DRIVER, _OVERLAP_WORDS = 10, 12
+#: How many times the bytes of its rows a region's task takes, and the least that a task takes.
+_IN_REGION, _LEAST_TASK = 10, 16 << 20
+#: A worker's libraries take so many bytes.
+_IDLE_WORKER = 280 << 20
+#: At these shares of its limit, Dask pauses a worker and kills it.
+_PAUSED, _KILLED = 0.8, 0.95
 #: Any machine has this many bytes to spare. Asking it means importing distributed, which is slow.
 _SMALL = 1 << 28
+#: Any worker has room for a global basis of so many knots.
+_FEW_KNOTS = 500
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bytes that one process has, and those that it needs: `fixed + each × knots^power`."""
+
+    who: str
+    has: float
+    fixed: float
+    each: float
+    power: int = 1
+    #: What takes the bytes, and what else users can do.
+    what: str = "memory"
+    remedy: str = ""
+
+    @property
+    def knots(self) -> float:
+        """The most that fit."""
+        if self.fixed > self.has or not self.each:
+            return 0 if self.fixed > self.has else math.inf
+        return math.floor(((self.has - self.fixed) / self.each) ** (1 / self.power))
+
+    def shortage(self, m: int) -> str:
+        need = format_bytes(int(self.fixed + self.each * m**self.power))
+        has = format_bytes(int(self.has))
+        return f"{m:,} knots need about {need} of {self.what}, and {self.who} has {has} for them"
+
+    def check(self, m: int) -> None:
+        if m <= self.knots:
+            return
+        remedy = self.remedy or "give it more"
+        if self.knots:
+            remedy = "use at most " + option("m", int(self.knots))
+        raise DataError(f"{self.shortage(m)}; " + remedy + ", or use " + option("m", "auto"))
+
+
+def _least(rooms: list[Room]) -> Room:
+    return min(rooms, key=lambda room: room.knots)
+
+
+def for_basis(m: int, client: Any) -> Room:
+    """The tightest room for the matrices of a global basis of about m knots."""
+    matrices = _ON_DRIVER + (_IN_TASK * CPU_COUNT if client is None else 0)
+    rooms = [Room("this machine", _memory(8 * matrices * m * m), 0, 8 * matrices, 2)]
+    for who, threads, limit in _workers(client if m > _FEW_KNOTS else None):
+        spare = max(_KILLED * limit - _IDLE_WORKER, 8 * _IN_TASK * (threads + 1) * _FEW_KNOTS**2)
+        rooms.append(Room(who, spare, 0, 8 * _IN_TASK * (threads + 1), 2))
+    return _least(rooms)
+
+
+def check_knots(m: int, client: Any) -> None:
+    for_basis(m, client).check(m)
+
+
+def for_patches(
+    rows: int, inputs: int, targets: int, client: Any, *, predicts: bool, share: float = 1.0
+) -> Room:
+    """The tightest room for local knots, if the driver may take this `share` of its memory.
+
+    A worker's tasks take the same however many knots there are. If it `predicts`, it holds the
+    patches twice: as they arrive, and opened.
+    """
+    on_driver = 8 * (8 * inputs + 36 * targets + 16)
+    rooms = [Room("this machine", share * _memory(rows * on_driver / share), 0, on_driver)]
+    routed = 8 * rows * (inputs + targets + 1)
+    if routed > HELD_BYTES:
+        who = f"the folder {scratch.place()}"
+        rooms.append(Room(who, scratch.free_bytes(), routed, 0, 1, "disk", scratch.REMEDY))
+    task = max(_IN_REGION * min(task_bytes(routed), routed), _LEAST_TASK)
+    for who, threads, limit in _workers(client):
+        rooms.append(Room(who, _KILLED * limit, _IDLE_WORKER + threads * task, 0))
+        if predicts:
+            fixed = _IDLE_WORKER + threads * _LEAST_TASK
+            rooms.append(Room(who, _PAUSED * limit, fixed, 16 * (inputs + 5 * targets + 2)))
+    return _least(rooms)
+
+
+def _workers(client: Any) -> list[tuple[str, int, int]]:
+    """The name, the threads and the memory of each worker that has a limit."""
+    if client is None:
+        return []
+    workers = client.scheduler_info(n_workers=-1)["workers"].items()
+    return [
+        (f"worker {k}", w["nthreads"], w["memory_limit"])
+        for k, w in workers
+        if w.get("memory_limit")
+    ]
 
 
 def check_rows_as_knots(n: int) -> None:
@@ -28,57 +125,6 @@ def check_rows_as_knots(n: int) -> None:
             + ", or a number such as "
             + option("m", 1000)
         )
-
-
-def check_knots(m: int, client: Any) -> None:
-    """Raise if the matrices of a global basis of m knots do not fit in the driver or a worker."""
-    local = _ON_DRIVER + (_IN_TASK * CPU_COUNT if client is None else 0)
-    rooms = [("this machine", local, _memory(8 * local * m * m))]
-    rooms += [(who, _IN_TASK * (threads + 1), room) for who, threads, room in _workers(client, m)]
-    for who, matrices, room in rooms:
-        if (need := 8 * matrices * m * m) > room:
-            raise DataError(
-                option("m", m) + f" needs about {format_bytes(need)} of memory for its {m:,} × "
-                f"{m:,} matrices, and {who} has {format_bytes(room)}; use at most "
-                + option("m", int((room / 8 / matrices) ** 0.5))
-                + ", or "
-                + option("m", "auto")
-            )
-
-
-def most_local_knots(inputs: int, targets: int, client: Any) -> tuple[int, int, str, int]:
-    """How many local knots there is room for, the bytes of each, and who has how many bytes."""
-    sums = 8 * (inputs + 2 * targets + 2)
-    each = _SUMS_ON_DRIVER * sums + 8 * _OVERLAP_WORDS * (targets + 1)
-    rooms = [("this machine", each, _memory(math.inf))]
-    rooms += [
-        (who, (2 * threads + 3) * sums, room) for who, threads, room in _workers(client, math.inf)
-    ]
-    return min((room // each, each, who, room) for who, each, room in rooms)
-
-
-def check_patches(m: int, inputs: int, targets: int, client: Any) -> None:
-    most, each, who, room = most_local_knots(inputs, targets, client)
-    if m > most:
-        raise DataError(
-            f"{m:,} knots need about {format_bytes(m * each)} of memory, and {who} has "
-            f"{format_bytes(room)}; use at most "
-            + option("m", most)
-            + ", or "
-            + option("m", "auto")
-        )
-
-
-def _workers(client: Any, m: float) -> list[tuple[str, int, int]]:
-    """The name, the threads and the memory of each worker that has a limit that may matter."""
-    if client is None or m <= 500:
-        return []
-    workers = client.scheduler_info(n_workers=-1)["workers"].items()
-    return [
-        (f"worker {k}", w["nthreads"], w["memory_limit"])
-        for k, w in workers
-        if w.get("memory_limit")
-    ]
 
 
 def check_sample(rows: int, columns: int) -> None:

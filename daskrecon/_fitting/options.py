@@ -36,8 +36,7 @@ class Budget:
     iterations : int, optional
         Evaluations of the objective in the main stage of tuning.
     max_knots : int, optional
-        Where `m="auto"` stops at the latest. The default is two million, or fewer if there are
-        many columns or little memory.
+        Where `m="auto"` stops at the latest. By default only the memory limits it.
     """
 
     subsets: int | None = None

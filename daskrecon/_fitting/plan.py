@@ -18,8 +18,8 @@ from daskrecon._maths.transform import Transform
 from daskrecon._maths.trend import linear_in
 from daskrecon._predictors.state import State
 
-#: Any machine has room for so many local knots.
-_ALWAYS_ROOM = 50_000
+#: With m="auto" the local knots may take this share of the driver's memory.
+_DRIVER_SHARE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +41,8 @@ class Plan:
     settled: bool
     #: The model whose knots and kernel were passed back, if they stand for more than one basis.
     given: State | None
+    #: Why `most` is lower than the options allow, if it is for want of memory.
+    shortage: str | None = None
 
     @classmethod
     def of(cls, job: Job, options: Options, may_learn_inputs: bool = True) -> Self:
@@ -60,13 +62,20 @@ class Plan:
             first = min(10 * d, policy.FIRST_KNOTS, most) if options.m == "auto" else 10 * d
         size = min(first, n) if options.knots is None else first
         local = 0
+        client, targets = job.runner.client, len(job.source.schema.targets)
         if given is None and _needs_patches(options, size):
-            limits.check_patches(size, d, len(job.source.schema.targets), job.runner.client)
+            limits.for_patches(n, d, targets, client, predicts=bool(options.holdout)).check(size)
             under = min(10 * d, policy.UNDER_PATCHES)
             first, local = under, first - under
         else:
-            limits.check_knots(size, job.runner.client)
+            limits.check_knots(size, client)
         grows = options.m == "auto" and not local
+        shortage = None
+        if grows and (room := limits.for_basis(min(most, n), client)).knots < min(most, n):
+            shortage = room.shortage(min(most, n))
+            most = int(room.knots)
+        if local or (grows and options.interpolator == "gp" and not options.only_terms):
+            job.runner.check_scratch(8 * n * (d + targets))
         ours = options.interpolator == "gp" and options.kernel == "auto" and options.knots is None
         any_kind = ours and options.tune == "all" and options.descends and not options.only_terms
         return cls(
@@ -80,6 +89,7 @@ class Plan:
             averages=any_kind and grows and options.penalty is None and _is_level(options),
             settled=given is None and not local and _is_settled(options),
             given=given,
+            shortage=shortage,
         )
 
     @property
@@ -98,17 +108,22 @@ class Plan:
             options = replace(options, trend=linear_in(transform.linear_columns))
         return replace(self, options=options, any_kind=self.any_kind and not transform.linear)
 
-    def local_room(self, job: Job, rows: int, inputs: int, targets: int, taken: int) -> int:
-        """The most local knots that the budget and the memory allow beside `taken` global ones."""
-        if asked := self.options.budget.max_knots:
-            room = asked - taken
-        else:
-            room = min(policy.MOST_LOCAL, policy.MOST_LOCAL_VALUES // (inputs + 4 * targets))
-        if min(room, rows) > _ALWAYS_ROOM:
-            if not asked:  # the driver's alone, so that the model does not depend on the workers
-                room = min(room, limits.most_local_knots(inputs, targets, None)[0] // 2)
-            limits.check_patches(min(room, rows), inputs, targets, job.runner.client)
-        return room if min(room, rows) >= policy.FEWEST_LOCAL else 0
+    def local_room(self, job: Job, inputs: int, targets: int, taken: int) -> tuple[int, str | None]:
+        """The most local knots beside `taken` global ones; and why, if memory allows no more."""
+        rows = job.source.n_rows
+        asked = self.options.budget.max_knots
+        wanted = min(asked - taken, rows) if asked else rows
+        share = 1.0 if asked else _DRIVER_SHARE
+        room = limits.for_patches(
+            rows, inputs, targets, job.runner.client, predicts=True, share=share
+        )
+        if room.knots >= wanted:
+            return (wanted if wanted >= policy.FEWEST_LOCAL else 0), None
+        shortage = "; ".join(filter(None, (room.shortage(wanted), room.remedy)))
+        # Two digits, so that a machine with slightly more memory gives the same model.
+        step = 10 ** max(len(str(int(room.knots))) - 2, 0)
+        knots = int(room.knots) // step * step
+        return (knots if knots >= policy.FEWEST_LOCAL else 0), shortage
 
 
 def _knots_asked(job: Job, options: Options) -> int | None:

@@ -87,8 +87,9 @@ FIELD_PATCH, TABLE_PATCH = (480, 0.25), (1000, 0.08)
 FEW_LOCAL = 50_000
 #: More are halved for as long as the error in f grows by less than this share.
 HARMLESS_THINNING = 0.05
-#: The default limits on the local knots, and on their number times the columns: a gigabyte or two.
-MOST_LOCAL, MOST_LOCAL_VALUES = 2_000_000, 24_000_000
+#: The prior and the density are learned on a pilot: so many knots, in so many places. A place is
+#: then far wider than the neighbourhoods in it, even after the most halvings that a pilot tries.
+PILOT_KNOTS, PILOT_PLACES, MOST_HALVINGS = 1 << 17, 16, 4
 
 
 def most_features(columns: int) -> int:

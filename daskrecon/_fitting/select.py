@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from daskrecon._errors import warn
 from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import (
     Additive,
@@ -35,6 +36,8 @@ class Selection:
     kept: list[Candidate] = field(default_factory=list)
     #: The sizes of basis, and the patches, that did not.
     rejected: list[Candidate] = field(default_factory=list)
+    #: Why patches had room for fewer knots than the options allow, if they had.
+    shortage: str | None = None
 
     def offer(self, candidate: Candidate) -> None:
         """Try a candidate alone, and averaged with the model so far if the plan allows that."""
@@ -173,7 +176,9 @@ def _local_level(selection: Selection, base: Candidate, exact: bool) -> Candidat
     rows = training.sample.rows
     targets = max(rows.y.shape[1], training.family.width)
     taken = selection.validation.knots(base)
-    room = plan.local_room(training.job, training.sample.total, rows.X.shape[1], targets, taken)
+    room, selection.shortage = plan.local_room(training.job, rows.X.shape[1], targets, taken)
+    if selection.shortage and not room:
+        warn(f"patches were not tried: {selection.shortage}")
     return Patches(base, room) if room else None
 
 

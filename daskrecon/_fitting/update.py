@@ -13,7 +13,7 @@ from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.local.fit import fit_local, refit, under_patches
 from daskrecon._fitting.local.level import Level, Sites
-from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
+from daskrecon._fitting.policy import MOST_IN_ONE_PATCH, PILOT_KNOTS
 from daskrecon._fitting.residuals import Replicates
 from daskrecon._fitting.responses import Checking, local_response_of, response_of
 from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
@@ -21,7 +21,6 @@ from daskrecon._fitting.training import Fit, Training
 from daskrecon._fitting.univariate import replicates
 from daskrecon._maths.blas import threads_for
 from daskrecon._maths.explanation import reference
-from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.repeats import new_rows
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.domain import MARGIN
@@ -55,7 +54,8 @@ def update(state: State, job: Job) -> State:
     if state.family.quadratic and state.predictor.patches is None:
         sample = glimpse(job, pilot_size(size), state.seed)
     else:
-        sample = scan(job, pilot_size(size), state.seed, Checking(state.family))
+        rows = pilot_size(size) if state.predictor.patches is None else PILOT_KNOTS
+        sample = scan(job, rows, state.seed, Checking(state.family))
     with threads_for(size):
         fits = list(map(_with_rows, state.predictor.terms, _trainings(state, job, sample)))
     predictor = replace(state.predictor, terms=tuple(fit.term for fit in fits))
@@ -112,8 +112,8 @@ def _patches_with_rows(old: Patched, basis: GlobalBasis, new: Training) -> Patch
         count = n
     elif len(old.partition) == 1:  # an exact process stays one for as long as it can
         count = max(count, MOST_IN_ONE_PATCH - len(old.local))
-    limits.check_patches(len(old.local) + count, *old.local.columns, job.runner.client)
-    level = Sites.of(new, basis, count).level(old.prior)
+    _check_room(old, len(old.local) + count, job)
+    level = Sites(new, basis, count).level(old.prior)
     # Weights are relative to an average row, which is now another.
     before, after = (one.moments.weight / one.moments.rows for one in (old.basis, basis))
     ratio = before / after
@@ -121,8 +121,13 @@ def _patches_with_rows(old: Patched, basis: GlobalBasis, new: Training) -> Patch
         old.local, weights=ratio * old.local.weights, scatter=ratio * old.local.scatter
     )
     prior = replace(old.prior, noise=ratio * old.prior.noise)
-    knots = Knots.joined([earlier, level.knots]).distinct()
-    return replace(level, knots=knots, prior=prior).solved(job.runner, new.seed)[0]
+    gathered = level.gathered.after(earlier)
+    return replace(level, gathered=gathered, prior=prior).solved(job.runner, new.seed).term
+
+
+def _check_room(old: Patched, knots: int, job: Job, predicts: bool = False) -> None:
+    rows = max(job.source.n_rows, knots)
+    limits.for_patches(rows, *old.local.columns, job.runner.client, predicts=predicts).check(knots)
 
 
 def _widened(state: State, tally: Tally) -> dict[str, Any]:
@@ -169,7 +174,7 @@ def add_knots(state: State, job: Job, count: int, rule: str) -> State:
         elif i in counts:
             fit, steps, same_rows = _with_global_knots(fit, training, counts[i], rule)
         else:
-            fit = refit(training, fit, moved=False)
+            fit = refit(training, fit, seeded=True, moved=False)
         terms.append(fit.term)
     grown = replace(old, terms=tuple(terms))
     if len(terms) > 1 or not (last and state.family.quadratic) or grown.patches is not None:
@@ -214,7 +219,7 @@ def _with_global_knots(
 def _with_local_knots(fit: Fit, old: Patched, training: Training, count: int, rule: str) -> Fit:
     """They are rows of the sample that are no knots yet, and have large residuals."""
     most = len(old.local) + min(count, training.sample.total)
-    limits.check_patches(most, *old.local.columns, training.job.runner.client)
+    _check_room(old, most, training.job, predicts=True)
 
     def propose(sites: Sites) -> Level:
         rows = sites.training.sample.rows

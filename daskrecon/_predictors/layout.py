@@ -265,7 +265,8 @@ def _check_header(header: dict[str, Any]) -> None:
         _require(isinstance(header[key], int) and header[key] >= 0, key)
     _require(header["fixed_penalty"] is None or 0 <= header["fixed_penalty"] < math.inf, "penalty")
     _require(header["missing"] in ("raise", "drop", "impute"), "missing")
-    _require(header["stopped_by"] in (None, "gcv", "max_knots", "rows", "noise"), "stopped_by")
+    stops = (None, "gcv", "max_knots", "memory", "rows", "noise")
+    _require(header["stopped_by"] in stops, "stopped_by")
     for note in header["notes"]:
         note_from_json(note)
 

@@ -14,9 +14,9 @@ from daskrecon._maths.exact.marginals import Marginals
 from daskrecon._maths.families import FAMILIES
 from daskrecon._maths.head import Head
 from daskrecon._maths.local.kernel import RadialSum
-from daskrecon._maths.local.partition import Partition
 from daskrecon._predictors.generalised import Stacked, head_inputs
 from daskrecon._predictors.predictor import Predictor
+from tests.cutting import partition_of
 from tests.export.runtime import QUICK, agree, predicted, random_rows, served, session_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -66,7 +66,7 @@ def cut(model, cells, width=1, seed=0, **prior):
     term = model._state.predictor.patches
     size = 24
     local = term.local[np.arange(cells * size // 4)]
-    partition = Partition.build(local.points - term.prior.centre, term.prior.metric, size, 0.1, 0)
+    partition = partition_of(local.points - term.prior.centre, term.prior.metric, size, 0.1)
     assert len(partition) == cells
     alpha = random.normal(size=(cells, size, width))
     levels = {"level": random.normal(size=width), "share": random.random(width)}

@@ -10,7 +10,7 @@ from daskrecon import Budget
 from daskrecon._maths import compiled
 from daskrecon._maths.local import patch
 from daskrecon._maths.local.kernel import RadialSum
-from daskrecon._maths.local.partition import Partition
+from tests.cutting import partition_of
 
 QUICK = Budget(subsets=20, iterations=10)
 
@@ -52,7 +52,7 @@ def test_a_patch_is_the_dense_process_and_its_left_out_residuals_are_exact():
 @pytest.mark.parametrize("inputs", [1, 2, 6])
 def test_each_knot_has_one_cell_and_the_weights_of_any_point_add_up(inputs):
     random = np.random.default_rng(inputs)
-    partition = Partition.build(random.normal(size=(3000, inputs)), np.eye(inputs), 200, 0.2, 0)
+    partition = partition_of(random.normal(size=(3000, inputs)), np.eye(inputs), 200, 0.2)
     own = [row[-count:] for row, count in zip(partition.members, partition.owned, strict=True)]
     assert sorted(np.concatenate(own)) == list(range(3000))
     points = random.normal(size=(500, inputs)) * 10.0 ** random.integers(-1, 4, (500, 1))
@@ -170,7 +170,7 @@ def awkward_points(shape, random):
 def test_a_patch_has_weight_only_near_its_own_knots(shape):
     points = awkward_points(shape, np.random.default_rng(0))
     knots, new = points[:11_000], points[11_000:]
-    partition = Partition.build(knots, np.eye(knots.shape[1]), 480, 0.25, 0)
+    partition = partition_of(knots, np.eye(knots.shape[1]), 480, 0.25)
     at_knots, at_new = partition.route(knots), partition.route(new)
     for cell, pairs in at_knots.tiles(len(knots)):
         assert np.isin(at_knots.rows[pairs], partition.members[cell]).all()

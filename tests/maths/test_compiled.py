@@ -9,7 +9,7 @@ import pytest
 
 from daskrecon._maths import compiled, correlation
 from daskrecon._maths.exact.marginals import Marginals
-from daskrecon._maths.local.partition import Partition
+from tests.cutting import partition_of
 
 FIT = "import daskrecon as d; print(d.fit(*d.datasets.borehole(99), m=9, tune='none').gcv)"
 
@@ -44,7 +44,7 @@ def test_processes_that_start_at_once_share_an_empty_cache_or_do_without(tmp_pat
 
 def test_one_point_is_routed_as_among_many():
     points = np.random.default_rng(0).normal(size=(900, 3))
-    partition = Partition.build(points, np.eye(3), 100, 0.2, 0)
+    partition = partition_of(points, np.eye(3), 100, 0.2)
     for point in 1.5 * points[:30, None]:
         alone = compiled.uncompiled(partition.route, point)
         expected = partition.route(point)

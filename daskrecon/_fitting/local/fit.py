@@ -36,15 +36,16 @@ def fit_local(
     if not family.quadratic:
         basis = local.least_squares(whole.features, None).term("gp", whole.kernel)
         basis = under_patches(basis, whole, family)
-    if (level := propose(Sites.of(local, basis, room))) is None:
+    count = min(_HEAD_VALUES // max(family.width, 4), _HEAD_FEATURES // whole.n_knots)
+    if (level := propose(Sites(local, basis, room, 0 if family.quadratic else count))) is None:
         return None
-    patched, patch_solution = level.solved(training.job.runner, training.seed)
+    solution = level.solved(training.job.runner, training.seed)
+    patched = solution.term
     base = replace(base, room=level.room, rival=level.rival)
     if family.quadratic:
         family = training.family.refitted(patched.statistics)
         return replace(base, term=patched, family=family)
-    count = min(_HEAD_VALUES // max(family.width, 4), _HEAD_FEATURES // whole.n_knots)
-    values = level.left_out_values(patched, patch_solution, local.sample.rows[:count])
+    values = level.left_out_values(solution, local.sample.rows[:count])
     term = _stacked(whole, patched, family, training.sample.rows[:count], values)
     return replace(base, term=term, family=term.family)
 
@@ -80,10 +81,13 @@ def _stacked(
     return Stacked(basis=whole, patches=patched, family=family, head=head, left_out=deviance)
 
 
-def refit(training: Training, fit: Fit, moved: bool, under: Fit | None = None) -> Fit:
+def refit(
+    training: Training, fit: Fit, *, seeded: bool, moved: bool, under: Fit | None = None
+) -> Fit:
     """The same term, with the same kernels, fitted to other rows.
 
-    `moved` is for its local knots, and `under` is another global level to put under them.
+    If `seeded`, its local knots are the seeds of the new ones, which are `moved` or not. `under` is
+    another global level to put under them.
     """
     start = under or fit
     basis, patches = start.term.basis, fit.term.patches
@@ -93,6 +97,6 @@ def refit(training: Training, fit: Fit, moved: bool, under: Fit | None = None) -
         return base
 
     def same_prior(sites: Sites) -> Level:
-        return sites.level(patches.prior, patches.local.points, moved)
+        return sites.level(patches.prior, patches.local.points if seeded else None, moved)
 
     return fit_local(training, base, fit.room, same_prior) or base

@@ -42,6 +42,15 @@ _DESCENTS = (
 _LEFT_OUT = Phase(True, _STEPS, 0.08, True)
 
 
+@dataclass(frozen=True)
+class Learned:
+    #: The prior that did best in its trial, and another that the validation may prefer.
+    prior: Prior
+    rival: Prior | None
+    #: Whether it did better there than the global level alone.
+    gains: bool
+
+
 def is_field(knots: Knots) -> bool:
     return knots.points.shape[1] <= FIELD_INPUTS
 
@@ -60,11 +69,8 @@ def first_metric(shape: Shape, points: Array) -> Array:
 
 def learn(
     runner: Runner, knots: Knots, values: Array, metric: Array, seed: int, keeps_global: bool
-) -> tuple[list[Prior], Trial]:
-    """The priors that may be the best, of which the first did best in its trial; and that trial.
-
-    `values` is the global level at the knots. With `keeps_global` its share stays 1.
-    """
+) -> Learned:
+    """`values` is the global level at the knots. With `keeps_global` its share stays 1."""
     if not knots.counts.all():
         used = np.flatnonzero(knots.counts)
         knots, values = knots[used], values[used]
@@ -88,11 +94,13 @@ def learn(
     # Elsewhere it flatters a share of the global level, so each descent's better prior is judged.
     rival = next(i for i in order if i // 2 != order[0] // 2)
     ranked = [priors[order[0]]] if is_field(knots) else [priors[order[0]], priors[rival]]
-    if values.shape[1] == 1:
-        return ranked, trials[order[0]]
-    multiples = noise_by_target(ranked[0], knots, values, seed) / ranked[0].noise
-    ranked = [replace(prior, noise=multiples * prior.noise) for prior in ranked]
-    return ranked, Trial.of(ranked[0], knots, values, seed)
+    trial = trials[order[0]]
+    if values.shape[1] > 1:
+        multiples = noise_by_target(ranked[0], knots, values, seed) / ranked[0].noise
+        ranked = [replace(prior, noise=multiples * prior.noise) for prior in ranked]
+        trial = Trial.of(ranked[0], knots, values, seed)
+    gains = bool((trial.left_out < trial.before).any())
+    return Learned(ranked[0], ranked[1] if len(ranked) > 1 else None, gains)
 
 
 def _descend(
@@ -126,6 +134,6 @@ def _trial(knots: Knots, values: Array, metric: Array, seed: int, prior: Prior) 
     prior = replace(prior, metric=metric)
     trial = Trial.of(prior, knots, values, seed)
     if is_field(knots) and len(knots) > 200 * _WIDER:
-        few = slice(len(knots) // _WIDER)
+        few = np.random.default_rng([seed, 11]).permutation(len(knots))[: len(knots) // _WIDER]
         trial = replace(trial, gap=Trial.of(prior, knots[few], values[few], seed).gap)
     return vars(trial)

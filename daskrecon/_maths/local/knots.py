@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.deferred import cKDTree
-from daskrecon._maths.repeats import as_bytes
-from daskrecon._types import Array, Partial
+from daskrecon._maths.repeats import hashed
+from daskrecon._types import Array, Partial, concatenated
 
 #: The nugget of a knot that has no rows. It then has no say.
 _SILENT = 1e30
 #: A search may settle for a knot this many times farther than the nearest. In many dimensions an
 #: exact one would cost about as much as trying them all.
 _SLACK = 4.0
+
+
+def nuggets(noise: Array, weights: Array) -> Array:
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.minimum(noise / weights, _SILENT)
 
 
 @dataclass(frozen=True)
@@ -50,11 +56,11 @@ class Knots:
 
     @classmethod
     def joined(cls, parts: Sequence["Knots"]) -> Self:
-        return cls(*map(np.concatenate, zip(*(p.arrays().values() for p in parts), strict=True)))
+        return cls.of(concatenated([part.arrays() for part in parts]))
 
     def distinct(self) -> "Knots":
         """With those at the same point made one, in their order of first appearance."""
-        _, first, which = np.unique(as_bytes(self.points), return_index=True, return_inverse=True)
+        _, first, which = np.unique(hashed(self.points), return_index=True, return_inverse=True)
         if len(first) == len(self):
             return self
         order = np.argsort(first)
@@ -69,8 +75,7 @@ class Knots:
 
     def nuggets(self, noise: Array) -> Array:
         """The variance of each target's noise, (m, t), given that of an average row (t,)."""
-        with np.errstate(divide="ignore", over="ignore"):
-            return np.minimum(noise / self.weights, _SILENT)
+        return nuggets(noise, self.weights)
 
     def arrays(self) -> Partial:
         return {
@@ -114,16 +119,38 @@ class Nearest:
         return self._tree.query(self._mapped(points), count, eps=0.3)[1].reshape(-1, count)
 
 
-class Sums:
-    """For each seed, sums over the rows that it takes. They add up, so they can be tree-reduced."""
+class Seeds:
+    """The points that take rows. A row at one of them goes there, and any other to a near one."""
 
-    def __init__(
-        self, seeds: Array, targets: int, weights: int, table: Array | None = None
-    ) -> None:
+    def __init__(self, points: Array, metric: Array) -> None:
+        self.points = points
+        self._metric = metric
+        hashes = hashed(points)
+        self._order = np.argsort(hashes, kind="stable")
+        self._hashes = hashes[self._order]
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        return Nearest(self.points, self._metric)
+
+    def __call__(self, points: Array) -> Array:
+        """The position of each point's seed."""
+        hashes = hashed(points)
+        places = np.searchsorted(self._hashes, hashes).clip(max=len(self._hashes) - 1)
+        which = self._order[places]
+        if len(others := np.flatnonzero(self._hashes[places] != hashes)):
+            which[others] = self._nearest(points[others])
+        return which
+
+
+class Sums:
+    """For each seed, sums over the rows that it takes."""
+
+    def __init__(self, seeds: Array, targets: int, weights: int) -> None:
         self._seeds = seeds
         self._ends = np.cumsum([seeds.shape[1], targets, targets, weights])
-        #: A row for each seed: Σw (u - seed), Σw r, Σw r², Σw and the count.
-        self.table = np.zeros((len(seeds), self._ends[-1] + 1)) if table is None else table
+        #: A column for each seed: Σw (u - seed), Σw r, Σw r², Σw and the count.
+        self._table = np.zeros((self._ends[-1] + 1, len(seeds)))
 
     def add(self, which: Array, rows: Knots, residuals: Array) -> None:
         w = rows.weights
@@ -134,15 +161,16 @@ class Sums:
             w,
             rows.counts[:, None],
         )
-        width = self.table.shape[1]
-        places = which[:, None] * width + np.arange(width)
-        np.add.at(self.table.reshape(-1), places.ravel(), np.hstack(terms).ravel())
+        columns = (column for term in terms for column in term.T)
+        for total, column in zip(self._table, columns, strict=True):
+            total += np.bincount(which, column, len(total))
 
     def knots(self, moved: bool) -> Knots:
         """With the mean residuals as targets. If `moved`, each lies at the centre of its rows."""
-        shift, first, second, weights, counts = np.hsplit(self.table, self._ends)
+        parts = map(np.ascontiguousarray, np.hsplit(self._table.T, self._ends))
+        shift, first, second, weights, counts = parts
         safe = np.where(weights > 0, weights, 1)
         mean = first / safe
         points = self._seeds + shift / safe.mean(axis=1, keepdims=True) if moved else self._seeds
         scatter = np.maximum(second - first * mean, 0) * (counts > 1)
-        return Knots(points, mean, weights.copy(), counts[:, 0].copy(), scatter)
+        return Knots(points, mean, weights, counts[:, 0], scatter)

@@ -1,0 +1,110 @@
+"""A temporary folder for tables that one stage writes and the next reads."""
+
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import fsspec
+import numpy as np
+
+from daskrecon._errors import ClusterError
+from daskrecon._types import Array
+
+SETTING = "daskrecon.scratch"
+#: What a message tells users to do.
+REMEDY = f"set the Dask setting {SETTING} to a folder or URL that every machine can write"
+_MARK = "mark"
+
+
+@dataclass(frozen=True)
+class Scratch:
+    files: Any  #: an fsspec file system
+    folder: str
+    #: Whether the workers see it. If not, the tables pass through the driver.
+    shared: bool = False
+
+    def write(self, table: Array) -> str:
+        """Returns its name. A task that runs twice writes two files, so none is ever rewritten."""
+        name = uuid.uuid4().hex
+        with self._reported():
+            self.files.pipe_file(f"{self.folder}/{name}", table.tobytes())
+        return name
+
+    def read(self, names: Sequence[str], starts: Array, stops: Array, width: int) -> Array:
+        """The rows from `starts` to `stops` of each table of `width` columns, as one table."""
+        paths = [f"{self.folder}/{name}" for name in names]
+        edges = (8 * width * starts).tolist(), (8 * width * stops).tolist()
+        with self._reported():
+            parts = self.files.cat_ranges(paths, *edges, on_error="raise")
+            for part in parts:  # some file systems return their errors
+                if isinstance(part, Exception):
+                    raise part
+            values = np.frombuffer(b"".join(parts))
+            if len(values) != width * (stops - starts).sum():
+                raise OSError("a file is shorter than it was")
+        return values.reshape(-1, width)
+
+    def remove(self, names: Sequence[str]) -> None:
+        with suppress(OSError):  # the folder goes at the end in any case
+            self.files.rm([f"{self.folder}/{name}" for name in names])
+
+    def admit(self) -> None:
+        """Raise unless this process sees the driver's folder and can write there."""
+        self.files.cat_file(f"{self.folder}/{_MARK}")
+        self.write(np.zeros(0))
+
+    @contextmanager
+    def _reported(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise ClusterError(
+                f"the temporary folder {self.folder} cannot be used ({error}); {REMEDY}"
+            ) from error
+
+
+def place() -> str:
+    """Where temporary folders are made."""
+    named = dask.config.get(SETTING, None) or dask.config.get("temporary-directory", None)
+    return os.path.expanduser(named or tempfile.gettempdir())
+
+
+def free_bytes() -> float:
+    """The room there. An object store has no limit."""
+    if "://" in (folder := place()):
+        return np.inf
+    folder = os.path.abspath(folder)
+    while not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    return shutil.disk_usage(folder).free
+
+
+@contextmanager
+def folder_at(url: str) -> Iterator[Scratch]:
+    """A new folder under a path or a URL, which is removed afterwards."""
+    files, root = fsspec.url_to_fs(url)
+    if "file" in files.protocol:
+        # Dask locks such a folder, and clears away those that killed processes have left.
+        from distributed.diskutils import WorkSpace
+
+        locked = WorkSpace(f"{root}/daskrecon-scratch").new_work_dir(prefix="rows-")
+        folder, release = locked.dir_path, locked.release
+    else:
+        folder = f"{root.rstrip('/')}/daskrecon-scratch-{uuid.uuid4().hex}"
+        files.makedirs(folder, exist_ok=True)
+
+        def release() -> None:
+            files.rm(folder, recursive=True)
+
+    try:
+        files.pipe_file(f"{folder}/{_MARK}", b"")
+        yield Scratch(files, folder)
+    finally:
+        with suppress(OSError):
+            release()
