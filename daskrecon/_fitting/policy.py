@@ -85,8 +85,11 @@ FIELD_INPUTS, FIELD_DIMENSION = 3, 3.25
 FIELD_PATCH, TABLE_PATCH = (480, 0.25), (1000, 0.08)
 #: So few local knots cost too little to be worth thinning, or to reject by a trial alone.
 FEW_LOCAL = 50_000
-#: More are halved for as long as the error in f grows by less than this share.
-HARMLESS_THINNING = 0.05
+#: The search for their number starts at this many, which a few cores solve in under a minute.
+FIRST_LOCAL = 1 << 21
+#: They are halved while the squared error in f grows by less than the first share, and doubled
+#: while it is above that of a knot at every row by more than the second.
+HARMLESS_THINNING, HARMFUL_THINNING = 0.05, 0.1
 #: The prior and the density are learned on a pilot: so many knots, in so many places. A place is
 #: then far wider than the neighbourhoods in it, even after the most halvings that a pilot tries.
 PILOT_KNOTS, PILOT_PLACES, MOST_HALVINGS = 1 << 17, 16, 4

@@ -1,4 +1,4 @@
-"""Learning the local prior: two descents, each one task, and a trial of where they lead."""
+"""Learning the local prior: two descents of two phases, and a trial of where they lead."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,19 +8,23 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.policy import FIELD_INPUTS
+from daskrecon._fitting.policy import EVIDENCE_OF_SIGNAL, FEW_LOCAL, FIELD_INPUTS
 from daskrecon._maths.columns import Shape
+from daskrecon._maths.local.kernel import RadialSum
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.learning import Examples, Learner, Phase
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.trial import Trial, noise_by_target
-from daskrecon._types import Array, Partial, prefixed, under
+from daskrecon._types import Array, Partial
 
 #: The global level has seen the rows of a trial's gap, which flatters its log error by up to this.
 _GAP_OPTIMISM = 0.5
 #: A field's gaps are tried among one knot in so many, which makes them that much larger.
 _WIDER = 16
-_STEPS, _USUAL_KNOTS = 160, 40_000
+_STEPS = 160
+#: With many knots a phase is walked so many times side by side, each with so many neighbourhoods in
+#: a step, and the ends are averaged. That is steadier than one walk, and sooner done.
+_WALKERS, _SHARED_BATCH = 4, 2
 #: The share of the first metric that treats all inputs alike, so that none starts switched off.
 _EVEN = 0.3
 
@@ -30,6 +34,15 @@ class _Descent:
     nu: tuple[float, ...]
     share: float
     likelihood: Phase
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """One task: a descent's first phase, or else its second from `start`."""
+
+    descent: _Descent
+    start: Prior | None
+    number: int
 
 
 #: The first leaves the long ranges to the patches too, since in a gap the global level is no
@@ -47,7 +60,9 @@ class Learned:
     #: The prior that did best in its trial, and another that the validation may prefer.
     prior: Prior
     rival: Prior | None
-    #: Whether it did better there than the global level alone.
+    #: By how much its squared error was lower there than the global level's, (t,).
+    gain: Array
+    #: Whether that is more than chance, for any target.
     gains: bool
 
 
@@ -74,14 +89,11 @@ def learn(
     if not knots.counts.all():
         used = np.flatnonzero(knots.counts)
         knots, values = knots[used], values[used]
-    given = {"knots": knots, "values": values, "metric": metric, "seed": seed}
-    descend = partial(_descend, knots, values, metric, seed, keeps_global)
-    key = StoredKey("LocalDescents", **given, keeps_global=keeps_global)
-    results = runner.map("local-kernel", descend, _DESCENTS, label="patches: kernel", key=key)
-    priors = [Prior.of(under(stage, result)) for result in results for stage in ("0", "1")]
+    given = {"knots": knots, "values": values, "seed": seed}
+    priors = _descended(runner, knots, values, metric, seed, keeps_global)
     # One metric gives all priors the same neighbourhoods, so that their trials are paired.
     tried = partial(_trial, knots, values, priors[1].metric, seed)
-    key = StoredKey("LocalTrials", **given, priors=priors)
+    key = StoredKey("PairedTrials", **given, priors=priors)
     results = runner.map("local-trial", tried, priors, label="patches: trials", key=key)
     trials = [Trial(**result) for result in results]
     errors = np.log([trial.left_out for trial in trials]).mean(axis=1)
@@ -99,35 +111,94 @@ def learn(
         multiples = noise_by_target(ranked[0], knots, values, seed) / ranked[0].noise
         ranked = [replace(prior, noise=multiples * prior.noise) for prior in ranked]
         trial = Trial.of(ranked[0], knots, values, seed)
-    gains = bool((trial.left_out < trial.before).any())
-    return Learned(ranked[0], ranked[1] if len(ranked) > 1 else None, gains)
+    gain = trial.before - trial.left_out
+    gains = bool((gain > EVIDENCE_OF_SIGNAL * trial.std_error).any())
+    return Learned(ranked[0], ranked[1] if len(ranked) > 1 else None, gain, gains)
 
 
-def _descend(
-    knots: Knots, values: Array, metric: Array, seed: int, keeps_global: bool, descent: _Descent
+def _descended(
+    runner: Runner, knots: Knots, values: Array, metric: Array, seed: int, keeps_global: bool
+) -> list[Prior]:
+    """Each descent's prior after each of its two phases."""
+    walkers = _WALKERS if len(knots) >= 2 * FEW_LOCAL else 1
+    walk = partial(_walk, knots, values, metric, seed, keeps_global, walkers)
+    starts: list[Prior | None] = [None] * len(_DESCENTS)
+    phases = []
+    for label in ("patches: kernel, by likelihood", "patches: kernel, by error"):
+        pairs = zip(_DESCENTS, starts, strict=True)
+        walks = [_Walk(descent, start, i) for descent, start in pairs for i in range(walkers)]
+        key = StoredKey(
+            "LocalWalks", knots=knots, values=values, metric=metric, seed=seed,
+            keeps_global=keeps_global, starts=starts,
+        )  # fmt: skip
+        ends = [*map(Prior.of, runner.map("local-kernel", walk, walks, label=label, key=key))]
+        phases.append([_mean(ends[i : i + walkers]) for i in range(0, len(ends), walkers)])
+        starts = [*phases[-1]]
+    return [prior for of_descent in zip(*phases, strict=True) for prior in of_descent]
+
+
+def _walk(
+    knots: Knots,
+    values: Array,
+    metric: Array,
+    seed: int,
+    keeps_global: bool,
+    walkers: int,
+    walk: _Walk,
 ) -> Partial:
-    """The prior after each of the two phases."""
+    descent, start = walk.descent, walk.start
     centre = knots.points.mean(axis=0)
     w = knots.weights.mean(axis=1)
     level = np.average(knots.targets, axis=0, weights=w)
     examples = Examples(knots.points - centre, knots.targets - level, values - level, w)
     share = 1.0 if keeps_global else descent.share
-    if is_field(knots) and not share:
+    if start is not None:
+        metric = start.metric
+    elif is_field(knots) and not share:
         # From the global kernel's metric, the rough term can stall at a range that is far too long.
         deviation = knots.points.std(axis=0) + 1e-300
         metric = np.diag(metric.any(axis=0) / deviation)
-    learner = Learner(examples, metric, descent.nu, share, [seed, 5])
+    stream = [seed, 5, walk.number, start is not None]
+    learner = Learner(examples, metric, descent.nu, share, stream)
+    phase = descent.likelihood
+    if start is not None:
+        assert isinstance(start.kernel, RadialSum)
+        learner.resume(start.kernel, float(start.noise[0]), start.share)
+        phase = _LEFT_OUT
     share_is_free = not keeps_global and bool(share or not is_field(knots))
-    # Where the patches will take long, more steps cost little beside them.
-    longer = float(np.clip((len(knots) / _USUAL_KNOTS) ** 0.3, 1, 2.5))
-    stages: Partial = {}
-    for i, phase in enumerate((descent.likelihood, _LEFT_OUT)):
-        learns_share = phase.learns_share and share_is_free
-        learner.run(replace(phase, learns_share=learns_share, steps=round(phase.steps * longer)))
-        noise = np.full(len(level), learner.noise)
-        prior = Prior(learner.kernel, centre, learner.metric, noise, level, learner.share)
-        stages |= prefixed(str(i), prior.arrays())
-    return stages
+    phase = replace(phase, learns_share=phase.learns_share and share_is_free)
+    learner.run(replace(phase, batch=_SHARED_BATCH) if walkers > 1 else phase)
+    noise = np.full(len(level), learner.noise)
+    return Prior(learner.kernel, centre, learner.metric, noise, level, learner.share).arrays()
+
+
+def _mean(priors: list[Prior]) -> Prior:
+    """Of walks from one start. Sizes are averaged on a log scale."""
+    if len(priors) == 1:
+        return priors[0]
+    kernels = [prior.kernel.arrays() for prior in priors]
+    by_term = np.array([kernel["roots"] for kernel in kernels]).transpose(1, 0, 2, 3)
+    variances = _geometric([kernel["variances"] for kernel in kernels])
+    roots = np.array([_mean_root(roots) for roots in by_term])
+    return replace(
+        priors[0],
+        kernel=RadialSum(roots, kernels[0]["nu"], variances / variances.sum()),
+        metric=_mean_root(np.array([prior.metric for prior in priors])),
+        noise=_geometric([prior.noise for prior in priors]) / variances.sum(),
+        share=np.mean([prior.share for prior in priors], axis=0),
+    )
+
+
+def _geometric(values: list[Array]) -> Array:
+    return np.exp(np.log(np.add(values, 1e-300)).mean(axis=0))
+
+
+def _mean_root(roots: Array) -> Array:
+    """A root whose squared distances are the mean of theirs, once all have the same size."""
+    columns = np.linalg.norm(roots, axis=1).mean(axis=0) + 1e-300
+    sizes = np.linalg.norm(roots / columns, axis=(1, 2)) + 1e-300
+    stacked = np.vstack(roots / sizes[:, None, None]) / np.sqrt(len(roots))
+    return np.linalg.qr(stacked).R * _geometric([*sizes])
 
 
 def _trial(knots: Knots, values: Array, metric: Array, seed: int, prior: Prior) -> Partial:

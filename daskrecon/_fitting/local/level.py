@@ -11,11 +11,11 @@ import numpy as np
 from daskrecon._engine.rows import Rows
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting import policy
+from daskrecon._fitting.local.density import density
 from daskrecon._fitting.local.gather import Gathered, Gatherer, as_knots, row_weight
 from daskrecon._fitting.local.learn import Learned, first_metric, learn
 from daskrecon._fitting.local.routing import Columns, Routed, task_bytes
 from daskrecon._fitting.local.solve import Solution, solve
-from daskrecon._fitting.local.thinning import harmless_halvings
 from daskrecon._fitting.training import Training
 from daskrecon._maths.kernels import shape_of
 from daskrecon._maths.local.knots import Knots
@@ -59,6 +59,13 @@ class Level:
         share = (own.weights / np.maximum(knots.weights, 1e-300)).clip(max=1)
         kept = 1 - share + share * solution.rest[near]
         return own.targets - (own.targets - fitted) / np.maximum(kept, 1e-14)
+
+
+def _worth_judging(learned: Learned, level: Level) -> Level | None:
+    """Few knots cost so little that the validation judges them whatever the trial says."""
+    if len(level.gathered.knots) < policy.FEW_LOCAL:
+        return replace(level, rival=learned.rival)
+    return level if learned.gains else None
 
 
 @dataclass(frozen=True)
@@ -122,32 +129,48 @@ class Sites:
         metric = self._first_metric
         if self.are_knots and len(self.rows) < 2 * policy.FEW_LOCAL:
             learned = self._learn(self.rows, metric, keeps_global)
-            return self._worth_judging(learned, self.level(learned.prior))
-        if self.training.sample.total > self.room:  # rows must share knots: learn which are near
+            return _worth_judging(learned, self.level(learned.prior))
+        if self.training.sample.total > min(self.room, policy.FIRST_LOCAL):
+            # Rows will share knots, so the sample has to tell first which rows are near.
             metric = self._learn(self.rows, metric, keeps_global).prior.metric
         with self._gatherer(metric) as gatherer:
-            count = gatherer.most
-            halvings = policy.MOST_HALVINGS
-            # A pilot shows only a few halvings, and its prior holds only near its own density.
-            while halvings == policy.MOST_HALVINGS:
-                pilot = gatherer.pilot(count, metric)
-                learned = self._learn(pilot, metric, keeps_global)
-                metric = learned.prior.metric
-                if count >= policy.FEW_LOCAL and not learned.gains:
-                    return None
-                most = int(np.clip(math.log2(count / policy.FEW_LOCAL), 0, policy.MOST_HALVINGS))
-                runner = self.training.job.runner
-                halvings = harmless_halvings(runner, self.basis, pilot, learned.prior, most)
-                count >>= halvings
+            if (search := self._searched(gatherer, metric, keeps_global)) is None:
+                return None
+            learned, count, judged = search
             room = self.room if count == gatherer.most else count
-            level = Level(self.basis, gatherer.all(count, metric), learned.prior, room)
-        return self._worth_judging(learned, level)
+            gathered = gatherer.all(judged, learned.prior.metric)
+        return _worth_judging(learned, Level(self.basis, gathered, learned.prior, room))
 
-    def _worth_judging(self, learned: Learned, level: Level) -> Level | None:
-        """Few knots cost so little that the validation judges them whatever the trial says."""
-        if len(level.gathered.knots) < policy.FEW_LOCAL:
-            return replace(level, rival=learned.rival)
-        return level if learned.gains else None
+    def _searched(
+        self, gatherer: Gatherer, metric: Array, keeps_global: bool
+    ) -> tuple[Learned, int, int] | None:
+        """The prior, the number of knots that pays, and the fewest that validate as well as those.
+
+        A prior holds only near the density at which it was learned, so each number has a pilot.
+        """
+        highest = gatherer.most
+        lowest = min(policy.FEW_LOCAL, highest)
+        count = min(policy.FIRST_LOCAL, highest)
+        while True:
+            pilot = gatherer.pilot(count, metric)
+            learned = self._learn(pilot, metric, keeps_global)
+            metric = learned.prior.metric
+            if count < policy.FEW_LOCAL:
+                return learned, count, count
+            if not learned.gains:
+                if count == highest:
+                    return None
+                lowest, count = count, highest  # there may be detail that is finer still
+                continue
+            found = density(self.training.job.runner, self.basis, pilot, learned)
+            wanted = int(np.clip(count * 2.0**found.doublings, lowest, highest))
+            if wanted == count:
+                return learned, count, max(count >> found.unseen_halvings, policy.FEW_LOCAL)
+            if found.doublings > -policy.MOST_HALVINGS:
+                lowest = wanted
+            if found.doublings < 0:
+                highest = wanted
+            count = wanted
 
     @property
     def _tracked_points(self) -> Array:

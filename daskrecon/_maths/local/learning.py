@@ -16,8 +16,8 @@ from daskrecon._maths.local.knots import Nearest
 from daskrecon._maths.local.patch import LEAST_NOISE, Factor
 from daskrecon._types import Array, Partial
 
-#: Knots in a neighbourhood, and neighbourhoods in a step.
-_NEIGHBOURS, _BATCH = 128, 4
+#: Knots in a neighbourhood.
+_NEIGHBOURS = 128
 #: The shares of a phase after which neighbours are sought in the metric as it then is.
 _REFRESHES = (0.0, 0.1, 0.25, 0.5, 1.0)
 #: Beyond this many inputs a batch says too little about each entry of a full metric.
@@ -51,6 +51,8 @@ class Phase:
     learns_share: bool
     #: Neighbourhoods are taken in turn among one knot in so many, to see long ranges too.
     thinning: tuple[int, ...] = (1,)
+    #: Neighbourhoods in a step.
+    batch: int = 4
 
 
 class Learner:
@@ -86,13 +88,18 @@ class Learner:
     def kernel(self) -> RadialSum:
         return RadialSum(self.roots.copy(), self.nu, self.variances.copy())
 
+    def resume(self, kernel: RadialSum, noise: float, share: Array) -> None:
+        """Go on from where an earlier phase ended."""
+        self.roots, self.variances = kernel.roots.copy(), kernel.variances.copy()
+        self.noise, self.share = noise, share
+
     def run(self, phase: Phase) -> None:
         first: Partial = {}
         second: Partial = {}
         self._usual[:] = 0
         marks = np.unique(np.round(np.array(_REFRESHES) * phase.steps).astype(int))
         for start, stop in pairwise(marks.tolist()):
-            batches = self._batches(stop - start, phase.thinning)
+            batches = self._batches(stop - start, phase)
             for step, batch in enumerate(batches, start + 1):
                 by = self._gradient(batch, phase.left_out)
                 moves = {}
@@ -105,7 +112,7 @@ class Learner:
                     pace = phase.rate * (1 - (step - 1) / phase.steps) / (1 - _MOMENTUM**step)
                     moves[name] = -pace * first[name] / size
                 self._move(moves, phase.learns_share)
-            self.metric = self._blended_metric(batches[-8:].reshape(-1, batches.shape[2]))
+            self.metric = self._blended_metric(batches.reshape(-1, batches.shape[2])[-32:])
 
     def _move(self, moves: Partial, learns_share: bool) -> None:
         e = self.roots.shape[1]
@@ -129,12 +136,12 @@ class Learner:
         centres = points[self._random.integers(len(among), size=count)]
         return among[Nearest(points, self.metric).several(centres, size)]
 
-    def _batches(self, steps: int, thinning: Sequence[int]) -> Array:
-        levels = np.resize(thinning, steps * _BATCH)
+    def _batches(self, steps: int, phase: Phase) -> Array:
+        levels = np.resize(phase.thinning, steps * phase.batch)
         members = np.empty((len(levels), min(_NEIGHBOURS, len(self._order))), int)
-        for level in set(thinning):
+        for level in set(levels.tolist()):
             members[levels == level] = self._neighbourhoods(int(np.sum(levels == level)), level)
-        return members.reshape(steps, _BATCH, -1)
+        return members.reshape(steps, phase.batch, -1)
 
     def _blended_metric(self, neighbourhoods: Array) -> Array:
         """One metric in which each term counts as much as it tells neighbours apart."""

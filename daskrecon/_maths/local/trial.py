@@ -26,17 +26,20 @@ class Trial:
     #: If one knot is left out, and if all of them are, as in a gap.
     left_out: Array
     gap: Array
+    #: The standard error of `before - left_out`.
+    std_error: Array
 
     @classmethod
     def of(cls, prior: Prior, knots: Knots, values: Array, seed: int) -> "Trial":
         """`values` is the global level at the knots. A seed gives every prior the same centres."""
         size = min(_NEIGHBOURS, len(knots))
         inner = -(-size * 2 // 5)
-        sums = np.zeros((3, values.shape[1]))
+        each = []
         centres = np.random.default_rng([seed, 7]).integers(len(knots), size=_NEIGHBOURHOODS)
         nearest = Nearest(knots.points, prior.metric)
         total = 1e-290
         for near in nearest.several(knots.points[np.unique(centres)], size)[:, ::-1]:
+            sums = np.zeros((3, values.shape[1]))
             some = knots[near]
             residuals = some.targets - prior.base(values[near])
             w = some.weights.mean(axis=1)[-inner:]
@@ -51,7 +54,10 @@ class Trial:
                 sums[2, own] += w @ np.square(corner @ (corner.T @ alpha))
             total += w.sum()
             sums[0] += w @ np.square(some.targets - values[near])[-inner:]
-        return cls(*(sums + 1e-290) / total)
+            each.append(sums)
+        before, left_out, gap = (np.sum(each, axis=0) + 1e-290) / total
+        gains = [sums[0] - sums[1] for sums in each]
+        return cls(before, left_out, gap, np.std(gains, axis=0) * np.sqrt(len(each)) / total)
 
 
 def noise_by_target(prior: Prior, knots: Knots, values: Array, seed: int) -> Array:
@@ -63,14 +69,16 @@ def noise_by_target(prior: Prior, knots: Knots, values: Array, seed: int) -> Arr
 
 @dataclass(frozen=True)
 class Probe:
-    """The local level at a few points, each from its own nearest knots. Both are (k, t)."""
+    """The local level at a few points, each from its own nearest knots. All are (k, t)."""
 
     mean: Array
     variance: Array
+    #: The variance of a row's noise.
+    noise: Array
 
     @classmethod
     def of(cls, prior: Prior, knots: Knots, values: Array, at: Array) -> "Probe":
-        mean, variance = np.zeros((2, len(at), values.shape[1]))
+        mean, variance, noise = np.zeros((3, len(at), values.shape[1]))
         neighbours = Nearest(knots.points, prior.metric).several(at, min(_WIDE, len(knots)))
         for i, (point, near) in enumerate(zip(at[:, None] - prior.centre, neighbours, strict=True)):
             some = knots[near]
@@ -81,10 +89,11 @@ class Probe:
                 r = residuals[np.ix_(used, targets)]
                 mean[i, targets] = k[:, 0] @ (alpha := factor.solve(r))
                 rest = prior.kernel.variance(point) - factor.explained(k)
-                variance[i, targets] = rest * (alpha * r).sum(axis=0) / max(len(used), 1)
-        return cls(mean, variance)
+                scale = (alpha * r).sum(axis=0) / max(len(used), 1)
+                variance[i, targets] = np.maximum(rest, 0) * scale
+                noise[i, targets] = prior.noise[targets] * scale
+        return cls(mean, variance, noise)
 
-    def loss(self, coarser: "Probe") -> float:
-        """The share by which the error in f grows with the other's knots, for the worst target."""
-        change = np.square(self.mean - coarser.mean).sum(axis=0)
-        return float((change / (np.maximum(self.variance, 0).sum(axis=0) + 1e-300)).max())
+    def loss(self, coarser: "Probe") -> Array:
+        """How much the mean squared error grows with the other's knots, (t,)."""
+        return np.square(self.mean - coarser.mean).mean(axis=0)
