@@ -3,14 +3,15 @@
 import importlib
 import importlib.util
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from daskrecon._forks import process_lock
+
 #: Threads that import related packages at once can be handed modules that are half made. No module
 #: may take this lock while it is itself being imported.
-importing = threading.RLock()
+importing = process_lock()
 
 
 def imported(module: str) -> Any:

@@ -21,6 +21,7 @@ from dask.utils import parse_timedelta
 from daskrecon._engine.remote import Gate, Sealed, blind, different
 from daskrecon._engine.tree import Key, Setup, Tree
 from daskrecon._errors import ClusterError, option
+from daskrecon._forks import is_inherited
 from daskrecon._sources.source import Source
 from daskrecon._types import Partial
 from daskrecon._version import __version__
@@ -42,6 +43,8 @@ def current_client(client: Any = None) -> Any:
             raise ValueError(f"client must be a distributed.Client, not {type(client).__name__}")
         if client.asynchronous:
             raise ValueError("client must be a blocking one, not one made with asynchronous=True")
+        if is_inherited(client):
+            raise ValueError("client was made before this process was forked; connect a new one")
         return client
     distributed = sys.modules.get("distributed")
     if distributed is None:  # then nobody has made a client, and importing it is slow
@@ -53,7 +56,7 @@ def current_client(client: Any = None) -> Any:
         client = distributed.Client.current()
     except ValueError:
         return None
-    return None if client.asynchronous else client
+    return None if client.asynchronous or is_inherited(client) else client
 
 
 def _lost(cause: object) -> ClusterError:

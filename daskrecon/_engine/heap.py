@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon._forks import in_forked_child, process_lock
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 #: What glibc itself raises the two thresholds to when nobody has set one, and where it starts.
 _TRIM, _MMAP, _FIRST_MMAP = 64 << 20, 32 << 20, 128 << 10
 _IDLE_SECONDS = 3.0
 
-_lock = threading.Lock()
+_lock = process_lock()
 _until: float | None = None
 
 
@@ -55,6 +57,12 @@ def keep_freed_memory() -> None:
                 target=_restore, args=found, name="daskrecon-heap", daemon=True
             ).start()
         _until = time.monotonic() + _IDLE_SECONDS
+
+
+@in_forked_child
+def _forget_timer() -> None:
+    global _until
+    _until = None
 
 
 def _restore(library: Any, trim: int) -> None:

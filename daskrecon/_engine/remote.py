@@ -1,7 +1,6 @@
 """What travels to the workers of a cluster with a pass, and what it does there."""
 
 import pickle
-import threading
 import uuid
 from collections import deque
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from daskrecon._engine.heap import keep_freed_memory
 from daskrecon._errors import ClusterError
+from daskrecon._forks import process_lock
 from daskrecon._version import __version__
 
 T = TypeVar("T")
@@ -17,7 +17,7 @@ T = TypeVar("T")
 #: The gates that this process has passed lately.
 _passed: deque[str] = deque(maxlen=64)
 #: Unpickling imports modules, and two threads that import a package from different ends deadlock.
-_opening = threading.RLock()
+_opening = process_lock()
 
 
 class Sealed(Generic[T]):

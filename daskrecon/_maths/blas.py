@@ -7,13 +7,14 @@ routines reached through `scipy.linalg.cython_blas` and ctypes release it.
 import ctypes
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from daskrecon._forks import in_forked_child, process_lock
 from daskrecon._types import Array
 
 _PRECISIONS: dict[Any, Any] = {
@@ -22,33 +23,96 @@ _PRECISIONS: dict[Any, Any] = {
 }
 _WORTH_THREADS = 2500
 
-_lock = threading.Lock()
-_holders = 0
-_limiter: Any = None
+_lock = process_lock()
+
+
+class _Limit:
+    """One thread for some libraries, from the first `acquire` until the last `release`."""
+
+    def __init__(self, libraries: Sequence[Any]) -> None:
+        self.holders = 0
+        self._libraries = libraries
+        self._original: list[int] = []
+
+    def acquire(self) -> None:
+        if not self.holders:
+            self._original = [library.num_threads for library in self._libraries]
+            for library in self._libraries:
+                _set_threads(library, 1)
+        self.holders += 1
+
+    def release(self) -> None:
+        self.holders -= 1
+        if not self.holders:
+            for library, count in zip(self._libraries, self._original, strict=True):
+                _set_threads(library, count)
+
+
+class _Limits:
+    """Some libraries have one number of threads for the process, and some for each caller."""
+
+    def __init__(self, libraries: Sequence[Any]) -> None:
+        shared = [library for library in libraries if _is_shared(library)]
+        self.of_process = _Limit(shared)
+        self._unshared = [library for library in libraries if library not in shared]
+        self._local = threading.local()
+
+    @property
+    def of_thread(self) -> _Limit:
+        if not hasattr(self._local, "limit"):
+            self._local.limit = _Limit(self._unshared)
+        return self._local.limit
+
+
+def _set_threads(library: Any, count: int) -> None:
+    # threadpoolctl 3.8 gives OpenBLAS to the first thread that sets it, and ignores the others.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+def _is_shared(library: Any) -> bool:
+    """Whether one thread's setting reaches the others.
+
+    For MKL and OpenMP that depends on the system and on threadpoolctl's version, so it is tried.
+    """
+    if getattr(library, "threading_layer", None) in ("pthreads", "disabled"):
+        return True
+    original = library.num_threads
+    other = threading.Thread(target=_set_threads, args=(library, 2 if original == 1 else 1))
+    other.start()
+    other.join()
+    shared = library.num_threads != original
+    _set_threads(library, original)
+    return shared
 
 
 @functools.cache
-def _controller() -> Any:
+def _limits() -> _Limits:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return _Limits(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. The limit is the process's, so the last one out lifts it."""
-    global _holders, _limiter
+    """Limit this thread's BLAS to one thread. The last one out lifts a limit of the process."""
     with _lock:
-        if _holders == 0:
-            _limiter = _controller().limit(limits=1)
-        _holders += 1
+        limits = _limits()
+        limits.of_process.acquire()
+        limits.of_thread.acquire()
     try:
         yield
     finally:
         with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limiter.restore_original_limits()
+            limits.of_thread.release()
+            limits.of_process.release()
+
+
+@in_forked_child
+def _release_for_lost_threads() -> None:
+    if _limits.cache_info().currsize:
+        limits = _limits()
+        while limits.of_process.holders > limits.of_thread.holders:
+            limits.of_process.release()
 
 
 def threads_for(m: int) -> AbstractContextManager[None]:

@@ -1,13 +1,16 @@
 """How loops are compiled: once, for one signature, without the GIL, and cached where possible."""
 
 import functools
-import threading
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from numba import types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
+
+from daskrecon._forks import process_lock
 
 #: Sums may be reordered and fused, but NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -15,7 +18,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
-_compiling = threading.Lock()
+_compiling = process_lock()
 
 #: For a function that only loops call. Its arithmetic is done in the order written.
 inlined: Any = numba.njit(**{**_OPTIONS, "fastmath": {"contract"}}, forceinline=True)
@@ -32,11 +35,7 @@ def written(axes: int, dtype: Any = real) -> Any:
 
 
 def loop(*signature: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Compile at the first call.
-
-    With one signature there is one cache entry, so processes that start at once cannot mix up
-    each other's files.
-    """
+    """Compile at the first call."""
 
     def decorate(function: Callable[..., None]) -> Callable[..., None]:
         ready: list[Any] = []
@@ -55,9 +54,18 @@ def loop(*signature: Any) -> Callable[[Callable[..., None]], Callable[..., None]
 
 def _compile(function: Callable[..., None], signature: Any) -> Any:
     try:
+        # Numba numbers the entries under one name without a lock, so processes that start at once
+        # can swap their code. With one signature and a name for each target there is one entry.
+        function.__qualname__ = f"{function.__name__}_{_target()}"
         return numba.njit(signature, cache=True, **_OPTIONS)(function)
     except Exception:  # no folder can be written, or the cache is damaged
         return numba.njit(signature, **_OPTIONS)(function)
+
+
+def _target() -> str:
+    """A digest of Numba's version, and of the system, processor and features it compiles for."""
+    target = (numba.__version__, cpu_target.target_context.codegen().magic_tuple())
+    return hashlib.sha256(repr(target).encode()).hexdigest()[:12]
 
 
 def _bits(source: Any, target: Any) -> Any:

@@ -1,6 +1,5 @@
 """Where a model has seen rows, and what becomes of a row that lies elsewhere."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon._errors import warn
+from daskrecon._forks import process_lock
 from daskrecon._maths.transform import Transform
 from daskrecon._schema.columns import Column
 from daskrecon._types import Array
@@ -138,6 +138,9 @@ class Domain:
         warn(text)
 
 
+_counting = process_lock()
+
+
 class Watched:
     """A function of rows that counts the strays among them, to warn once.
 
@@ -147,7 +150,6 @@ class Watched:
 
     def __init__(self, function: Callable[..., Any], domain: Domain, lazy: bool = False) -> None:
         self._function, self._domain, self._lazy = function, domain, lazy
-        self._lock = threading.Lock()
         self._counts = np.zeros(len(domain.columns), np.int64)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -155,7 +157,7 @@ class Watched:
 
     def __call__(self, X: Array, *more: Array) -> Any:
         if (counts := self._domain.strays(X)).any():
-            with self._lock:
+            with _counting:
                 first = not self._counts.any()
                 self._counts += counts
             if first and self._lazy:

@@ -138,8 +138,9 @@ def _of_source(source: Source, data: Any, mapper: _Mapper) -> Any:
         for piece in pieces:
             mapper.fill(piece.read(), joined)
     else:
-        with one_thread(), ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda piece: mapper.fill(piece.read(), joined), pieces))
+        fill = one_thread()(mapper.fill)
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda piece: fill(piece.read(), joined), pieces))
     return joined.reshape(*shape, mapper.width)
 
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import html
+import os
 import re
 import tempfile
 import threading
@@ -16,6 +17,7 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 from fsspec.asyn import sync
 
 from daskrecon._errors import require
+from daskrecon._forks import process_lock
 from daskrecon._storage.base import Stamp, Wanted, doing, is_lasting, join
 from daskrecon._storage.remote import Remote, stamp_of
 
@@ -32,11 +34,12 @@ class _Download:
 
 
 @functools.lru_cache(maxsize=8)
-def _download(opening: str, key: str) -> _Download:
+def _download(process: int, opening: str, key: str) -> _Download:
+    """A forked child makes its own, since an inherited file shares its position."""
     return _Download()
 
 
-_DOWNLOADS = threading.Lock()
+_DOWNLOADS = process_lock()
 
 
 class Web(Remote):
@@ -73,7 +76,7 @@ class Web(Remote):
 
     def _kept(self, key: str) -> _Download:
         with _DOWNLOADS:
-            return _download(self._opening, key)
+            return _download(os.getpid(), self._opening, key)
 
     def _read(self, item: Wanted, fs: Any, url: str) -> bytes | None:
         kept, start = self._kept(item.key), item.start or 0

@@ -61,3 +61,21 @@ def test_the_marginals_of_one_point_are_those_among_many(nu):
     compiled.uncompiled(marginals.add, points[:1], points, alone := np.zeros((1, 9)))
     compiled.uncompiled(marginals.add, points, points, expected := np.zeros((9, 9)))
     np.testing.assert_allclose(alone, expected[:1], rtol=1e-12)
+
+
+def test_kinds_of_processor_share_no_file_of_the_cache(tmp_path):
+    code = (
+        "import numpy as np; from daskrecon._maths.loops import distances;"
+        "distances(np.ones((2, 3)), np.ones((3, 4)), np.empty((2, 4)))"
+    )
+
+    def files_after(**settings):
+        settings["NUMBA_CACHE_DIR"] = str(tmp_path)
+        subprocess.run([sys.executable, "-c", code], env=os.environ | settings, check=True)
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")}
+
+    first = files_after()
+    both = files_after(NUMBA_CPU_NAME="generic")
+    assert len(both) == 2 * len(first) > 0
+    assert first.items() < both.items()
+    assert files_after() == both

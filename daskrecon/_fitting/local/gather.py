@@ -1,12 +1,12 @@
 """The pass that gives each row to its nearest knot. It is all that patches need of the rows."""
 
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from daskrecon._digest import StoredKey
 from daskrecon._engine.rows import RowPass, Rows, Screen
 from daskrecon._fitting.job import Job
+from daskrecon._forks import process_lock
 from daskrecon._maths.local.knots import Knots, Nearest, Sums
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.terms import Mean, Term
@@ -15,7 +15,7 @@ from daskrecon._types import Array, Partial
 
 #: A task's sums have a row for each knot, so it takes at least this many rows for each.
 _ROWS_PER_KNOT = 8
-_building = threading.Lock()
+_building = process_lock()
 
 
 def as_knots(rows: Rows, basis: GlobalBasis) -> Knots:

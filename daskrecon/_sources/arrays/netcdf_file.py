@@ -82,9 +82,14 @@ class _Copy:
 
     def __init__(self, remote: _Classic) -> None:
         descriptor, self.path = tempfile.mkstemp(".nc", "daskrecon-")
-        weakref.finalize(self, os.remove, self.path)
+        weakref.finalize(self, _remove, self.path, os.getpid())
         with open(descriptor, "wb") as copy, remote.file.open() as source:
             shutil.copyfileobj(source, copy)
+
+
+def _remove(path: str, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child inherits the finalizer
+        os.remove(path)
 
 
 _recent_copy = functools.lru_cache(maxsize=8)(_Copy)
