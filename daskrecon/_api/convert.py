@@ -62,4 +62,6 @@ def convert(
     from daskrecon._outputs import converting
 
     request = Request(read=read or ReadOptions(), storage_options=storage_options)
-    return converting.convert(table, out, request, overwrite, Progress(progress))
+    display = Progress(progress)
+    with display.step("reading the table"):
+        return converting.convert(table, out, request, overwrite, display)

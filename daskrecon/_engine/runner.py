@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -62,11 +62,14 @@ class Runner:
         self._cluster = None if self.client is None else Cluster(self.client)
         #: Stored passes that are of no more use once their stage is stored.
         self._steps: list[str] = []
+        self._exits = ExitStack()
 
     def __enter__(self) -> Self:
+        self._exits.enter_context(self.progress.step("computing on the driver"))
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._exits.close()
         if self._cluster is not None:
             self._cluster.close()
 
@@ -163,7 +166,8 @@ class Runner:
             tree.take(key, value)
 
         if self._cluster is not None:
-            self._cluster.check(source)
+            with self.progress.step("waiting for the cluster"):
+                self._cluster.check(source)
         total = sum(tree.leaves.values())
         stage = self.progress.stage(label, total, unit) if label else nullcontext(_unseen)
         with stage as advance:

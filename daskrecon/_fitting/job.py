@@ -1,7 +1,7 @@
 """One data set, opened and ready for passes."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,7 +49,9 @@ class Job:
 
 @contextmanager
 def open_job(data: Any, request: Request, runner: Runner, missing: str) -> Iterator[Job]:
-    with runner, open_source(data, replace(request, missing=missing)) as source:
+    with runner, ExitStack() as stack:
+        with runner.progress.step("opening the data"):
+            source = stack.enter_context(open_source(data, replace(request, missing=missing)))
         if not source.n_rows:
             raise DataError(f"{source.label} has no rows")
         yield Job(
