@@ -148,6 +148,8 @@ def wait_for(text, caplog):
     [
         ("_fitting.job.open_source", "opening the data"),
         ("_fitting.fit.fit_call", "computing on the driver"),
+        ("_fitting.inputs.Inputs.transform", "learning the inputs"),
+        ("_fitting.candidates.FirstBasis.fit", "fitting the basis"),
     ],
 )
 def test_a_slow_step_of_a_fit_is_named(eager, caplog, monkeypatch, function, label):

@@ -46,7 +46,8 @@ class Fitter:
     def __call__(self, candidate: "Candidate") -> Fit | None:
         """None if the candidate shows itself to be of no use before it is fitted."""
         if candidate not in self._fits:
-            self._fits[candidate] = candidate.fit(self)
+            with self.training.job.runner.progress.step(f"fitting {candidate.label}"):
+                self._fits[candidate] = candidate.fit(self)
         return self._fits[candidate]
 
     def fit(self, candidate: "Candidate") -> Fit:
@@ -56,7 +57,8 @@ class Fitter:
 
     def refit(self, fit: Fit, under: Fit | None = None) -> Fit:
         options = self.plan.options
-        return refit(self.training, fit, options.knots is None or options.tune == "all", under)
+        with self.training.job.runner.progress.step("fitting all rows"):
+            return refit(self.training, fit, options.knots is None or options.tune == "all", under)
 
     def tuner(self, guide: "Candidate | None", **changes: str) -> Tuner:
         """For the working response near `guide`, or else for the family's surrogate."""
@@ -93,6 +95,8 @@ class Candidate(ABC):
     baseline: ClassVar[bool] = False
     #: Whether its tuning may move knots.
     moves_knots: ClassVar[bool] = False
+    #: What progress calls it.
+    label: ClassVar[str] = "the basis"
 
     @abstractmethod
     def fit(self, fitter: Fitter) -> Fit | None: ...
@@ -142,6 +146,8 @@ class Linear(Candidate):
 @dataclass(frozen=True)
 class Additive(Candidate):
     """The curves, and unless the options forbid them the pairs, that the rows give evidence of."""
+
+    label = "curves"
 
     def fit(self, fitter: Fitter) -> Fit:
         guide = None if fitter.training.family.quadratic else fitter.fit(Linear())
@@ -224,6 +230,7 @@ class Patches(Candidate):
     room: int
 
     name = "patches"
+    label = "patches"
 
     @property
     def basis(self) -> Candidate:
@@ -253,6 +260,7 @@ class RivalPatches(Candidate):
     first: Patches
 
     name = "patches"
+    label = "patches"
 
     @property
     def basis(self) -> Candidate:
@@ -272,6 +280,8 @@ class Exact(Candidate):
 
     #: The candidate at whose working response it is fitted.
     base: Candidate = Constant()
+
+    label = "the exact process"
 
     def fit(self, fitter: Fitter) -> Fit | None:
         training = fitter.training

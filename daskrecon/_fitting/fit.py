@@ -60,7 +60,8 @@ def fit_state(
         surrogate = response_of(family)
         # Warps are learned on the first rows, and the rows that validate have the least keys.
         unjudged = sample.part(np.argsort(-split.keys, kind="stable")).responding(surrogate)
-        transform, input_notes = plan.inputs.transform(job.seeing(response=surrogate), unjudged)
+        with job.runner.progress.step("learning the inputs"):
+            transform, input_notes = plan.inputs.transform(job.seeing(response=surrogate), unjudged)
         everything = _fitter(job, sample, transform, family, plan)
 
         groups = _groups(everything)
