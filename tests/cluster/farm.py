@@ -28,7 +28,9 @@ OPTIONS = {
 
 # Forked from a process that has done the imports, a worker starts in a fraction of a second.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["distributed", "daskrecon", "pytest", "zarr"])
+_CONTEXT.set_forkserver_preload(
+    ["distributed", "daskrecon._api.fit", "daskrecon._maths.loops", "pytest", "zarr"]
+)
 
 
 def many_tasks(patch=setattr):
