@@ -77,7 +77,9 @@ def move_knots(
             here = len(few) * len(point.knots) ** 2 < _BRIEF
             problems[:-1] = [stack.enter_context(sample.problem(few, problem.trend, here))] * 2
         work = [count * p.n_rows for count, p in zip(counts, problems, strict=True)]
-        tick = stack.enter_context(sample.progress(work[0] * len(starts) + sum(work)))
+        # Each start has the first round, and the leader's rival may have the first two.
+        most_work = work[0] * len(starts) + sum(work[:2]) + sum(work[1:])
+        tick = stack.enter_context(sample.progress(most_work))
         first, *later = map(_Round, problems, counts, [excess for _, excess in rounds])
         runs = _first_round([_Descent(sample, scored, tick) for scored in starts], first)
         for step in later:
