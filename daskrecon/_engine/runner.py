@@ -52,13 +52,14 @@ class Runner:
         #: Stored passes that are of no more use once their stage is stored.
         self._steps: list[str] = []
         self._scratches: dict[bool, Scratch] = {}
-        self._folders = ExitStack()
+        self._exits = ExitStack()
 
     def __enter__(self) -> Self:
+        self._exits.enter_context(self.progress.step("computing on the driver"))
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with self._folders:
+        with self._exits:
             self._scratches.clear()
             if self._cluster is not None:
                 self._cluster.close()
@@ -111,7 +112,7 @@ class Runner:
         in_memory = nbytes <= HELD_BYTES
         if in_memory not in self._scratches:
             url = "memory://" if in_memory else scratch.place()
-            made = self._folders.enter_context(scratch.folder_at(url))
+            made = self._exits.enter_context(scratch.folder_at(url))
             shared = self._cluster is None or (not in_memory and self._cluster.all_can(made.admit))
             if not shared and not in_memory:
                 warn(
@@ -182,7 +183,8 @@ class Runner:
             tree.take(key, op.received(value))
 
         if self._cluster is not None:
-            self._cluster.check(source)
+            with self.progress.step("waiting for the cluster"):
+                self._cluster.check(source)
         total = sum(tree.leaves.values())
         with self._stage(label, total, unit) as advance:
             if checkpoint is not None:
