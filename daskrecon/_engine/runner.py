@@ -1,5 +1,6 @@
 """Running passes, on Dask's threads or on a cluster, with progress and checkpoints."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -33,6 +34,8 @@ _FROM_CLUSTER = 64, 16 << 20
 _TO_CHECKPOINT = 128, 1 << 30
 #: A pass inside a stage is checkpointed on its own if it takes this long on one core.
 _LONG_SECONDS = 10.0
+#: A pass that one core does in this time takes no less through a scheduler.
+_BRIEF_SECONDS = 0.06
 #: Temporary tables of up to so many bytes stay in the driver's memory.
 HELD_BYTES = 32 << 20
 
@@ -141,10 +144,13 @@ class Runner:
         return result
 
     @contextmanager
-    def hold(self, block: Block, parts: int) -> Iterator[Source]:
-        """Spread rows of the driver's over the workers, to pass over them many times."""
+    def hold(self, block: Block, parts: int, work: float = math.inf) -> Iterator[Source]:
+        """Spread rows of the driver's over the workers, to pass over them many times.
+
+        `work` is the floating-point operations of a pass. Brief ones stay on the driver's threads.
+        """
         blocks = split(block, parts)
-        if self._cluster is None:
+        if self._cluster is None or work < _BRIEF_SECONDS * FLOPS:
             yield Shards(blocks)
         else:
             with self._cluster.hold("sample", blocks) as futures:
@@ -238,7 +244,7 @@ class Runner:
         arrived: Callable[[Key, Partial], None],
         advance: Callable[[int], None] | None,
     ) -> None:
-        if self._cluster is None:
+        if self._cluster is None or (isinstance(source, Shards) and not source.futures):
             _on_threads(tree, source, arrived, advance or _unseen)
         else:
             self._cluster.run(tree, source, arrived, advance)

@@ -76,14 +76,8 @@ class Fitter:
         training = self.training.responding(response)
         return Tuner(training.job, training.sample, options, response(self.identity))
 
-    def on_sample(self) -> Training:
-        """For a fit that is only to be judged, and has few parameters, the sample is enough."""
-        training = self.training
-        assert training.job.screen is not None
-        return replace(training, streams=training.streams and training.job.screen.fold is None)
-
     def simple(self, features: GPFeatures) -> Fit:
-        training = replace(self.on_sample(), penalty=None)
+        training = replace(self.training, penalty=None)
         return training.fit_basis(features, "gp", kernel_of(features.shape))
 
     def basis(self, tuned: Tuned, start: Fit | None) -> Fit:
@@ -152,7 +146,7 @@ class Additive(Candidate):
 
     def fit(self, fitter: Fitter) -> Fit:
         guide = None if fitter.training.family.quadratic else fitter.fit(Linear())
-        return fit_additive(fitter.on_sample(), fitter.plan, guide)
+        return fit_additive(fitter.training, fitter.plan, guide)
 
 
 @dataclass(frozen=True)
@@ -199,6 +193,24 @@ class LargerBasis(Candidate):
         assert smaller.tuned is not None
         tuner = fitter.tuner(self.guide)
         return fitter.basis(tuner.chosen_knots(smaller.tuned, self.size), smaller)
+
+
+@dataclass(frozen=True)
+class OnAllRows(Candidate):
+    """A basis that won on the sample, fitted to all the training rows, as patches are."""
+
+    winner: Candidate
+
+    def fit(self, fitter: Fitter) -> Fit:
+        training = replace(fitter.training, streams=True)
+        start = fitter.fit(self.winner)
+        tuned = start.tuned
+        assert tuned is not None
+        if training.family.quadratic and training.penalty is None:
+            tuned = fitter.tuner(None).flattened(tuned)
+        fit = training.fit_basis(tuned.features(), "gp", tuned.kernel(fitter.plan.options), start)
+        assert training.job.screen is not None
+        return replace(fit, tuned=tuned, lacks=training.job.screen.fold)
 
 
 @dataclass(frozen=True)

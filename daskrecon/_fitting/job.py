@@ -1,17 +1,22 @@
 """One data set, opened and ready for passes."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from daskrecon._engine.base import Result
-from daskrecon._engine.rows import RowPass, Screen, Tally
+from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
 from daskrecon._engine.runner import Runner
 from daskrecon._errors import DataError, MissingValueError, option
 from daskrecon._schema.request import Request
 from daskrecon._sources.open import open_source
 from daskrecon._sources.source import Source
+
+SHARD_ROWS = 2048
+#: The operations for one correlation.
+_KERNEL_WORK = 200
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,15 @@ class Job:
         """The same rows through a screen with another `transform`, `response` or `holdout`."""
         assert self.screen is not None
         return replace(self, screen=replace(self.screen, **changes))
+
+    @contextmanager
+    def holding(self, rows: Rows, m: int) -> Iterator["Job"]:
+        """Some usable rows in shards, for passes with a basis of about m knots."""
+        # The shards depend on the rows alone, so that sums do not depend on the workers.
+        shards = 2 * max(round(math.sqrt(len(rows) / SHARD_ROWS) / 2), 1)
+        work = len(rows) * m * (2.0 * m + _KERNEL_WORK)
+        with self.runner.hold(rows.block(), min(shards, len(rows)), work) as source:
+            yield Job(self.runner, source, None)
 
     def run(self, op: RowPass[Result], label: str | None = None) -> Result:
         try:

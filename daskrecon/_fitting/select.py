@@ -1,6 +1,6 @@
 """One loop over the candidates, from the simplest up. Each stays only if it is better."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from daskrecon._fitting.candidates import (
     Interpolator,
     LargerBasis,
     Linear,
+    OnAllRows,
     Patches,
     RivalPatches,
     Untuned,
@@ -57,6 +58,17 @@ class Selection:
                 self.rejected = [one for one in self.rejected if not one.moves_knots]
         else:
             self.rejected.append(candidate)
+
+    def supersede(self, old: Candidate, new: Candidate) -> None:
+        """Put the fit of more rows in the place of `old`. Other terms stay only if they still pay."""
+        weights = self.best.weights
+        if old not in weights:
+            self.offer(new)
+            return
+        alone = self.validation.judge({new: 1.0})
+        mixed = self.validation.judge({new if one == old else one: weights[one] for one in weights})
+        self.best = mixed if mixed.beats(alone) else alone
+        self.kept.append(new)
 
     def _evidence(self, candidate: Candidate) -> float:
         """The standard errors by which it must lower the loss."""
@@ -135,16 +147,26 @@ def select(selection: Selection) -> Weights:
 
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
-    if not exact and _leaves_only_noise(selection, growth.leader):
+    whole = selection.everything.training.sample.whole
+    if whole and not exact and _leaves_only_noise(selection, growth.leader):
         doubled = growth.leader in selection.kept and growth.double(1)
         # A doubling that pays shows signal which the test has missed.
         if not (doubled and growth.paid):
             return
     while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
         pass
+    # More rows have nearer neighbours, so on a sample the test only puts the patches off.
+    if not whole and _leaves_only_noise(selection, growth.leader):
+        while growth.double(1):
+            pass
     if (local := _local_level(selection, growth.leader, exact)) is None:
         while growth.double(policy.PATIENCE):
             pass
+    if not whole and growth.leader.moves_knots:
+        base = OnAllRows(growth.leader)
+        selection.supersede(growth.leader, base)
+        local = replace(local, base=base) if isinstance(local, Patches) else local
+    if local is None:
         return
     selection.offer(local)
     if isinstance(local, Patches):
@@ -155,12 +177,9 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
 
 
 def _leaves_only_noise(selection: Selection, base: Candidate) -> bool:
-    """The test holds for patches that fit the working residuals. It needs a sample of all rows,
-    since more rows would have nearer neighbours.
-    """
-    training = selection.everything.training
-    testable = training.family.local_working and training.sample.whole
-    if not testable or not selection.everything.plan.averages:
+    """The test holds for patches that fit the working residuals."""
+    everything = selection.everything
+    if not everything.training.family.local_working or not everything.plan.averages:
         return False
     fold = selection.validation.folds[0]
     return shared_residuals(fold, selection.best.weights, base) < policy.EVIDENCE_OF_SIGNAL

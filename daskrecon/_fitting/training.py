@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from daskrecon._engine.rows import Rows, Tally
+from daskrecon._engine.rows import Holdout, Rows, Tally
 from daskrecon._fitting import scoring
 from daskrecon._fitting.gram import Estimate, estimate, estimate_in_memory
 from daskrecon._fitting.job import Job
@@ -16,8 +16,12 @@ from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.univariate import BASES
+from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.terms import Term
 from daskrecon._types import Array
+
+#: From this rows × m² on, the sample's Gram matrix is summed in several tasks.
+_WORTH_SHARDS = 5e8
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Fit:
     thinned: bool = False
     #: Another prior for its patches that is worth judging.
     rival: Prior | None = None
+    #: The fold, if its basis has the sums of all other rows.
+    lacks: Holdout | None = None
 
     def eta(self, rows: Rows) -> Array:
         """Of its global level, without the offset."""
@@ -76,7 +82,11 @@ class Training:
     def least_squares(self, features: Features, penalty: float | None) -> Estimate:
         if self.streams:
             return estimate(self.job, features, self.sample.rows, penalty)
-        return estimate_in_memory(features, self.sample.rows, penalty)
+        rows = self.sample.rows
+        if len(rows) * features.size**2 < _WORTH_SHARDS:
+            return estimate_in_memory(features, rows, penalty)
+        with self.job.holding(rows, features.size) as job:
+            return estimate(job, features, rows, penalty, label=None)
 
     def fit_basis(
         self,
@@ -87,6 +97,8 @@ class Training:
     ) -> Fit:
         """Newton's method begins at `start`. A quadratic loss needs one step from anywhere."""
         if self.family.quadratic:
+            if isinstance(start, Fit) and start.lacks and start.term.basis.features is features:
+                return self._with_fold(start.term.basis, start.lacks)
             return self._in_one_step(features, interpolator, kernel)
         family = self.family if start is None else start.family
         eta = None if start is None else start.eta(self.sample.rows)
@@ -96,6 +108,15 @@ class Training:
             fit, _ = scoring.on_sample(family, features, self.sample.rows, self.penalty, eta)
         term = scoring.term_of(fit, self.sample.rows, features, interpolator, kernel)
         return Fit(term, fit.family, fit.converged)
+
+    def _with_fold(self, basis: GlobalBasis, fold: Holdout) -> Fit:
+        """Only the fold's rows are summed, and added to the sums of the others."""
+        training = self.responding(response_of(self.family))
+        job = training.job.seeing(fold=replace(fold, wanted=True))
+        rows = training.sample.rows
+        fit = estimate(job, basis.features, rows, self.penalty, earlier=basis.moments)
+        term = fit.term(basis.interpolator, basis.kernel)
+        return Fit(term, self.family.refitted(term.statistics))
 
     def _in_one_step(self, features: Features, interpolator: str, kernel: Kernel | None) -> Fit:
         training = self.responding(response_of(self.family))

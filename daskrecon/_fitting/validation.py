@@ -114,8 +114,7 @@ class Validation:
             training,
             job=training.job.seeing(fold=scheme),
             sample=training.sample.part(order),
-            # More knots can pay on all rows and not on the sample, and one pass shows that.
-            streams=plan.grows and training.family.quadratic and not self.few_rows,
+            streams=False,
         )
         fitter = replace(everything, training=own)
         if number or self.few_rows:

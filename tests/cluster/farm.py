@@ -37,6 +37,7 @@ def many_tasks(patch=setattr):
     """Give small data the graph of large data: many leaves, and merges on the workers."""
     patch(runner, "rows_per_task", lambda n_rows, cost: math.ceil(n_rows / TASKS))
     patch(runner, "_FROM_CLUSTER", (8, 1 << 24))
+    patch(runner, "_BRIEF_SECONDS", 0)
     patch(write, "rows_per_task", runner.rows_per_task)
     patch(write, "_CHUNK_ROWS", (1, 1 << 19))
 

@@ -27,7 +27,7 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
     options = sample.options
     rows = sample.training(m)
     some = rows[: max(_ROWS_PER_KNOT * m, _FEWEST_ROWS)]
-    with sample.held(some) as job:
+    with sample.job.holding(some, m) as job:
         # A kernel that suited few knots can be so flat that more would be redundant.
         for stretch, enough in ((1, 0.6), (2, 0.95), (4, 0)):
             start = replace(last, point=replace(last.point, shape=last.point.shape.scaled(stretch)))
@@ -44,7 +44,7 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
         return grown
     if options.tune != "all" or not may_move(sample, m):
         return fit_kernel(sample, rows, grown)
-    with sample.problem(rows, last.trend) as problem:
+    with sample.problem(rows, m, last.trend) as problem:
         starts = _with_rougher(sample, problem, grown)
         margin = _BEHIND * (evaluations >= FEW_EVALUATIONS)
         starts = [scored for scored in starts if scored.loss <= starts[0].loss + margin]

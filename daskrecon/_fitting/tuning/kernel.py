@@ -32,7 +32,7 @@ def fit_kernel(sample: TuningSample, rows: Rows, start: Tuned) -> Tuned:
     total = sample.evaluations(point, len(rows), _KERNEL_EVALUATIONS, 1 if squares else 3)
     learns = {"nu": learns_nu(options), "penalty": not (squares or options.penalty)}
     with (
-        sample.problem(rows, start.trend) as problem,
+        sample.problem(rows, start.m, start.trend) as problem,
         sample.progress(total * problem.n_rows) as tick,
     ):
         # Least squares holds its ridge fixed, so the ridge is chosen again part of the way.

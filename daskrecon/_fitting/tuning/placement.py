@@ -75,7 +75,8 @@ def move_knots(
         problems = [problem] * len(rounds)
         if len(rounds) > 1:
             here = len(few) * len(point.knots) ** 2 < _BRIEF
-            problems[:-1] = [stack.enter_context(sample.problem(few, problem.trend, here))] * 2
+            early_problem = sample.problem(few, len(point.knots), problem.trend, here)
+            problems[:-1] = [stack.enter_context(early_problem)] * 2
         work = [count * p.n_rows for count, p in zip(counts, problems, strict=True)]
         # Each start has the first round, and the leader's rival may have the first two.
         most_work = work[0] * len(starts) + sum(work[:2]) + sum(work[1:])

@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon._digest import StoredKey
 from daskrecon._engine.rows import Rows, less_offset
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.job import Job
+from daskrecon._fitting.job import SHARD_ROWS, Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, sample_size
 from daskrecon._fitting.tuning.descent import Problem
@@ -25,7 +25,6 @@ _WORK_PER_KNOT = 2e9
 _OVERHEAD = 3e8
 _WORK_PER_SIZE = 6e11
 FEWEST_EVALUATIONS = 8
-_SHARD_ROWS = 2048
 _MOST_HELD_OUT = 5000
 
 
@@ -95,8 +94,10 @@ class TuningSample:
         return self.rows[: min(len(self.rows) - len(self.held_out), wanted)]
 
     @contextmanager
-    def problem(self, rows: Rows, trend: TrendOption, here: bool = False) -> Iterator[Problem]:
-        """These rows spread over the workers, or all the data if the budget says so.
+    def problem(
+        self, rows: Rows, m: int, trend: TrendOption, here: bool = False
+    ) -> Iterator[Problem]:
+        """These rows, spread out for m knots, or all the data if the budget says so.
 
         With `here` the work is shorter than a trip to a scheduler, and stays in this thread.
         """
@@ -105,19 +106,11 @@ class TuningSample:
             assert self.job.screen is not None
             response = partial(_scaled, self.scaling, self.job.screen.response or less_offset)
             yield Problem(self.job.seeing(response=response), trend, self.n_rows, t)
-        elif here or len(rows) < 2 * _SHARD_ROWS:
+        elif here or len(rows) < 2 * SHARD_ROWS:
             yield Problem.local(rows, trend)
         else:
-            with self.held(rows) as job:
+            with self.job.holding(rows, m) as job:
                 yield Problem(job, trend, len(rows), t)
-
-    @contextmanager
-    def held(self, rows: Rows) -> Iterator[Job]:
-        # The shards depend on the rows alone, so that sums do not depend on the workers.
-        shards = 2 * max(round(np.sqrt(len(rows) / _SHARD_ROWS) / 2), 1)
-        runner = self.runner
-        with runner.hold(rows.block(), min(shards, len(rows))) as source:
-            yield Job(runner, source, None)
 
     def evaluations(self, point: Point, rows: int, most: int, effort: float = 1) -> int:
         """How many evaluations the budget allows, if each costs `effort` times the cheapest."""

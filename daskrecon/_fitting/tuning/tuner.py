@@ -11,6 +11,7 @@ from daskrecon._errors import option
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.tuning.flattening import flattened
 from daskrecon._fitting.tuning.growth import chosen_knots
 from daskrecon._fitting.tuning.kernel import fit_kernel, may_move
 from daskrecon._fitting.tuning.placement import move_knots, score_held_out
@@ -61,6 +62,13 @@ class Tuner:
             f"growth to m={m}", given, lambda: chosen_knots(self._scaled, last, m)
         )
 
+    def flattened(self, tuned: Tuned) -> Tuned:
+        """With the overall scale that suits all the rows that the sample was drawn from."""
+        total = self.sample.total
+        return self._remembered(
+            "flattening", [tuned.point, total], lambda: flattened(self._scaled, tuned, total)
+        )
+
     @cached_property
     def _scaled(self) -> TuningSample:
         return TuningSample.of(self.job, self.sample, self.options)
@@ -79,7 +87,7 @@ def _first(sample: TuningSample, knots: Array) -> Tuned:
         return best
     if options.tune == "all" and may_move(sample, len(knots)):
         rows = sample.training(len(knots))
-        with sample.problem(rows, best.trend) as problem:
+        with sample.problem(rows, len(knots), best.trend) as problem:
             starts = [score_held_out(sample, problem, tuned) for tuned in _finalists(trials)]
             moved, still = move_knots(sample, problem, rows, starts, _JOINT_EVALUATIONS)
         if moved.safely_beats(still):
