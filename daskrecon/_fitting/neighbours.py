@@ -1,5 +1,7 @@
 """A test for signal that a model has missed. Noise is independent, and signal is not."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from daskrecon._engine.rows import Rows
@@ -13,8 +15,15 @@ from daskrecon._types import Array
 _ROWS, _NEIGHBOURS = 2000, 16
 
 
-def shared_residuals(fold: Fold, weights: Weights, base: Candidate) -> float:
-    """By how many standard errors held-out rows share their nearest fitted rows' residuals.
+class Signal(NamedTuple):
+    #: In standard errors.
+    evidence: float
+    #: The share of the squared error that the neighbours' residuals would take away.
+    share: float
+
+
+def shared_residuals(fold: Fold, weights: Weights, base: Candidate) -> Signal:
+    """How far held-out rows share their nearest fitted rows' residuals.
 
     Rows are near in the metric that patches over `base` would start from.
     """
@@ -39,4 +48,5 @@ def shared_residuals(fold: Fold, weights: Weights, base: Candidate) -> float:
     theirs = np.tanh(residuals(sample.rows[near]))[places.reshape(len(held_out), count)]
     theirs = np.einsum("k,nkt->nt", 1 / np.arange(1, count + 1), theirs)
     products = (residuals(held_out) * (theirs - theirs.mean(axis=0))).sum(axis=1)
-    return float(products.mean() / (products.std() + 1e-300) * np.sqrt(len(products)))
+    correlation = float(products.mean() / (products.std() + 1e-300))
+    return Signal(correlation * len(products) ** 0.5, max(correlation, 0) ** 2)

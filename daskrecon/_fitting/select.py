@@ -1,6 +1,7 @@
 """One loop over the candidates, from the simplest up. Each stays only if it is better."""
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from daskrecon._fitting.candidates import (
     RivalPatches,
     Untuned,
 )
-from daskrecon._fitting.neighbours import shared_residuals
+from daskrecon._fitting.neighbours import Signal, shared_residuals
 from daskrecon._fitting.validation import Judged, Validation, Weights, lead
 from daskrecon._maths.repeats import distinct
 
@@ -60,7 +61,7 @@ class Selection:
             self.rejected.append(candidate)
 
     def supersede(self, old: Candidate, new: Candidate) -> None:
-        """Put the fit of more rows in the place of `old`. Other terms stay only if they still pay."""
+        """Put a fit of more rows in the place of `old`. Other terms stay if they still pay."""
         weights = self.best.weights
         if old not in weights:
             self.offer(new)
@@ -147,58 +148,66 @@ def select(selection: Selection) -> Weights:
 
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
-    whole = selection.everything.training.sample.whole
-    if whole and not exact and _leaves_only_noise(selection, growth.leader):
+    training = selection.everything.training
+    whole = training.sample.whole
+    if whole and not exact and _signal(selection, growth).evidence < policy.EVIDENCE_OF_SIGNAL:
         doubled = growth.leader in selection.kept and growth.double(1)
         # A doubling that pays shows signal which the test has missed.
         if not (doubled and growth.paid):
             return
     while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
         pass
-    # More rows have nearer neighbours, so on a sample the test only puts the patches off.
-    if not whole and _leaves_only_noise(selection, growth.leader):
-        while growth.double(1):
+    # Patches read all rows. They wait while a doubling gains more than neighbours could.
+    while not whole and growth.gain > _signal(selection, growth).share and growth.double(1):
+        pass
+    if _offer_local_level(selection, growth, exact):
+        # It has looked for any structure behind a plateau, so patience is not needed.
+        while growth.keeps_up() and growth.double(1):
             pass
-    if (local := _local_level(selection, growth.leader, exact)) is None:
+    else:
         while growth.double(policy.PATIENCE):
             pass
-    if not whole and growth.leader.moves_knots:
-        base = OnAllRows(growth.leader)
-        selection.supersede(growth.leader, base)
-        local = replace(local, base=base) if isinstance(local, Patches) else local
-    if local is None:
-        return
-    selection.offer(local)
-    if isinstance(local, Patches):
-        selection.offer(RivalPatches(local))
-    # The local level has looked for any structure behind a plateau, so patience is not needed.
-    while growth.keeps_up() and growth.double(1):
-        pass
+    if training.family.quadratic and growth.leader in selection.best.weights:
+        _on_all_rows(selection, growth.leader)
 
 
-def _leaves_only_noise(selection: Selection, base: Candidate) -> bool:
-    """The test holds for patches that fit the working residuals."""
+def _signal(selection: Selection, growth: "_Growth") -> Signal:
+    """The test holds only for patches that fit the working residuals."""
     everything = selection.everything
     if not everything.training.family.local_working or not everything.plan.averages:
-        return False
-    fold = selection.validation.folds[0]
-    return shared_residuals(fold, selection.best.weights, base) < policy.EVIDENCE_OF_SIGNAL
+        return Signal(math.inf, math.inf)
+    return shared_residuals(selection.validation.folds[0], selection.best.weights, growth.leader)
 
 
-def _local_level(selection: Selection, base: Candidate, exact: bool) -> Candidate | None:
+def _on_all_rows(selection: Selection, basis: Candidate) -> Candidate:
+    """Sizes are ranked on the sample. Only the winner is fitted to all the training rows."""
+    if selection.everything.training.sample.whole or not basis.moves_knots:
+        return basis
+    selection.supersede(basis, OnAllRows(basis))
+    return OnAllRows(basis)
+
+
+def _offer_local_level(selection: Selection, growth: "_Growth", exact: bool) -> bool:
+    """Says whether there can be one."""
     everything = selection.everything
     plan, training = everything.plan, everything.training
     if exact:
-        return Exact() if training.family.quadratic else Exact(base)
+        selection.offer(Exact() if training.family.quadratic else Exact(growth.leader))
+        return True
     if plan.options.interpolator != "gp" or not plan.options.descends:
-        return None
+        return False
     rows = training.sample.rows
     targets = max(rows.y.shape[1], training.family.width)
-    taken = selection.validation.knots(base)
+    taken = selection.validation.knots(growth.leader)
     room, selection.shortage = plan.local_room(training.job, rows.X.shape[1], targets, taken)
-    if selection.shortage and not room:
-        warn(f"patches were not tried: {selection.shortage}")
-    return Patches(base, room) if room else None
+    if not room:
+        if selection.shortage:
+            warn(f"patches were not tried: {selection.shortage}")
+        return False
+    patches = Patches(_on_all_rows(selection, growth.leader), room)
+    selection.offer(patches)
+    selection.offer(RivalPatches(patches))
+    return True
 
 
 def _has_constant_target(everything: Fitter) -> bool:
@@ -226,7 +235,8 @@ class _Growth:
         family = selection.everything.training.family
         self._limit = plan.most
         self._failures = 0
-        self._gain = float("inf")
+        #: By how much the last doubling lowered the validation loss.
+        self.gain = math.inf
         #: Whether tuning does better at the working response than at the family's surrogate.
         self._on_working = False
         if plan.options.interpolator != "gp":
@@ -261,7 +271,7 @@ class _Growth:
 
     def keeps_up(self) -> bool:
         """Whether another doubling like the last would catch up with the best model."""
-        return self._gain >= self.best.loss - self._selection.best.loss
+        return self.gain >= self.best.loss - self._selection.best.loss
 
     def double(self, patience: int) -> bool:
         """Try the next size, and say whether there was one to try."""
@@ -275,7 +285,7 @@ class _Growth:
         else:
             self._last = Interpolator(size)
         larger = self._offer(self._last)
-        self._gain = self.best.loss - larger.loss
+        self.gain = self.best.loss - larger.loss
         self._failures = 0 if larger.beats(self.best) else self._failures + 1
         self.best = min(self.best, larger, key=lambda judged: judged.loss)
         knots = self._selection.validation.knots(self._last)

@@ -143,6 +143,7 @@ class Trap(WorkerPlugin):
     """Records each task as it starts, and acts on the nth of a stage, over all the workers.
 
     "kill" ends that task's worker. "stall" holds up that task and the stage's later ones.
+    `stage` may be several names with spaces between, each of which is counted apart.
     """
 
     name = "trap"
@@ -160,9 +161,9 @@ class Trap(WorkerPlugin):
             return
         with open(self.folder / "log", "a") as log:
             log.write(f"{key_split(key)} {os.getpid()}\n")
-        if key_split(key) != self.stage:
+        if key_split(key) not in (self.stage or "").split():
             return
-        with open(self.folder / "tickets", "ab", buffering=0) as tickets:
+        with open(self.folder / f"tickets-{key_split(key)}", "ab", buffering=0) as tickets:
             tickets.write(b".")
             ticket = tickets.tell()
         if self.action == "kill" and ticket == self.nth:

@@ -43,7 +43,8 @@ def density(runner: Runner, basis: GlobalBasis, knots: Knots, learned: Learned) 
     losses = np.array([fine.loss(probe) for probe in coarser])
 
     def halvings_within(limit: Array) -> int:
-        return int(np.argmin([*(losses <= policy.HARMLESS_THINNING * limit).all(axis=1), False]))
+        harmless = np.all(losses <= policy.HARMLESS_THINNING * limit, axis=1)
+        return int(np.cumprod(harmless).sum())
 
     error = fine.variance.mean(axis=0) + 1e-300
     unseen = halvings_within(np.minimum(error + fine.noise.mean(axis=0), learned.gain))

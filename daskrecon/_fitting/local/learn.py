@@ -21,6 +21,7 @@ from daskrecon._types import Array, Partial
 _GAP_OPTIMISM = 0.5
 #: A field's gaps are tried among one knot in so many, which makes them that much larger.
 _WIDER = 16
+#: The steps of a phase.
 _STEPS = 160
 #: With many knots a phase is walked so many times side by side, each with so many neighbourhoods in
 #: a step, and the ends are averaged. That is steadier than one walk, and sooner done.
@@ -38,9 +39,10 @@ class _Descent:
 
 @dataclass(frozen=True)
 class _Walk:
-    """One task: a descent's first phase, or else its second from `start`."""
+    """One task: a phase of a descent, from where the last one ended if there is a `start`."""
 
     descent: _Descent
+    phase: Phase
     start: Prior | None
     number: int
 
@@ -48,11 +50,11 @@ class _Walk:
 #: The first leaves the long ranges to the patches too, since in a gap the global level is no
 #: better than its neighbours in space. The second is for what a smooth function leaves over.
 _DESCENTS = (
-    _Descent((0.5, 2.5), 0.0, Phase(False, _STEPS, 0.15, False, (1, 6, 1, 36, 1, 216))),
-    _Descent((0.5, math.inf), 1.0, Phase(False, _STEPS, 0.15, True)),
+    _Descent((0.5, 2.5), 0.0, Phase(False, 0.15, False, (1, 6, 1, 36, 1, 216))),
+    _Descent((0.5, math.inf), 1.0, Phase(False, 0.15, True)),
 )
 #: The kernel is never quite the data's, so the error itself is a better guide for the last steps.
-_LEFT_OUT = Phase(True, _STEPS, 0.08, True)
+_LEFT_OUT = Phase(True, 0.08, True)
 
 
 @dataclass(frozen=True)
@@ -121,12 +123,16 @@ def _descended(
 ) -> list[Prior]:
     """Each descent's prior after each of its two phases."""
     walkers = _WALKERS if len(knots) >= 2 * FEW_LOCAL else 1
-    walk = partial(_walk, knots, values, metric, seed, keeps_global, walkers)
+    walk = partial(_walk, knots, values, metric, seed, keeps_global)
     starts: list[Prior | None] = [None] * len(_DESCENTS)
     phases = []
     for label in ("patches: kernel, by likelihood", "patches: kernel, by error"):
-        pairs = zip(_DESCENTS, starts, strict=True)
-        walks = [_Walk(descent, start, i) for descent, start in pairs for i in range(walkers)]
+        walks = []
+        for descent, start in zip(_DESCENTS, starts, strict=True):
+            phase = replace(descent.likelihood if start is None else _LEFT_OUT, steps=_STEPS)
+            if walkers > 1:
+                phase = replace(phase, batch=_SHARED_BATCH)
+            walks += [_Walk(descent, phase, start, number) for number in range(walkers)]
         key = StoredKey(
             "LocalWalks", knots=knots, values=values, metric=metric, seed=seed,
             keeps_global=keeps_global, starts=starts,
@@ -143,7 +149,6 @@ def _walk(
     metric: Array,
     seed: int,
     keeps_global: bool,
-    walkers: int,
     walk: _Walk,
 ) -> Partial:
     descent, start = walk.descent, walk.start
@@ -160,14 +165,11 @@ def _walk(
         metric = np.diag(metric.any(axis=0) / deviation)
     stream = [seed, 5, walk.number, start is not None]
     learner = Learner(examples, metric, descent.nu, share, stream)
-    phase = descent.likelihood
     if start is not None:
         assert isinstance(start.kernel, RadialSum)
         learner.resume(start.kernel, float(start.noise[0]), start.share)
-        phase = _LEFT_OUT
     share_is_free = not keeps_global and bool(share or not is_field(knots))
-    phase = replace(phase, learns_share=phase.learns_share and share_is_free)
-    learner.run(replace(phase, batch=_SHARED_BATCH) if walkers > 1 else phase)
+    learner.run(replace(walk.phase, learns_share=walk.phase.learns_share and share_is_free))
     noise = np.full(len(level), learner.noise)
     return Prior(learner.kernel, centre, learner.metric, noise, level, learner.share).arrays()
 

@@ -50,7 +50,7 @@ class Columns:
     def knots(self, table: Array) -> Knots:
         """Each row as a knot."""
         points, targets, weights = np.hsplit(table, [self.inputs, self.inputs + self.targets])
-        return Knots.of_rows(points, targets, None if self.unit is None else weights.copy())
+        return Knots.of_rows(points, targets, None if self.unit is None else weights)
 
 
 @dataclass(frozen=True)

@@ -83,11 +83,11 @@ class Cutter:
         self._layout = layout
         self._metric = metric
         self._mapped = points @ metric.T
-        inputs = points.shape[1]
+        inputs: int = points.shape[1]
         # Scaled by this, each doubling of the distance keeps about as many knots as the last.
         self._discount = scrambled(names, layout.seed) ** (2 / (inputs + 0.5))
         # The rows of a grid tie in the principal direction, and a slight tilt parts them.
-        self._tilt: Array = np.random.default_rng([layout.seed, 6]).normal(0, 1e-3, inputs)
+        self._tilt = np.random.default_rng([layout.seed, 6]).normal(0, 1e-3, (inputs,))
 
     def parts(self, node: Node, most: int) -> Iterator[Node]:
         """The highest nodes under this one that have at most `most` cells, from left to right."""

@@ -49,7 +49,7 @@ class Knots:
     @classmethod
     def of_rows(cls, points: Array, targets: Array, weights: Array | None) -> Self:
         n = len(points)
-        weights = np.ones((n, 1)) if weights is None else weights.reshape(n, -1)
+        weights = np.ones((n, 1)) if weights is None else np.column_stack([weights])
         points = np.ascontiguousarray(points)
         targets = np.ascontiguousarray(targets)
         return cls(points, targets, weights, np.ones(n), np.zeros(targets.shape))

@@ -46,11 +46,11 @@ class Examples:
 class Phase:
     #: Whether it lowers the squared error of left-out knots, and not the likelihood.
     left_out: bool
-    steps: int
     rate: float
     learns_share: bool
     #: Neighbourhoods are taken in turn among one knot in so many, to see long ranges too.
     thinning: tuple[int, ...] = (1,)
+    steps: int = 0
     #: Neighbourhoods in a step.
     batch: int = 4
 
