@@ -18,8 +18,8 @@ _ROWS, _NEIGHBOURS = 2000, 16
 class Signal(NamedTuple):
     #: In standard errors.
     evidence: float
-    #: The share of the squared error that the neighbours' residuals would take away.
-    share: float
+    #: By how much a regression on the neighbours' residuals would lower the log squared error.
+    gain: float
 
 
 def shared_residuals(fold: Fold, weights: Weights, base: Candidate) -> Signal:
@@ -48,5 +48,6 @@ def shared_residuals(fold: Fold, weights: Weights, base: Candidate) -> Signal:
     theirs = np.tanh(residuals(sample.rows[near]))[places.reshape(len(held_out), count)]
     theirs = np.einsum("k,nkt->nt", 1 / np.arange(1, count + 1), theirs)
     products = (residuals(held_out) * (theirs - theirs.mean(axis=0))).sum(axis=1)
-    correlation = float(products.mean() / (products.std() + 1e-300))
-    return Signal(correlation * len(products) ** 0.5, max(correlation, 0) ** 2)
+    evidence = products.mean() / (products.std() + 1e-300) * np.sqrt(len(products))
+    correlation = np.clip(products.mean() / (theirs.std(axis=0).sum() + 1e-300), 0, 0.999)
+    return Signal(float(evidence), float(-np.log1p(-(correlation**2))))

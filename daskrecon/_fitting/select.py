@@ -155,10 +155,7 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
         # A doubling that pays shows signal which the test has missed.
         if not (doubled and growth.paid):
             return
-    while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
-        pass
-    # Patches read all rows. They wait while a doubling gains more than neighbours could.
-    while not whole and growth.gain > _signal(selection, growth).share and growth.double(1):
+    while _goes_before_patches(selection, growth) and growth.double(policy.PATIENCE):
         pass
     if _offer_local_level(selection, growth, exact):
         # It has looked for any structure behind a plateau, so patience is not needed.
@@ -169,6 +166,15 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
             pass
     if training.family.quadratic and growth.leader in selection.best.weights:
         _on_all_rows(selection, growth.leader)
+
+
+def _goes_before_patches(selection: Selection, growth: "_Growth") -> bool:
+    """Whether a doubling does. On large data patches read all rows, and a doubling reads none."""
+    if not selection.everything.training.sample.whole:
+        gain = _signal(selection, growth).gain
+        if math.isfinite(gain):
+            return growth.paid and growth.gain > gain
+    return growth.size < policy.BEFORE_PATCHES
 
 
 def _signal(selection: Selection, growth: "_Growth") -> Signal:
@@ -235,8 +241,6 @@ class _Growth:
         family = selection.everything.training.family
         self._limit = plan.most
         self._failures = 0
-        #: By how much the last doubling lowered the validation loss.
-        self.gain = math.inf
         #: Whether tuning does better at the working response than at the family's surrogate.
         self._on_working = False
         if plan.options.interpolator != "gp":
@@ -252,6 +256,10 @@ class _Growth:
             self.best = working if self._on_working else surrogate
         if not family.quadratic:
             self._limit = min(plan.most, policy.most_features(family.width))
+        #: By how much the last size lowered the validation loss, the first against a linear fit.
+        self.gain = math.inf
+        if plan.averages:
+            self.gain = selection.validation.judge({Linear(): 1.0}).loss - self.best.loss
         self._last = self.leader
         self.size = selection.validation.knots(self._last)
 
@@ -270,7 +278,13 @@ class _Growth:
         return self._selection.validation.judge({candidate: 1.0})
 
     def keeps_up(self) -> bool:
-        """Whether another doubling like the last would catch up with the best model."""
+        """Whether another doubling like the last would catch up with the best model.
+
+        Unless patches have won, the first size alone is too little to tell.
+        """
+        patched = any(isinstance(one, Patches) for one in self._selection.kept)
+        if self.size < policy.BEFORE_PATCHES and not patched:
+            return True
         return self.gain >= self.best.loss - self._selection.best.loss
 
     def double(self, patience: int) -> bool:

@@ -92,7 +92,10 @@ def learn(
         used = np.flatnonzero(knots.counts)
         knots, values = knots[used], values[used]
     given = {"knots": knots, "values": values, "seed": seed}
-    priors = _descended(runner, knots, values, metric, seed, keeps_global)
+    walked = partial(_walked, runner, knots, values, metric, seed, keeps_global)
+    likeliest = walked([(descent, None) for descent in _DESCENTS])
+    closest = walked(list(zip(_DESCENTS, likeliest, strict=True)))
+    priors = [prior for pair in zip(likeliest, closest, strict=True) for prior in pair]
     # One metric gives all priors the same neighbourhoods, so that their trials are paired.
     tried = partial(_trial, knots, values, priors[1].metric, seed)
     key = StoredKey("PairedTrials", **given, priors=priors)
@@ -118,29 +121,37 @@ def learn(
     return Learned(ranked[0], ranked[1] if len(ranked) > 1 else None, gain, gains)
 
 
-def _descended(
-    runner: Runner, knots: Knots, values: Array, metric: Array, seed: int, keeps_global: bool
+def learn_metric(runner: Runner, knots: Knots, values: Array, metric: Array, seed: int) -> Array:
+    """Only which knots are near each other. One phase of one descent is enough for that."""
+    (prior,) = _walked(runner, knots, values, metric, seed, False, [(_DESCENTS[0], None)])
+    return prior.metric
+
+
+def _walked(
+    runner: Runner,
+    knots: Knots,
+    values: Array,
+    metric: Array,
+    seed: int,
+    keeps_global: bool,
+    starts: list[tuple[_Descent, Prior | None]],
 ) -> list[Prior]:
-    """Each descent's prior after each of its two phases."""
+    """Each descent's prior after its first phase, or after its second if that has a start."""
     walkers = _WALKERS if len(knots) >= 2 * FEW_LOCAL else 1
+    walks = []
+    for descent, start in starts:
+        phase = replace(descent.likelihood if start is None else _LEFT_OUT, steps=_STEPS)
+        if walkers > 1:
+            phase = replace(phase, batch=_SHARED_BATCH)
+        walks += [_Walk(descent, phase, start, number) for number in range(walkers)]
+    key = StoredKey(
+        "LocalWalks", knots=knots, values=values, metric=metric, seed=seed,
+        keeps_global=keeps_global, starts=[start for _, start in starts],
+    )  # fmt: skip
     walk = partial(_walk, knots, values, metric, seed, keeps_global)
-    starts: list[Prior | None] = [None] * len(_DESCENTS)
-    phases = []
-    for label in ("patches: kernel, by likelihood", "patches: kernel, by error"):
-        walks = []
-        for descent, start in zip(_DESCENTS, starts, strict=True):
-            phase = replace(descent.likelihood if start is None else _LEFT_OUT, steps=_STEPS)
-            if walkers > 1:
-                phase = replace(phase, batch=_SHARED_BATCH)
-            walks += [_Walk(descent, phase, start, number) for number in range(walkers)]
-        key = StoredKey(
-            "LocalWalks", knots=knots, values=values, metric=metric, seed=seed,
-            keeps_global=keeps_global, starts=starts,
-        )  # fmt: skip
-        ends = [*map(Prior.of, runner.map("local-kernel", walk, walks, label=label, key=key))]
-        phases.append([_mean(ends[i : i + walkers]) for i in range(0, len(ends), walkers)])
-        starts = [*phases[-1]]
-    return [prior for of_descent in zip(*phases, strict=True) for prior in of_descent]
+    results = runner.map("local-kernel", walk, walks, label="patches: kernel", key=key)
+    ends = [Prior.of(result) for result in results]
+    return [_mean(ends[i : i + walkers]) for i in range(0, len(ends), walkers)]
 
 
 def _walk(

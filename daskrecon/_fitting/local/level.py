@@ -13,7 +13,7 @@ from daskrecon._engine.runner import Runner
 from daskrecon._fitting import policy
 from daskrecon._fitting.local.density import density
 from daskrecon._fitting.local.gather import Gathered, Gatherer, as_knots, row_weight
-from daskrecon._fitting.local.learn import Learned, first_metric, learn
+from daskrecon._fitting.local.learn import Learned, first_metric, learn, learn_metric
 from daskrecon._fitting.local.routing import Columns, Routed, task_bytes
 from daskrecon._fitting.local.solve import Solution, solve
 from daskrecon._fitting.training import Training
@@ -132,7 +132,9 @@ class Sites:
             return _worth_judging(learned, self.level(learned.prior))
         if self.training.sample.total > min(self.room, policy.FIRST_LOCAL):
             # Rows will share knots, so the sample has to tell first which rows are near.
-            metric = self._learn(self.rows, metric, keeps_global).prior.metric
+            values = self.basis.mean.values(self.rows.points)
+            runner = self.training.job.runner
+            metric = learn_metric(runner, self.rows, values, metric, self.training.seed)
         with self._gatherer(metric) as gatherer:
             if (search := self._searched(gatherer, metric, keeps_global)) is None:
                 return None

@@ -27,8 +27,8 @@ from daskrecon._types import Array, Partial, concatenated, prefixed, under
 #: The dimension that the knots span is estimated at so many of them, to about a quarter.
 _PROBES = 200
 _TASK_SECONDS = 0.4
-#: Few patches are still cut into so many tasks, so that a few cores end at about the same time.
-_FEWEST_TASKS = 8
+#: Few patches are still cut into so many tasks, so that the cores end at about the same time.
+_FEWEST_TASKS = 32
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,8 @@ class Cutter:
         inputs: int = points.shape[1]
         # Scaled by this, each doubling of the distance keeps about as many knots as the last.
         self._discount = scrambled(names, layout.seed) ** (2 / (inputs + 0.5))
+        # The power of their number by which the border of some cells grows.
+        self._border = 0.5 if inputs <= 2 else 0.7
         # The rows of a grid tie in the principal direction, and a slight tilt parts them.
         self._tilt = np.random.default_rng([layout.seed, 6]).normal(0, 1e-3, (inputs,))
 
@@ -134,7 +136,7 @@ class Cutter:
             inside[chosen] = True
             excess = node.excess + np.square(clip(side, 0))
             # The outsiders that the cells below may want grow as their common border does.
-            count = round(1.5 * layout.size * layout.below(number) ** 0.7)
+            count = round(1.5 * layout.size * layout.below(number) ** self._border)
             outsiders, beyond = self._nearest(np.flatnonzero(~inside), knots, excess, count)
             kept = np.concatenate([np.flatnonzero(inside), outsiders])
             complete = min(node.complete, beyond)
