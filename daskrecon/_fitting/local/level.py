@@ -130,11 +130,11 @@ class Sites:
         if self.are_knots and len(self.rows) < 2 * policy.FEW_LOCAL:
             learned = self._learn(self.rows, metric, keeps_global)
             return _worth_judging(learned, self.level(learned.prior))
-        if self.training.sample.total > min(self.room, policy.FIRST_LOCAL):
-            # Rows will share knots, so the sample has to tell first which rows are near.
-            values = self.basis.mean.values(self.rows.points)
-            runner = self.training.job.runner
-            metric = learn_metric(runner, self.rows, values, metric, self.training.seed)
+        # The sample covers all of space, so it tells which rows are near enough to share a region.
+        values = self.basis.mean.values(self.rows.points)
+        metric = learn_metric(
+            self.training.job.runner, self.rows, values, metric, self.training.seed
+        )
         with self._gatherer(metric) as gatherer:
             if (search := self._searched(gatherer, metric, keeps_global)) is None:
                 return None
