@@ -22,8 +22,8 @@ from daskrecon._types import Partial
 from daskrecon._version import __version__
 
 FORMAT = 1
-#: The rules by which data is fingerprinted. A manifest without this entry has the first.
-_FINGERPRINTS = 2
+#: The latest `Source.revision`. A manifest without this entry is of the first.
+_FINGERPRINTS = 3
 _MANIFEST = "checkpoint.json"
 _CHECK = "_digest"
 _UNSET = digest(None)
@@ -43,9 +43,15 @@ def schema_key(schema: Schema) -> StoredKey:
 
 
 class Checkpoint:
-    """Open or start the checkpoint of a fit. `options` maps each option's name to a digest."""
+    """Open or start the checkpoint of a fit.
 
-    def __init__(self, path: str | os.PathLike[str], data: str, options: dict[str, str]) -> None:
+    `data` and `revision` are the source's fingerprint and revision. `options` maps each option's
+    name to a digest.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], data: str, options: dict[str, str], revision: int = 1
+    ) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise ValueError(option("checkpoint") + f" must be the path of a folder, not {path!r}")
         if "://" in os.fspath(path):
@@ -56,7 +62,7 @@ class Checkpoint:
         self._job = digest([data, options])[:16]
         self._known = set(options)
         if (self.folder / _MANIFEST).exists():
-            self._job = self._verified(data, options)
+            self._job = self._verified(data, options, revision)
             return
         if self.folder.is_file() or any(self.folder.glob("[!.]*")):
             raise DataError(f"{path} exists and is not a checkpoint; name a new or empty folder")
@@ -66,7 +72,7 @@ class Checkpoint:
         with atomic_write(self.folder / _MANIFEST) as file:
             file.write(json.dumps(manifest, indent=1).encode() + b"\n")
 
-    def _verified(self, data: str, options: dict[str, str]) -> str:
+    def _verified(self, data: str, options: dict[str, str], revision: int) -> str:
         """The prefix of the stored results, if they are for this call.
 
         An option that did not exist when they were stored counts as having been None.
@@ -75,7 +81,7 @@ class Checkpoint:
             stored: dict[str, Any] = json.loads((self.folder / _MANIFEST).read_bytes())
             if stored["format"] > FORMAT:
                 problem = f"has format {stored['format']}, which needs a newer daskrecon"
-            elif stored["data"] != data and stored.get("fingerprints") == _FINGERPRINTS:
+            elif stored["data"] != data and stored.get("fingerprints", 1) >= revision:
                 problem = "was made from other data"
             elif not stored["options"].keys() <= options.keys():
                 problem = "was made by another kind of call"

@@ -18,7 +18,8 @@ def resume(job: Job, folder: str | os.PathLike[str] | None, call: dict[str, obje
     """Give the job's runner the checkpoint of this call, if there is a folder for one."""
     if folder is not None:
         digests = {name: digest(value) for name, value in call.items()}
-        job.runner.checkpoint = Checkpoint(folder, job.source.fingerprint(), digests)
+        source = job.source
+        job.runner.checkpoint = Checkpoint(folder, source.fingerprint(), digests, source.revision)
 
 
 def fit_call(job: Job, options: Options, read: ReadOptions) -> dict[str, object]:

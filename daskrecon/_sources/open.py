@@ -55,7 +55,7 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
         stamps = [file.stamp() for file in files]
         with open_netcdf(data, request) as dataset, open_source(dataset, request) as opened:
             assert isinstance(opened, ArraySource)
-            opened.stamps = stamps
+            opened.stamps, opened.revision = stamps, 2
             opened.paths, opened.label = [file.address for file in files], files[0].label
             yield opened
         return

@@ -53,6 +53,8 @@ class Source(ABC):
     label: str
     #: The paths and URLs that are read, as far as they are known.
     paths: Sequence[str] = ()
+    #: Raised for a kind of data when the same data comes to have another fingerprint.
+    revision: int = 1
 
     @abstractmethod
     def pieces(self, rows: int) -> list[Piece]:

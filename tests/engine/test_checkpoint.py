@@ -8,8 +8,12 @@ from functools import partial
 from pathlib import Path
 
 import dask
+import deltalake
 import numpy as np
+import pandas as pd
+import pyarrow.dataset as ds
 import pytest
+import xarray as xr
 import zarr
 
 import daskrecon
@@ -221,13 +225,64 @@ def test_no_private_name_of_the_fit_enters_a_key(tmp_path, monkeypatch):
     assert [name for name in by_name if name.startswith(layers)] == []
 
 
-def test_an_earlier_versions_checkpoint_that_does_not_match_is_kept_and_not_used(tmp_path, ran):
+def test_an_earlier_versions_checkpoint_of_other_arrays_is_refused(tmp_path):
     folder = shutil.copytree(FIXTURE, tmp_path / "old")
+    with pytest.raises(DataError, match="made from other data"):
+        daskrecon.fit(X, 2 * y, **STORED, checkpoint=folder)
+
+
+def in_form(form, path):
+    frame = pd.DataFrame({"a": X[:200, 0], "b": X[:200, 1], "y": y[:200]})
+    dataset = xr.Dataset({name: ("row", values) for name, values in frame.items()})
+    if form in ("netcdf", "opened netcdf"):
+        dataset.to_netcdf(path := path.with_suffix(".nc"))
+        return path if form == "netcdf" else xr.open_dataset(path)
+    if form in ("zarr", "valid range"):
+        dataset["y"].attrs = {"valid_min": 0.0} if form == "valid range" else {}
+        dataset.to_zarr(path, consolidated=False)
+        return path
+    if form == "delta":
+        deltalake.write_deltalake(path, frame)
+        return path
+    frame.to_parquet(path)
+    return {
+        "parquet": path,
+        "frame": frame,
+        "dict": dict(frame),
+        "dataset": ds.dataset(path),
+        "zoned times": dict(frame) | {"a": pd.date_range("2024", periods=200, tz="Europe/Paris")},
+        "nullable": dict(frame.astype({"a": "Float64"})),
+    }[form]
+
+
+@pytest.mark.parametrize("stored", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("form", "revision"),
+    [
+        *((form, 1) for form in ("zarr", "parquet", "frame", "dict")),
+        *((form, 2) for form in ("netcdf", "opened netcdf", "valid range", "delta", "dataset")),
+        *((form, 2) for form in ("zoned times", "nullable")),
+    ],
+)
+def test_a_mismatch_is_excused_only_where_the_fingerprint_was_revised_since(
+    tmp_path, ran, form, revision, stored
+):
+    fit = partial(daskrecon.fit, in_form(form, tmp_path / "data"), m=4, tune="none")
+    expected = fit(checkpoint=(folder := tmp_path / "checkpoint"))
+    manifest = json.loads((folder / "checkpoint.json").read_text())
+    del manifest["fingerprints"]
+    manifest |= {"data": "another"} | ({"fingerprints": stored} if stored > 1 else {})
+    (folder / "checkpoint.json").write_text(json.dumps(manifest))
+    for path in folder.glob("*.npz"):
+        path.rename(folder / f"earlier-{path.name}")
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    expected = daskrecon.fit(X, 2 * y, **STORED)
-    for _ in range(2):
-        ran.clear()
-        with pytest.warns(daskrecon.DataWarning, match="from an earlier daskrecon"):
-            assert_same(daskrecon.fit(X, 2 * y, **STORED, checkpoint=folder), expected)
-    assert "scan" not in ran
+    if stored >= revision:
+        with pytest.raises(DataError, match="made from other data"):
+            fit(checkpoint=folder)
+    else:
+        for _ in range(2):
+            ran.clear()
+            with pytest.warns(daskrecon.DataWarning, match="from an earlier daskrecon"):
+                assert_same(fit(checkpoint=folder), expected)
+        assert "scan" not in ran
     assert all(path.read_bytes() == content for path, content in before.items())

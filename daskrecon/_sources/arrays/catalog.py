@@ -44,6 +44,8 @@ class Variable:
     series: Any = None
     #: The zone of its times, as `Column.zone`.
     zone: str | None = ""
+    #: Whether xarray reads it, or has read it, from a file without Dask or from netCDF.
+    from_file: bool = False
 
     def column(self, name: str) -> Column:
         calendar = units = ""

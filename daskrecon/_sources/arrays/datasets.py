@@ -69,7 +69,9 @@ def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
     elif plain.reader.dtype.kind in "iuf":
         encoding = _with_gaps(name, variable, encoding)
     dims = tuple(map(str, variable.dims))
-    return replace(plain, dims=dims, kind=kind, encoding=encoding, attributes=variable.attrs)
+    from_file = "original_shape" in variable.encoding or (is_lazy(variable) and not variable.chunks)
+    plain = replace(plain, kind=kind, encoding=encoding, from_file=from_file)
+    return replace(plain, dims=dims, attributes=variable.attrs)
 
 
 def _with_gaps(name: str, variable: Any, encoding: Encoding) -> Encoding:

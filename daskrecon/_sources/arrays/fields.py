@@ -46,6 +46,8 @@ class Field:
     what: str = ""
     #: The zone whose clocks its times show; "" for UTC.
     zone: str = ""
+    #: As `Source.revision`.
+    revision: int = 1
 
     def stored_key(self) -> StoredKey:
         role = "w" if self.role == "weights" else self.role

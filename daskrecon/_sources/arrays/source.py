@@ -47,6 +47,7 @@ class ArraySource(Source):
         self.shape, self.dims = selection.shape, selection.dims
         self.n_rows = math.prod(self.shape)
         self.fields, self.readers = selection.fields, list(selection.readers)
+        self.revision = max(f.revision for f in self.fields)
         #: Checks that a worker can see the stores.
         self.probes: list[Callable[[], None]] = []
         #: The size and version of each netCDF file that the Dask arrays read.

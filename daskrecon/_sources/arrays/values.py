@@ -15,6 +15,7 @@ from daskrecon._schema.names import tidy
 from daskrecon._sources import tables
 from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.encoding import (
+    UNBOUNDED,
     Encoding,
     from_objects,
     is_missing,
@@ -53,6 +54,9 @@ def field_of(variable: Variable, use: Use, by_position: bool) -> tuple[Column, F
     # The CF conventions make the times of xarray, netCDF and zarr UTC.
     zone = use.clock_zone(found.zone, is_utc=variable.dims is not None)
     field = Field(variable.name, use.role, variable.encoding, zone=zone if found.zone == "" else "")
+    typed = variable.series is not None or bool(variable.zone)
+    if typed or variable.from_file or variable.encoding.valid != UNBOUNDED:
+        field = replace(field, revision=2)
     if column.kind == "category":
         codes = _codes(variable, column, use, by_position)
         field = replace(

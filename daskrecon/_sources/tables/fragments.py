@@ -102,6 +102,8 @@ class Fragment(GroupedFile):
 
 
 class FragmentTable(GroupedTable):
+    revision = 2
+
     def __init__(
         self, label: str, names: Iterable[str], fragments: Iterable[Callable[[], Fragment]]
     ) -> None:

@@ -33,6 +33,7 @@ class TableSource(Source):
     ) -> None:
         self._table, self._parts, self._y, self._w, self._offset = table, parts, list(y), w, offset
         self.n_rows, self.schema, self.label = parts[0].n_rows, schema, table.label
+        self.revision = table.revision
 
     def where(self, row: int) -> str | None:
         if not self._table.written:

@@ -56,6 +56,8 @@ class Table(ABC):
     calendars: Mapping[str, str] = MappingProxyType({})
     #: Roughly what share of the table the latest `batches` has handed out.
     done: float = 0.0
+    #: As `Source.revision`.
+    revision: int = 1
 
     @abstractmethod
     def batches(
