@@ -5,16 +5,15 @@ The group's attribute "daskrecon" describes it, as docs/formats.md lays down.
 
 import os
 import re
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import default_buffer_prototype
 
 from daskrecon._errors import DataError, Message, note_to_json, option, warn
+from daskrecon._outputs.zarr_arrays import DraftGroup
 from daskrecon._progress import Progress
 from daskrecon._schema.columns import Column
 from daskrecon._schema.names import find
@@ -28,14 +27,14 @@ from daskrecon._sources.tables.scan import DecodedBatches
 from daskrecon._sources.tables.survey import Survey
 from daskrecon._sources.tables.table import Table, in_order
 from daskrecon._storage.locate import place
-from daskrecon._storage.publish import Draft, StoreDestination, refuse_overlap
+from daskrecon._storage.publish import StoreDestination, refuse_overlap
 from daskrecon._types import Array
 
 FORMAT = 1
 MAX_CONVERTED = 10_000
 CHUNK_ROWS = 1 << 17
 _CHUNK_CELLS = 1 << 22
-_DIMENSION, _ROOT = "row", "zarr.json"
+_DIMENSION = "row"
 _UNITS = {"time": "seconds since 1970-01-01", "duration": "seconds"}
 
 
@@ -47,20 +46,16 @@ def convert(data: Any, out: Any, request: Request, overwrite: bool, progress: Pr
         raise ValueError(f"convert writes a zarr folder, so {label} should end in .zarr")
     destination = StoreDestination(out, request.storage_options, overwrite=overwrite, inputs=inputs)
     with destination.draft() as draft:
-        values = _Values(draft)
-        group = zarr.create_group(zarr.storage.MemoryStore(values))
         table = load(data, request)
         if len(table.names) > MAX_CONVERTED:
             raise DataError(
                 f"{table.label} has {len(table.names):,} columns, and at most {MAX_CONVERTED:,} "
                 "are converted"
             )
-        rows = _fill(group, table, request, progress)
-        draft.put({_ROOT: values[_ROOT].to_bytes()})
-    return rows
+        return _fill(DraftGroup(draft), table, request, progress)
 
 
-def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int:
+def _fill(group: DraftGroup, table: Table, request: Request, progress: Progress) -> int:
     for name in request.read.categorical:
         find(name, table.names, "categorical column", table.label)
     uses = [Use(name, "X", table.label, request.read) for name in data_columns(table)]
@@ -98,17 +93,12 @@ def _fill(group: Any, table: Table, request: Request, progress: Progress) -> int
     problems |= scan.problems
     for problem in problems.values():
         warn("a column was not converted: " + problem)
-    columns = [_entry(decoder.column, arrays.keys[decoder.name]) for decoder in decoders]
-    skipped = [_skipped(name, problem) for name, problem in problems.items()]
-    about = {
-        "kind": "table",
-        "format": FORMAT,
-        "complete": True,
-        "columns": columns,
-        "skipped": skipped,
-    }
-    na_values = list(request.read.na_values)
-    group.attrs["daskrecon"] = about | ({"na_values": na_values} if na_values else {})
+    about: dict[str, Any] = {"kind": "table", "format": FORMAT, "complete": True}
+    about["columns"] = [_entry(decoder.column, arrays.keys[decoder.name]) for decoder in decoders]
+    about["skipped"] = [_skipped(name, problem) for name, problem in problems.items()]
+    if request.read.na_values:
+        about["na_values"] = request.read.na_values
+    group.describe(about, consolidated=False)
     return scan.n_rows
 
 
@@ -138,7 +128,7 @@ def _entry(column: Column, array: str) -> dict[str, object]:
 class _Arrays:
     """The arrays of a group, which grow by whole chunks."""
 
-    def __init__(self, group: Any, decoders: Sequence[Decoder]) -> None:
+    def __init__(self, group: DraftGroup, decoders: Sequence[Decoder]) -> None:
         self._group, self._kinds = group, {d.name: d.kind for d in decoders}
         self._rows = min(CHUNK_ROWS, max(_CHUNK_CELLS // len(decoders), 1024))
         self._arrays: dict[str, Any] = {}
@@ -161,7 +151,7 @@ class _Arrays:
         """Cut the arrays to length, and number the levels in their sorted order."""
         for name, array in self._arrays.items():
             if name in dropped:
-                del self._group[self.keys[name]]
+                self._group.drop(self.keys[name])
                 continue
             if array.shape != (n_rows,):
                 array.resize((n_rows,))
@@ -172,16 +162,15 @@ class _Arrays:
 
     def _create(self, name: str, rows: int) -> Any:
         kind = self._kinds[name]
-        return self._group.create_array(
+        return self._group.create(
             self.keys[name],
             shape=(rows,),
             chunks=(rows,),
-            dtype="int32" if kind == "category" else "float64",
+            dtype=np.dtype("int32" if kind == "category" else "float64"),
             fill_value=-1 if kind == "category" else np.nan,
             compressors=[BloscCodec(cname="lz4", clevel=5), Crc32cCodec()],
             dimension_names=[_DIMENSION],
             attributes={"long_name": name} | ({"units": _UNITS[kind]} if kind in _UNITS else {}),
-            config={"write_empty_chunks": True},
         )
 
 
@@ -220,37 +209,3 @@ def _array_keys(names: Sequence[str]) -> dict[str, str]:
         keys[name] = key
         taken.add(key.lower())
     return keys
-
-
-class _Values(MutableMapping[str, Any]):
-    """A draft as zarr sees it. The root's metadata is held back, since it makes the store whole."""
-
-    def __init__(self, draft: Draft) -> None:
-        self._place, self._keys, self._root = draft.place, set[str](), None
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self._keys:
-            raise KeyError(key)
-        if key == _ROOT:
-            return self._root
-        return default_buffer_prototype().buffer.from_bytes(self._place.get(key) or b"")
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        if key == _ROOT:
-            self._root = value
-        else:
-            self._place.put(key, value.to_bytes())
-        self._keys.add(key)
-
-    def __delitem__(self, key: str) -> None:
-        self._keys.remove(key)
-        self._place.remove(key)
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._keys
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(list(self._keys))
-
-    def __len__(self) -> int:
-        return len(self._keys)

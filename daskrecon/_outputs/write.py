@@ -3,23 +3,23 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+import numcodecs
 import numpy as np
 
-from daskrecon._digest import digest
+from daskrecon._digest import StoredKey, digest
 from daskrecon._engine.base import Pass
 from daskrecon._engine.runner import Runner
 from daskrecon._engine.tree import rows_per_task
 from daskrecon._errors import DataError
-from daskrecon._outputs.beside import beside, grid_of
+from daskrecon._outputs.beside import Surroundings
 from daskrecon._outputs.stream import Results
-from daskrecon._outputs.zarr_arrays import ArrayLayout, copy_coordinate, describe
+from daskrecon._outputs.zarr_arrays import ZSTD, DraftGroup, as_json
 from daskrecon._schema.request import Output
 from daskrecon._sources.arrays import grid
-from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.source import ArraySource
 from daskrecon._sources.source import Block, Piece, Source
 from daskrecon._storage.base import Place
@@ -30,15 +30,18 @@ from daskrecon._types import Array, Partial
 FORMAT = 1
 LABEL = "predict"
 _CHUNK_ROWS = (1 << 14, 1 << 19)
+_FLOAT = np.dtype("<f8")
 
 
 def write_store(
     source: Source, destination: StoreDestination, results: Results, runner: Runner
 ) -> None:
     """An unfinished store is finished, if it is of the same function and the same input."""
-    variables, dims = beside(source, results)
-    plan = _plan(source, results, dims)
-    with destination.draft(digest([results.identity, source.fingerprint(), plan.arrays])) as draft:
+    around = Surroundings(source, results)
+    plan = _Plan(around.shape, _chunks(source, around.shape, results.cost), results.outputs)
+    layouts = [plan.layout(output, around.dims[output.name]) for output in results.outputs]
+    keys = [StoredKey("ArrayLayout", **own, dtype="float64", attributes={}) for own in layouts]
+    with destination.draft(digest([results.identity, source.fingerprint(), keys])) as draft:
         store = draft.place
         done = plan.written(store) if draft.resumed else np.zeros(len(plan.edges) - 1, bool)
         if reused := int(np.diff(plan.edges)[done].sum()):
@@ -52,7 +55,15 @@ def write_store(
                 f"chunks that the workers wrote are not in {store.label}; write to a place that "
                 "every worker shares with this program"
             )
-        _finish(store, plan, variables, results.outputs)
+        group = DraftGroup(draft)
+        for output, layout in zip(results.outputs, layouts, strict=True):
+            attributes = as_json(around.attributes | output.attributes | {"_FillValue": np.nan})
+            dims = layout.pop("dims")
+            group.create(**layout, dtype=_FLOAT, dimension_names=dims, attributes=attributes)
+        for variable in around.variables:
+            group.add(variable, around)
+        # xarray warns of a store without consolidated metadata.
+        group.describe({"kind": "predictions", "format": FORMAT}, consolidated=True)
 
 
 @dataclass(frozen=True)
@@ -61,40 +72,37 @@ class _Plan:
 
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
-    dims: tuple[str, ...]
-    arrays: Sequence[ArrayLayout]
+    outputs: Sequence[Output]
 
     @functools.cached_property
     def edges(self) -> Array:
         return grid.tile_edges(self.shape, self.chunks)
 
+    def layout(self, output: Output, dims: tuple[str, ...]) -> dict[str, Any]:
+        shape, chunks = (*self.shape, *output.shape), (*self.chunks, *output.shape)
+        return {"name": output.name, "shape": shape, "chunks": chunks, "dims": dims}
+
     def keys(self, chunk: int) -> list[str]:
         """The key of this chunk in each array."""
         counts = [math.ceil(n / size) for n, size in zip(self.shape, self.chunks, strict=True)]
-        index = [int(i) for i in np.unravel_index(chunk, counts)]
-        return [a.key([*index, *[0] * (len(a.shape) - len(index))]) for a in self.arrays]
+        index = "/".join(map(str, np.unravel_index(chunk, counts)))
+        return [f"{output.name}/c/{index}" + "/0" * len(output.shape) for output in self.outputs]
 
     def written(self, store: Place) -> Array:
         """Whether each chunk is there in every array. A power cut can leave an empty file."""
         keys = [self.keys(chunk) for chunk in range(len(self.edges) - 1)]
         there = np.ones(len(keys), bool)
-        for array, own in zip(self.arrays, zip(*keys, strict=True), strict=False):
-            there &= [bool(stamp and stamp.size) for stamp in store.stamps(array.name, own)]
+        for output, own in zip(self.outputs, zip(*keys, strict=True), strict=False):
+            there &= [bool(stamp and stamp.size) for stamp in store.stamps(output.name, own)]
         return there
 
 
-def _plan(source: Source, results: Results, all_dims: Sequence[tuple[str, ...]]) -> _Plan:
-    (shape, dims), cost = grid_of(source), results.cost
+def _chunks(source: Source, shape: tuple[int, ...], cost: float) -> tuple[int, ...]:
     least, most = _CHUNK_ROWS
     rows = min(max(rows_per_task(max(source.n_rows, 1), cost), least), most)
     # As long as the input's pieces, or an even part of one, so that no input is read twice.
     rows = max((stop - start for start, stop in _spans(source, rows)), default=1)
-    chunks = grid.tile(shape, math.ceil(rows / math.ceil(rows / most)))
-    arrays = [
-        ArrayLayout(o.name, (*shape, *o.shape), (*chunks, *o.shape), own)
-        for o, own in zip(results.outputs, all_dims, strict=True)
-    ]
-    return _Plan(shape, chunks, dims, arrays)
+    return grid.tile(shape, math.ceil(rows / math.ceil(rows / most)))
 
 
 def _spans(source: Source, rows: int) -> list[grid.Span]:
@@ -154,11 +162,8 @@ class _Write(Pass):
         edges, strays = self.plan.edges, np.zeros(1, int)
         held: list[Sequence[Array]] = []
         for block in blocks:
-            (results, counts), at, end = (
-                self.results.of(block),
-                block.start,
-                block.start + len(block.X),
-            )
+            results, counts = self.results.of(block)
+            at, end = block.start, block.start + len(block.X)
             while at < end:
                 chunk = int(edges.searchsorted(at, "right")) - 1
                 stop = min(int(edges[chunk + 1]), end)
@@ -171,24 +176,10 @@ class _Write(Pass):
         return {"strays": strays}
 
     def _write(self, chunk: int, held: Sequence[Sequence[Array]]) -> None:
-        plan = self.plan
-        box = grid.hull(plan.shape, int(plan.edges[chunk]), int(plan.edges[chunk + 1]))
-        encoded = [
-            array.encode(np.concatenate(parts).reshape(grid.extent(box) + array.shape[len(box) :]))
-            for array, parts in zip(plan.arrays, zip(*held, strict=True), strict=True)
-        ]
+        """One at the edge of the grid is padded after its last row, as chunks are runs of rows."""
+        plan, encoded = self.plan, []
+        for output, parts in zip(plan.outputs, zip(*held, strict=True), strict=True):
+            values = np.zeros(math.prod(plan.chunks) * len(output.columns), _FLOAT)
+            np.concatenate(parts, axis=None, out=values[: sum(part.size for part in parts)])
+            encoded.append(bytes(numcodecs.Zstd(**ZSTD).encode(values)))
         self.draft.put(dict(zip(plan.keys(chunk), encoded, strict=True)))
-
-
-def _finish(
-    store: Place, plan: _Plan, variables: Sequence[Variable], outputs: Sequence[Output]
-) -> None:
-    """Write the coordinates and then the metadata."""
-    copied = [layout for c in variables if (layout := copy_coordinate(store, c))]
-    others = " ".join(c.name for c in copied if c.dims != (c.name,))
-    attributes = {"coordinates": others} if others else {}
-    arrays = [
-        replace(array, attributes=attributes | output.attributes)
-        for array, output in zip(plan.arrays, outputs, strict=True)
-    ]
-    describe(store, arrays + copied, {"daskrecon": {"kind": "predictions", "format": FORMAT}})

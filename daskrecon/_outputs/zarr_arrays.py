@@ -1,112 +1,105 @@
-"""Writing zarr v3 arrays chunk by chunk, with their metadata held back until they are whole."""
+"""A zarr v3 group that zarr writes into a draft, with its metadata held back until it is whole."""
 
 import base64
 import json
 import math
 import struct
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import UserDict
+from collections.abc import Mapping
 from typing import Any
 
-import numcodecs
 import numpy as np
+import zarr
+from zarr.codecs import ZstdCodec
+from zarr.core.buffer import default_buffer_prototype
 
+from daskrecon._outputs.beside import Surroundings
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.catalog import Variable
-from daskrecon._sources.arrays.encoding import from_objects, is_missing
-from daskrecon._storage.base import Place
+from daskrecon._sources.arrays.encoding import from_objects, text_of
+from daskrecon._storage.publish import Draft
 from daskrecon._types import Array
 
-_COORDINATE_CELLS = 1 << 18
+ZSTD: dict[str, Any] = {"level": 1, "checksum": True}
+_DOCUMENT = "zarr.json"
+_COPIED_CELLS = 1 << 18
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-#: These name arrays that are not copied, or belong to zarr v2.
-_DROPPED = ("_ARRAY_DIMENSIONS", "bounds", "coordinates")
 
 
-@dataclass(frozen=True)
-class ArrayLayout:
-    """One array of a group."""
+class DraftGroup(UserDict[str, Any]):
+    """The group's values by key. Metadata stays in memory, and chunks go to the draft."""
 
-    name: str
-    shape: tuple[int, ...]
-    chunks: tuple[int, ...]
-    dims: tuple[str, ...]
-    #: The name of a NumPy dtype, or "string".
-    dtype: str = "float64"
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    def __init__(self, draft: Draft) -> None:
+        super().__init__()
+        self._draft = draft
+        self._root = zarr.create_group(zarr.storage.MemoryStore(self))
 
-    def key(self, index: Sequence[int]) -> str:
-        return "/".join([self.name, "c", *map(str, index)])
+    def __getitem__(self, key: str) -> Any:
+        if (document := self.data[key]) is not None:
+            return document
+        return default_buffer_prototype().buffer.from_bytes(self._draft.place.get(key) or b"")
 
-    def encode(self, values: Array) -> bytes:
-        """A chunk as it is stored. One at the edge of the array is padded."""
-        text = self.dtype == "string"
-        dtype = np.dtype(object) if text else np.dtype(self.dtype).newbyteorder("<")
-        if values.shape != self.chunks:
-            padded = np.full(self.chunks, "" if text else 0, dtype)
-            padded[grid.whole(values.shape)] = values
-            values = padded
-        flat = np.ascontiguousarray(values, dtype).ravel()
-        raw = numcodecs.VLenUTF8().encode(flat) if text else flat
-        return bytes(numcodecs.Zstd(level=1, checksum=True).encode(raw))
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key.rpartition("/")[2] != _DOCUMENT:
+            self._draft.place.put(key, value.to_bytes())
+            value = None
+        self.data[key] = value
 
-    def document(self) -> dict[str, Any]:
-        fills = {"s": "", "f": "NaN", "b": False}
-        first = {"name": "bytes", "configuration": {"endian": "little"}}
-        return {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": self.shape,
-            "data_type": self.dtype,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": fills.get(self.dtype[0], 0),
-            "codecs": [
-                {"name": "vlen-utf8", "configuration": {}} if self.dtype == "string" else first,
-                {"name": "zstd", "configuration": {"level": 1, "checksum": True}},
-            ],
-            "attributes": self.attributes,
-            "dimension_names": self.dims,
-        }
+    def __delitem__(self, key: str) -> None:
+        del self.data[key]
+        self._draft.place.remove(key)
+
+    def create(self, name: str, dtype: np.dtype[Any], **layout: Any) -> Any:
+        """An array whose chunks are all stored. Objects are text."""
+        layout.setdefault("compressors", ZstdCodec(**ZSTD))
+        layout.setdefault("fill_value", np.nan if dtype.kind == "f" else None)
+        stored = str if dtype.kind == "O" else dtype.name
+        return self._root.create_array(
+            name, dtype=stored, config={"write_empty_chunks": True}, **layout
+        )
+
+    def drop(self, name: str) -> None:
+        del self.data[f"{name}/{_DOCUMENT}"]
+        self._draft.place.remove(name)
+
+    def describe(self, about: Mapping[str, Any], consolidated: bool) -> None:
+        """Write the metadata, the group's last. Only then is there a zarr store to open."""
+        documents = {key: held.to_bytes() for key, held in self.data.items() if held is not None}
+        root = json.loads(documents.pop(_DOCUMENT)) | {"attributes": {"daskrecon": about}}
+        if consolidated:
+            arrays = {key.partition("/")[0]: json.loads(text) for key, text in documents.items()}
+            inline = {"kind": "inline", "must_understand": False, "metadata": arrays}
+            root["consolidated_metadata"] = inline
+        self._draft.put(documents | {_DOCUMENT: json.dumps(root, indent=2).encode()})
+
+    def add(self, variable: Variable, around: Surroundings) -> None:
+        """Write one of the arrays beside the results, a chunk at a time."""
+        shape, chunks = variable.shape, grid.tile(variable.shape, _COPIED_CELLS)
+        array, attributes = None, dict[str, Any]()
+        for index in np.ndindex(*(math.ceil(n / k) for n, k in zip(shape, chunks, strict=True))):
+            sides = zip(index, chunks, shape, strict=True)
+            box = tuple(slice(i * size, min((i + 1) * size, n)) for i, size, n in sides)
+            values, own = around.stored(variable, variable.reader.load(box))
+            values, meaning = _storable(values)
+            attributes |= own | meaning
+            if array is None:
+                layout = {"shape": shape, "chunks": chunks, "dimension_names": variable.dims}
+                array = self.create(variable.name, values.dtype, **layout)
+            array[box] = values
+        if array is not None:
+            array.update_attributes(as_json(attributes))
 
 
-def describe(store: Place, arrays: Sequence[ArrayLayout], attributes: Mapping[str, Any]) -> None:
-    """Write the metadata, the group's last. Only then is there a zarr store to open."""
-    documents = {array.name: array.document() for array in arrays}
-    for name, document in documents.items():
-        store.put(f"{name}/zarr.json", _json(document))
-    # xarray warns of a store without consolidated metadata.
-    consolidated = {"kind": "inline", "must_understand": False, "metadata": documents}
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    store.put("zarr.json", _json({**group, "consolidated_metadata": consolidated}))
+def as_json(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """With a `_FillValue` that is a float in xarray's spelling for zarr v3."""
 
-
-def _json(document: Mapping[str, Any]) -> bytes:
     def plain(value: Any) -> Any:
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
-    return json.dumps(document, indent=2, default=plain).encode()
-
-
-def copy_coordinate(store: Place, variable: Variable) -> ArrayLayout | None:
-    """Write the chunks of a coordinate, one at a time; None if zarr has no form for it."""
-    reader = variable.reader
-    if reader.dtype.kind not in "biufMmOSTU":
-        return None
-    chunks = grid.tile(reader.shape, _COORDINATE_CELLS)
-    layout = None
-    counts = [math.ceil(n / size) for n, size in zip(reader.shape, chunks, strict=True)]
-    for index in np.ndindex(*counts):
-        sides = zip(index, chunks, reader.shape, strict=True)
-        box = tuple(slice(i * size, min((i + 1) * size, n)) for i, size, n in sides)
-        values, extra = _storable(np.asarray(reader.load(box)))
-        if layout is None:
-            dtype = "string" if values.dtype == object else values.dtype.name
-            attributes = _attributes({**variable.attributes, **extra}, values.dtype)
-            dims = variable.dims or ()
-            layout = ArrayLayout(variable.name, reader.shape, chunks, dims, dtype, attributes)
-        store.put(layout.key(index), layout.encode(values))
-    return layout
+    found = dict(json.loads(json.dumps(attributes, default=plain)))
+    if isinstance(fill := found.get("_FillValue"), float):
+        found["_FillValue"] = base64.standard_b64encode(struct.pack("<d", fill)).decode()
+    return found
 
 
 def _storable(values: Array) -> tuple[Array, dict[str, str]]:
@@ -126,22 +119,6 @@ def _storable(values: Array) -> tuple[Array, dict[str, str]]:
         calendar = getattr(values.flat[0], "calendar", "proleptic_gregorian")
         return found[1], {"units": "seconds since 1970-01-01", "calendar": calendar}
     if kind in "OSTU":
-        texts = [_text(value) for value in values.ravel().tolist()]
+        texts = [text_of(value) for value in values.ravel().tolist()]
         return np.array(texts, object).reshape(values.shape), {}
     return values, {}
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return "" if is_missing(value) else str(value)
-
-
-def _attributes(given: Mapping[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
-    kept = {str(key): value for key, value in given.items() if key not in _DROPPED}
-    fill = kept.pop("_FillValue", None)
-    if fill is None or dtype.kind not in "iuf":
-        return kept
-    if dtype.kind == "f" and not isinstance(fill, str):  # xarray's spelling in zarr v3
-        fill = base64.standard_b64encode(struct.pack("<d", float(fill))).decode()
-    return {**kept, "_FillValue": fill}

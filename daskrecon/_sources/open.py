@@ -112,7 +112,7 @@ def catalog_of(data: Any, request: Request) -> Catalog:
         return Catalog("the data", openers)
     if isinstance(data, list | tuple) and not data and request.schema is not None:
         data = np.empty((0, len(request.schema.feature_names)))
-    return Catalog.of("X", plain_variable("X", data, client))
+    return Catalog("X", {"X": partial(plain_variable, "X", data, client)}, bare=True)
 
 
 def _is_store(data: Any) -> bool:
@@ -137,10 +137,10 @@ def _data_array(array: Any, request: Request) -> Catalog:
     else:
         field = request.y is None
     if not field:
-        return Catalog.of("the DataArray", matrix_variable("X", array, request.client))
+        matrix = partial(matrix_variable, "X", array, request.client)
+        return Catalog("the DataArray", {"X": matrix}, bare=True)
     catalog = dataset_catalog(array.to_dataset(name=name), request.client)
-    catalog.label, catalog.target = "the DataArray", name
-    return catalog
+    return replace(catalog, label="the DataArray", target=name)
 
 
 def _variable(name: str, data: Any, request: Request) -> Variable:

@@ -2,23 +2,21 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from daskrecon._errors import DataError
-from daskrecon._imports import is_dask_array
+from daskrecon._imports import is_dask_array, is_instance
 from daskrecon._schema import names
 from daskrecon._schema.columns import Column, Kind, calendar_name
 from daskrecon._schema.request import Request
 from daskrecon._sources.arrays.dask_arrays import DaskReader
-from daskrecon._sources.arrays.encoding import Encoding, is_missing, kind_of
+from daskrecon._sources.arrays.encoding import Encoding, kind_of, text_of
 from daskrecon._sources.arrays.readers import MemoryReader, Reader, load_all
-from daskrecon._types import Array
 
 _CHUNK_CELLS = 1 << 19
 
@@ -65,29 +63,45 @@ class Variable:
         return self.reader.shape
 
 
+@dataclass
 class Catalog:
     """Variables that are opened when they are first asked for, so unused ones do no harm."""
 
-    def __init__(self, label: str, openers: Mapping[str, Callable[[], Variable]]) -> None:
-        self.label = label
-        self.names = list(openers)
-        #: Whether this is one array, called X, whose columns are the inputs.
-        self.bare = False
-        #: The name of the target where the data leaves no doubt about it.
-        self.target: str | None = None
-        #: The arrays that label the positions along dimensions.
-        self.coordinates: list[str] = []
-        #: Why each of the columns that a conversion left out is not here.
-        self.skipped: dict[str, str] = {}
-        #: What meant "missing" in the table that this was converted from.
-        self.na_values: tuple[str, ...] = ()
-        self._openers = openers
+    label: str
+    openers: Mapping[str, Callable[[], Variable]]
+    #: Whether this is one array, called X, whose columns are the inputs.
+    bare: bool = False
+    #: The name of the target where the data leaves no doubt about it.
+    target: str | None = None
+    #: The arrays that label the positions along dimensions, or that are grid mappings.
+    coordinates: Sequence[str] = ()
+    #: The CF attribute `grid_mapping` of each array that has one. A grid mapping has its own name.
+    mappings: Mapping[str, str] = field(default_factory=dict)
+    #: Why each of the columns that a conversion left out is not here.
+    skipped: Mapping[str, str] = field(default_factory=dict)
+    #: What meant "missing" in the table that this was converted from.
+    na_values: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.names = list(self.openers)
         self._opened: dict[str, Variable] = {}
 
     def __getitem__(self, name: str) -> Variable:
         if name not in self._opened:
-            self._opened[name] = self._openers[name]()
+            self._opened[name] = self.openers[name]()
+            if name == "X" and not self.bare:
+                self._opened[name] = self.labelled(self._opened[name])
         return self._opened[name]
+
+    def labelled(self, matrix: Variable) -> Variable:
+        """With names for its columns, if their coordinate is text that tells them apart."""
+        if matrix.dims is None or len(matrix.dims) != 2 or matrix.dims[1] not in self.names:
+            return matrix
+        reader = self[matrix.dims[1]].reader
+        if reader.dtype.kind not in "OSTU" or reader.shape != matrix.shape[1:]:
+            return matrix
+        labels = tuple(text_of(value).strip() for value in load_all(reader).tolist())
+        return replace(matrix, labels=labels) if len(set(labels)) == len(labels) else matrix
 
     def readable(self) -> Iterator[Variable]:
         """Every variable but those that cannot be opened, which may not be needed."""
@@ -102,12 +116,6 @@ class Catalog:
             raise DataError(f"the {what} {name!r} was left out of {self.label}: " + problem)
         return names.find(name, self.names, what, self.label)
 
-    @classmethod
-    def of(cls, label: str, X: Variable) -> "Catalog":
-        catalog = cls(label, {"X": lambda: X})
-        catalog.bare = True
-        return catalog
-
 
 def wanted_names(request: Request) -> list[str]:
     """Every name that the request mentions, the target's first."""
@@ -121,14 +129,16 @@ def wanted_names(request: Request) -> list[str]:
 
 def plain_variable(name: str, data: Any, client: Any) -> Variable:
     """A NumPy or Dask array, or anything that can be made into one."""
+    if is_pandas_array(data):
+        data = sys.modules["pandas"].Series(data)
     if hasattr(data, "to_dask_array"):
         data = data.to_dask_array()
     elif hasattr(data, "toarray"):
         raise DataError(f"{name} is a sparse matrix; pass {name}.toarray()")
-    elif hasattr(data, "iloc") or hasattr(data := _as_series(data), "iloc"):
-        array = _from_pandas(data)
-        special = data.ndim == 1 and not isinstance(data.dtype, np.dtype)
-        series = data if special else None
+    elif hasattr(data, "iloc"):
+        zoned = getattr(getattr(data, "dtype", None), "tz", None) is not None
+        array = np.asarray((data.dt.tz_convert(None) if zoned else data).to_numpy())
+        series = data if data.ndim == 1 and not isinstance(data.dtype, np.dtype) else None
         return Variable(name, MemoryReader(array), kind=kind_of(array.dtype), series=series)
     elif hasattr(data, "chunks") and hasattr(data, "file"):  # HDF5: on disk, so read it in parts
         import dask.array as da
@@ -149,41 +159,7 @@ def plain_variable(name: str, data: Any, client: Any) -> Variable:
     return Variable(name, MemoryReader(array), kind=kind_of(array.dtype))
 
 
-def _as_series(data: Any) -> Any:
-    """A Series of any one-dimensional pandas object; anything else as it is."""
-    pandas = sys.modules.get("pandas")
-    kinds = pandas and (pandas.Index, pandas.api.extensions.ExtensionArray)
-    return pandas.Series(data) if pandas and kinds and isinstance(data, kinds) else data
-
-
-def _from_pandas(data: Any) -> Array:
-    if getattr(getattr(data, "dtype", None), "tz", None) is not None:
-        data = data.dt.tz_convert(None)
-    return np.asarray(data.to_numpy())
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    return "" if is_missing(value) else str(value).strip()
-
-
-def with_labels(catalog: Catalog) -> Catalog:
-    """The same catalog, in which a coordinate of text names the columns of X."""
-
-    def labelled() -> Variable:
-        X = catalog["X"]
-        if X.dims is None or len(X.dims) != 2 or X.dims[1] not in catalog.names:
-            return X
-        return replace(X, labels=text_labels(catalog[X.dims[1]].reader, X.shape[1]))
-
-    openers = {name: partial(catalog.__getitem__, name) for name in catalog.names}
-    return Catalog(catalog.label, openers | {"X": labelled} if "X" in openers else openers)
-
-
-def text_labels(reader: Reader, count: int) -> tuple[str, ...] | None:
-    """The values of a coordinate, if they are `count` different pieces of text."""
-    if reader.dtype.kind not in "OSTU" or reader.shape != (count,):
-        return None
-    labels = tuple(_text(value) for value in load_all(reader).tolist())
-    return labels if len(set(labels)) == count else None
+def is_pandas_array(data: object) -> bool:
+    """Whether it is one of pandas's one-dimensional objects other than a Series."""
+    extension = is_instance(data, "pandas.api.extensions", "ExtensionArray")
+    return extension or is_instance(data, "pandas", "Index")

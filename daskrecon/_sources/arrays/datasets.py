@@ -1,7 +1,6 @@
 """xarray objects as catalogs. xarray itself is imported only by whoever made them."""
 
 import math
-import sys
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,28 +8,26 @@ from typing import Any
 import numpy as np
 
 from daskrecon._errors import DataError, warn
+from daskrecon._imports import is_instance
 from daskrecon._sources.arrays import grid
-from daskrecon._sources.arrays.catalog import (
-    Catalog,
-    Variable,
-    plain_variable,
-    text_labels,
-    with_labels,
+from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable
+from daskrecon._sources.arrays.encoding import (
+    PACKING_ATTRIBUTES,
+    UNBOUNDED,
+    Encoding,
+    fill_value,
+    from_attributes,
 )
-from daskrecon._sources.arrays.encoding import UNBOUNDED, Encoding, fill_value, from_attributes
-from daskrecon._sources.arrays.readers import MemoryReader
+from daskrecon._sources.arrays.projection import mapping_names, mappings_in
 from daskrecon._types import Array
 
 _CHUNK_CELLS = 1 << 19
 #: HDF5 takes some kilobytes for each stored chunk that one read touches.
 _STORED_CHUNKS = 1 << 12
-#: Attributes that xarray moves to `encoding` when it decodes a variable.
-_UNDECODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 def is_xarray(data: object) -> bool:
-    xarray = sys.modules.get("xarray")
-    return xarray is not None and isinstance(data, xarray.Dataset | xarray.DataArray)
+    return is_instance(data, "xarray", "Dataset", "DataArray")
 
 
 def is_dataset(data: Any) -> bool:
@@ -78,7 +75,9 @@ def _with_gaps(name: str, variable: Any, encoding: Encoding) -> Encoding:
     """The encoding with the gaps that xarray leaves as numbers: default fills, invalid values."""
     file = variable.encoding
     if "dtype" not in file:
-        if encoding.valid == UNBOUNDED or any(key in variable.attrs for key in _UNDECODED):
+        # xarray moves these to `encoding` when it decodes a variable.
+        undecoded = {"_FillValue", "missing_value", *PACKING_ATTRIBUTES} & set(variable.attrs)
+        if encoding.valid == UNBOUNDED or undecoded:
             return encoding
         # Arithmetic keeps the attributes, which may then be in other units than the values.
         if not is_lazy(variable) and encoding.gaps(variable.values).any():
@@ -111,9 +110,10 @@ def dataset_catalog(dataset: Any, client: Any) -> Catalog:
     stacked = {n for n, i in dataset.indexes.items() if i.nlevels > 1 and n in dataset.dims}
     variables = {str(n): variable for n, variable in dataset.variables.items() if n not in stacked}
     openers = {name: partial(xarray_variable, name, v, client) for name, v in variables.items()}
-    catalog = with_labels(Catalog("the Dataset", openers))
-    catalog.coordinates = [str(name) for name in dataset.coords if name not in stacked]
-    return catalog
+    mappings = mappings_in({name: v.encoding | v.attrs for name, v in variables.items()})
+    coordinates = [str(name) for name in dataset.coords if name not in stacked]
+    coordinates += [name for text in mappings.values() for name in mapping_names(text)]
+    return Catalog("the Dataset", openers, coordinates=coordinates, mappings=mappings)
 
 
 def check_aligned(data: Any, beside: Any, name: str) -> None:
@@ -131,7 +131,4 @@ def check_aligned(data: Any, beside: Any, name: str) -> None:
 def matrix_variable(name: str, array: Any, client: Any) -> Variable:
     """A DataArray whose second dimension, if it has one, is its columns."""
     variable = xarray_variable(name, array.variable, client)
-    if array.ndim != 2 or array.dims[1] not in array.coords:
-        return variable
-    labels = text_labels(MemoryReader(array[array.dims[1]].to_numpy()), array.shape[1])
-    return replace(variable, labels=labels)
+    return dataset_catalog(array.coords.to_dataset(), client).labelled(variable)

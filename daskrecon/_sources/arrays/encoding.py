@@ -50,6 +50,8 @@ _DEFAULT_FILLS = {
     **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
 }
 UNBOUNDED = (-math.inf, math.inf)
+GAP_ATTRIBUTES = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
+PACKING_ATTRIBUTES = {"scale_factor", "add_offset", "_Unsigned"}
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,21 @@ class Encoding:
         for mask in self.masks:
             found |= (stored == mask) | (signed == mask)
         return found
+
+    def fill(self, dtype: np.dtype[Any]) -> Any:
+        """A stored value that is a gap, the first mask if it can be; None if there is none."""
+        if dtype.kind == "f":
+            return dtype.type(self.masks[0] if self.masks else np.nan)
+        held = np.iinfo(dtype)
+        masks = [int(mask) for mask in self.masks if abs(mask) < 2**held.bits]
+        bits = [value % 2**held.bits for value in (*masks, held.min, held.max, -1, 0)]
+        candidates = np.array(bits, f"u{dtype.itemsize}").astype(dtype)
+        return next(iter(candidates[self.gaps(candidates)]), None)
+
+    def filled(self, fill: Any, stored: Any) -> Array:
+        """The stored values with `fill` for every kind of gap."""
+        stored = np.asarray(stored)
+        return np.where(self.gaps(stored), fill, stored)
 
     def signed(self, stored: Array) -> Array:
         """The stored values with the signedness that they are meant to have."""
@@ -277,6 +294,13 @@ def is_missing(value: Any) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return True
     return isinstance(value, float | np.floating) and bool(np.isnan(value))
+
+
+def text_of(value: Any) -> str:
+    """Any value as text; "" for a gap."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if is_missing(value) else str(value)
 
 
 def since_1970(time: Any) -> float:

@@ -22,13 +22,15 @@ from xarray.coding.variables import lazy_elemwise_func
 from daskrecon._errors import DataError, require
 from daskrecon._schema.request import Request
 from daskrecon._sources.arrays.datasets import chunked
-from daskrecon._sources.arrays.encoding import Encoding, fill_value, from_attributes
+from daskrecon._sources.arrays.encoding import (
+    GAP_ATTRIBUTES,
+    PACKING_ATTRIBUTES,
+    fill_value,
+    from_attributes,
+)
 from daskrecon._sources.arrays.groups import one_dataset
 from daskrecon._storage.base import Place, RangeFile
 from daskrecon._storage.folder import Folder
-
-_GAP_ATTRIBUTES = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
-_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 
 
 def open_file(file: Place, request: Request) -> Any:
@@ -112,36 +114,21 @@ def _marked(variable: Any) -> Any:
     dtype = variable.dtype
     if dtype.kind not in "iuf":
         return variable
-    if _is_count(variable) and not _GAP_ATTRIBUTES & set(variable.attrs):
+    if _is_count(variable) and not GAP_ATTRIBUTES & set(variable.attrs):
         return variable  # it stays integer, and its default fill is found when rows are read
     stated = variable.attrs | {"_FillValue": fill_value(variable.attrs, dtype)}
     try:
         encoding = from_attributes("", dtype, stated)[1]
     except DataError:  # its packing is unreadable, which matters only if it is used
         return variable
-    attributes = {key: value for key, value in variable.attrs.items() if key not in _GAP_ATTRIBUTES}
-    fill, data = _gap(encoding, dtype), variable._data
+    attributes = {key: value for key, value in variable.attrs.items() if key not in GAP_ATTRIBUTES}
+    fill = dtype.type(np.nan) if dtype.kind == "f" else encoding.fill(dtype)
+    data = variable._data
     small = not variable.ndim or isinstance(variable, xarray.IndexVariable)
     if fill is not None and (not small or encoding.gaps(variable.values).any()):
         attributes["_FillValue"] = fill
-        data = lazy_elemwise_func(data, functools.partial(_filled, encoding, fill), dtype)
+        data = lazy_elemwise_func(data, functools.partial(encoding.filled, fill), dtype)
     return xarray.Variable(variable.dims, data, attributes, variable.encoding)
-
-
-def _gap(encoding: Encoding, dtype: np.dtype[Any]) -> Any:
-    """A stored value that is no data; None if they all are."""
-    if dtype.kind == "f":
-        return dtype.type(np.nan)
-    held = np.iinfo(dtype)
-    masks = [int(mask) for mask in encoding.masks if abs(mask) < 2**held.bits]
-    bits = [value % 2**held.bits for value in (*masks, held.min, held.max, -1, 0)]
-    candidates = np.array(bits, f"u{dtype.itemsize}").astype(dtype)
-    return next(iter(candidates[encoding.gaps(candidates)]), None)
-
-
-def _filled(encoding: Encoding, fill: Any, stored: Any) -> Any:
-    stored = np.asarray(stored)
-    return np.where(encoding.gaps(stored), fill, stored)
 
 
 def _decoded(marked: Any) -> Any:
@@ -164,4 +151,6 @@ def _stays_stored(variable: Any) -> bool:
 def _is_count(variable: Any) -> bool:
     """Whether its values are the stored integers themselves."""
     is_time = "since" in str(variable.attrs.get("units"))
-    return variable.dtype.kind in "iu" and not is_time and not _PACKING & set(variable.attrs)
+    return (
+        variable.dtype.kind in "iu" and not is_time and not PACKING_ATTRIBUTES & set(variable.attrs)
+    )

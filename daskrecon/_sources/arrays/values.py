@@ -18,9 +18,9 @@ from daskrecon._sources.arrays.encoding import (
     UNBOUNDED,
     Encoding,
     from_objects,
-    is_missing,
     mask_of,
     seconds_in,
+    text_of,
 )
 from daskrecon._sources.arrays.fields import Field
 from daskrecon._sources.arrays.readers import MemoryReader, load_all
@@ -175,8 +175,7 @@ def _column(variable: Variable, use: Use) -> tuple[Column, Array]:
 
 def _label(value: Any, verbatim: bool) -> str:
     """A value as Arrow writes it; "" for a gap."""
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    if isinstance(value, str):
-        return value if verbatim else tidy(value)
-    return "" if is_missing(value) else str(value).lower().removesuffix(".0")
+    text = text_of(value)
+    if isinstance(value, str | bytes):
+        return text if verbatim else tidy(text)
+    return text.lower().removesuffix(".0")

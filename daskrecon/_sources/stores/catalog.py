@@ -1,7 +1,7 @@
 """The arrays of a zarr store as a catalog."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -9,8 +9,9 @@ from typing import Any
 
 from daskrecon._errors import DataError, note_from_json
 from daskrecon._schema import names
-from daskrecon._sources.arrays.catalog import Catalog, Variable, with_labels
+from daskrecon._sources.arrays.catalog import Catalog, Variable
 from daskrecon._sources.arrays.encoding import from_attributes
+from daskrecon._sources.arrays.projection import mapping_names, mappings_in
 from daskrecon._sources.stores.array import ZarrReader
 from daskrecon._sources.stores.metadata import Node, member_names, read_node
 from daskrecon._storage.base import UNFINISHED, Store, join
@@ -72,7 +73,8 @@ def zarr_variable(name: str, store: Store, node: Node) -> Variable:
 def zarr_catalog(store: Store, node: Node, wanted: Sequence[str] = ()) -> Catalog:
     """The names `wanted` are tried if the store cannot be listed."""
     if node.is_array:
-        return Catalog.of(store.label, replace(zarr_variable("X", store, node), dims=None))
+        X = replace(zarr_variable("X", store, node), dims=None)
+        return Catalog(store.label, {"X": lambda: X}, bare=True)
     ours = node.attributes.get("daskrecon")
     if isinstance(ours, dict) and ours.get("kind") == "table":
         return _table(store, node, ours)
@@ -88,12 +90,11 @@ def zarr_catalog(store: Store, node: Node, wanted: Sequence[str] = ()) -> Catalo
         groups = f"; name one of its groups, {names.listing(list(members))}" if members else ""
         raise DataError(f"{store.label} has no arrays{groups}")
     openers = {name: partial(zarr_variable, name, store, m) for name, m in arrays.items()}
-    catalog = with_labels(Catalog(store.label, openers))
+    mappings = mappings_in({name: m.attributes for name, m in arrays.items()})
     listed = [name for one in (node, *arrays.values()) for name in _coordinates(one)]
-    catalog.coordinates = [
-        name for name, m in arrays.items() if name in listed or _dims(m) == [name]
-    ]
-    return catalog
+    listed += mappings.values()
+    coordinates = [name for name, m in arrays.items() if name in listed or _dims(m) == [name]]
+    return Catalog(store.label, openers, coordinates=coordinates, mappings=mappings)
 
 
 def _dims(node: Node) -> list[Any] | None:
@@ -101,7 +102,8 @@ def _dims(node: Node) -> list[Any] | None:
 
 
 def _coordinates(node: Node) -> list[str]:
-    return str(node.attributes.get("coordinates", "")).split()
+    mappings = mapping_names(node.attributes.get("grid_mapping", ""))
+    return [*str(node.attributes.get("coordinates", "")).split(), *mappings]
 
 
 def _members(store: Store, group: Node, candidates: Sequence[str]) -> dict[str, Node]:
@@ -128,20 +130,7 @@ def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
             )
         if not about.get("complete"):
             raise DataError(f"the conversion to {store.label} did not finish; convert it again")
-        openers = {
-            str(c["name"]): partial(
-                _table_column,
-                store,
-                join(group.path, c["array"]),
-                str(c["name"]),
-                _KINDS[_KINDS.index(c["kind"])],
-                tuple(map(str, c.get("levels") or ())),
-                str(c.get("calendar", "")),
-                str(c.get("held_as", "")),
-                str(c["zone"]) if "zone" in c else None,
-            )
-            for c in about["columns"]
-        }
+        openers = {str(c["name"]): _table_column(store, group, c) for c in about["columns"]}
         skipped = {
             str(c["name"]): note_from_json(c.get("parts", c["problem"]))
             for c in about.get("skipped", ())
@@ -150,25 +139,22 @@ def _table(store: Store, group: Node, about: dict[str, Any]) -> Catalog:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(f"the list of columns in {store.label} is damaged ({error!r})") from None
-    catalog = Catalog(store.label, openers)
-    catalog.skipped, catalog.na_values = skipped, tuple(map(str, about.get("na_values", ())))
-    return catalog
+    na_values = tuple(map(str, about.get("na_values", ())))
+    return Catalog(store.label, openers, skipped=skipped, na_values=na_values)
 
 
-def _table_column(
-    store: Store,
-    path: str,
-    name: str,
-    kind: Any,
-    levels: tuple[str, ...],
-    calendar: str,
-    held_as: str,
-    zone: str | None,
-) -> Variable:
-    node = read_node(store, path)
-    if node is None or not node.is_array:
-        raise DataError(f"{store.label} has lost the array {path!r} of its column {name!r}")
-    return Variable(
-        name, ZarrReader(store, node), kind=kind, levels=levels, calendar=calendar, held_as=held_as,
-        zone=zone,
-    )  # fmt: skip
+def _table_column(store: Store, group: Node, entry: dict[str, Any]) -> Callable[[], Variable]:
+    name, path = str(entry["name"]), join(group.path, entry["array"])
+    known: dict[str, Any] = {
+        k: str(entry[k]) for k in ("calendar", "held_as", "zone") if k in entry
+    }
+    known["kind"] = _KINDS[_KINDS.index(entry["kind"])]
+    known["levels"] = tuple(map(str, entry.get("levels") or ()))
+
+    def opened() -> Variable:
+        node = read_node(store, path)
+        if node is None or not node.is_array:
+            raise DataError(f"{store.label} has lost the array {path!r} of its column {name!r}")
+        return replace(Variable(name, ZarrReader(store, node), zone=None), **known)
+
+    return opened
