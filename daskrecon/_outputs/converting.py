@@ -23,7 +23,7 @@ from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.detect import is_table_output, library
 from daskrecon._sources.tables.inputs import data_columns
 from daskrecon._sources.tables.loading import load
-from daskrecon._sources.tables.scan import DecodedBatches
+from daskrecon._sources.tables.scan import Scan
 from daskrecon._sources.tables.survey import Survey
 from daskrecon._sources.tables.table import Table, in_order
 from daskrecon._storage.locate import place
@@ -75,10 +75,10 @@ def _fill(group: DraftGroup, table: Table, request: Request, progress: Progress)
                 "numbers; if they are labels, list it in " + option("ReadOptions.categorical")
             )
 
-    scan, arrays = DecodedBatches(table, decoders, tolerant=True), _Arrays(group, decoders)
+    scan, arrays = Scan(table, decoders, tolerant=True), _Arrays(group, decoders)
     with progress.stage("convert", 100, "%") as advance:
         shown = 0
-        for _ in in_order(arrays.writes(iter(scan))):
+        for _ in in_order(arrays.writes(scan.columns(decoders))):
             if (percent := min(int(100 * table.done), 99)) > shown:
                 advance(percent - shown)
                 shown = percent

@@ -250,6 +250,7 @@ def in_form(form, path):
         "frame": frame,
         "dict": dict(frame),
         "dataset": ds.dataset(path),
+        "filtered": ds.dataset(path).filter(ds.field("a") > 0.1),
         "zoned times": dict(frame) | {"a": pd.date_range("2024", periods=200, tz="Europe/Paris")},
         "nullable": dict(frame.astype({"a": "Float64"})),
     }[form]
@@ -262,6 +263,7 @@ def in_form(form, path):
         *((form, 1) for form in ("zarr", "parquet", "frame", "dict")),
         *((form, 2) for form in ("netcdf", "opened netcdf", "valid range", "delta", "dataset")),
         *((form, 2) for form in ("zoned times", "nullable")),
+        ("filtered", 3),
     ],
 )
 def test_a_mismatch_is_excused_only_where_the_fingerprint_was_revised_since(

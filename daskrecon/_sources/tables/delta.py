@@ -1,7 +1,6 @@
 """Delta Lake tables. deltalake says which files and rows are live, and pyarrow reads them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -13,7 +12,7 @@ from pyarrow.fs import LocalFileSystem, PyFileSystem
 
 from daskrecon._errors import DataError, require
 from daskrecon._sources.tables.files import File
-from daskrecon._sources.tables.fragments import Fragment, FragmentTable
+from daskrecon._sources.tables.fragments import Fragment, of_fragments, reading
 from daskrecon._sources.tables.table import Table, distinct_names
 from daskrecon._storage import s3, secrets
 from daskrecon._storage.base import Place, Stamp
@@ -21,17 +20,10 @@ from daskrecon._storage.base import Place, Stamp
 _STATISTICS = ("null_count", "min", "max")
 
 
-def of_table(table: Any) -> Table:
+def of_table(table: Any, label: str = "the DeltaTable") -> Table:
     """The live rows of a `DeltaTable`, in the version that it has loaded."""
-    label = "the DeltaTable"
-    with _errors(label, _redactor(table)):
-        return FragmentTable(label, _stored_names(table), _fragments(table, label))
-
-
-def of_folder(folder: Place, options: Mapping[str, Any] | None) -> Table:
-    with _errors(folder.label, folder.redact):
-        table = _load(folder, options)
-        return FragmentTable(folder.label, _stored_names(table), _fragments(table, folder.label))
+    with reading(label, _redactor(table)):
+        return of_fragments(label, _stored_names(table), _fragments(table, label))
 
 
 def of_files(
@@ -45,8 +37,8 @@ def of_files(
             "files include deleted rows; pass one table"
         )
     inside = {file.place.address.removeprefix(top) for file in files}
-    with _errors(folder.label, folder.redact):
-        table = _load(folder, options)
+    table = open_folder(folder, options)
+    with reading(folder.label, folder.redact):
         fragments = list(_fragments(table, folder.label, inside))
     if not fragments:
         raise DataError(
@@ -56,31 +48,22 @@ def of_files(
     # As in any folder of Parquet, a partition that the path has chosen is no column.
     chosen = {key for key in table.metadata().partition_columns if f"{key}=" in min(inside)}
     chosen -= set(files[0].partition)
-    return FragmentTable(label, [n for n in _stored_names(table) if n not in chosen], fragments)
+    return of_fragments(label, [n for n in _stored_names(table) if n not in chosen], fragments)
 
 
-@contextmanager
-def _errors(label: str, redact: Callable[[str], str]) -> Iterator[None]:
+def open_folder(folder: Place, options: Mapping[str, Any] | None) -> Any:
+    """The `DeltaTable` that is there."""
+    label = f"the Delta Lake table {folder.label}"
     try:
-        deltalake = require("deltalake", "delta", f"the Delta Lake table {label}")
+        deltalake = require("deltalake", "delta", label)
     except ImportError as error:
         raise DataError(str(error)) from None
-    try:
-        yield
-    except DataError:
-        raise
-    except (deltalake.exceptions.DeltaError, OSError, ValueError) as error:
-        raise DataError(f"cannot read the Delta Lake table {label}: {redact(str(error))}") from None
-
-
-def _load(folder: Place, options: Mapping[str, Any] | None) -> Any:
-    from deltalake import DeltaTable
-
     options = options or {}
     if folder.address.startswith(s3.SCHEMES):
         options = s3.for_deltalake(options)
     texts = {key: str(value) for key, value in options.items()}
-    return DeltaTable(folder.address, storage_options=texts or None)
+    with reading(label, folder.redact):
+        return deltalake.DeltaTable(folder.address, storage_options=texts or None)
 
 
 def _redactor(table: Any) -> Callable[[str], str]:

@@ -8,15 +8,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.dataset as ds
 from pyarrow.fs import LocalFileSystem
 
 from daskrecon._errors import DataError
 from daskrecon._sources.tables import streams
-from daskrecon._sources.tables.frames import with_periods
+from daskrecon._sources.tables.frames import from_arrow, with_periods
 from daskrecon._sources.tables.row_groups import GroupedFile, GroupedTable
-from daskrecon._sources.tables.table import Table, distinct_names, in_order
+from daskrecon._sources.tables.table import Table, in_order, stored_names
 from daskrecon._storage.base import Stamp
 from daskrecon._storage.secrets import public
 from daskrecon._types import Array
@@ -38,20 +37,25 @@ class Fragment(GroupedFile):
     redact: Callable[[str], str] = public
     #: Its size and version, where a log has them already.
     stamp: Stamp | None = None
+    #: The Arrow expression that its rows must meet, if there is one.
+    condition: Any = None
     #: The numbers of its deleted rows, in order.
     deleted: Array = field(default_factory=lambda: np.empty(0, int))
     #: Which row groups of a Parquet file it has; None for other formats.
     row_groups: Sequence[int] | None = None
-    #: The first stored row of each group, and then the number of stored rows.
+    #: The first row of each group, and then the number of rows, with the deleted ones.
     edges: Sequence[int] = ()
     sizes: tuple[int, ...] = ()
 
     def measured(self, opened: Any = None) -> "Fragment":
         """With its row groups, which are those of the Arrow fragment `opened` if there is one."""
-        with self._errors():
+        with reading(self.label, self.redact):
             opened = opened or self._open(None)
             groups = getattr(opened, "row_groups", None)
-            counts = [opened.count_rows()] if groups is None else [g.num_rows for g in groups]
+            if groups is None or self.condition is not None:
+                counts = [scanner.count_rows() for scanner in self._scanners(opened, columns=[])]
+            else:
+                counts = [group.num_rows for group in groups]
         edges = np.cumsum([0, *counts])
         live = np.diff(edges - self.deleted.searchsorted(edges))
         ids = None if groups is None else [group.id for group in groups]
@@ -60,13 +64,18 @@ class Fragment(GroupedFile):
     def scan(self, names: Sequence[str], groups: range, size: int) -> Iterator[Any]:
         columns = {name: ds.field(self.stored[name]) for name in names}
         row = self.edges[groups.start]
-        with self._errors():
+        with reading(self.label, self.redact):
             whole = self._open(self.row_groups and self.row_groups[groups.start : groups.stop])
-            # One group at a time, or pyarrow would read far ahead.
-            for group in whole.split_by_row_group() if self.row_groups else [whole]:
-                for batch in group.to_batches(self.schema, columns, batch_size=size):
+            for scanner in self._scanners(whole, columns=columns, batch_size=size):
+                for batch in scanner.to_batches():
                     yield self._live(batch, row)
                     row += len(batch)
+
+    def _scanners(self, opened: Any, **options: Any) -> Iterator[Any]:
+        """One for each row group, or pyarrow would read far ahead."""
+        grouped = isinstance(opened, ds.ParquetFileFragment)
+        for group in opened.split_by_row_group() if grouped else [opened]:
+            yield group.scanner(self.schema, filter=self.condition, **options)
 
     def _live(self, batch: Any, first: int) -> Any:
         low, high = self.deleted.searchsorted([first, first + len(batch)])
@@ -76,63 +85,72 @@ class Fragment(GroupedFile):
 
     def fingerprint(self) -> object:
         if self.stamp is None:
-            with self._errors():
+            with reading(self.label, self.redact):
                 info = self.filesystem.get_file_info(self.path)
             self.stamp = Stamp(info.size, str(info.mtime_ns))
         described = [self.path, str(self.partition), str(self.schema), self.stored]
-        return [*described, self.stamp, self.row_groups, self.deleted]
+        filtered = [] if self.condition is None else [self.condition]
+        return [*described, self.stamp, self.row_groups, self.deleted, *filtered]
 
     def probe(self) -> None:
-        with self._errors():
+        with reading(self.label, self.redact):
             self.filesystem.open_input_file(self.path).close()
 
     def _open(self, row_groups: Sequence[int] | None) -> Any:
         chosen = {} if row_groups is None else {"row_groups": row_groups}
         return self.format.make_fragment(self.path, self.filesystem, self.partition, **chosen)
 
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except MemoryError:
-            raise
-        except Exception as error:  # a file system may be anyone's Python code
-            cause = self.redact(f"{type(error).__name__}: {error}")
-            raise DataError(f"cannot read {self.label}: {cause}") from None
 
-
-class FragmentTable(GroupedTable):
-    revision = 2
-
-    def __init__(
-        self, label: str, names: Iterable[str], fragments: Iterable[Callable[[], Fragment]]
-    ) -> None:
-        self.label, self.names, self._parts = label, list(names), list(in_order(fragments))
-
-
-def of_dataset(dataset: Any) -> Table:
-    """Text, and a dataset that is filtered or in memory, is streamed through this process."""
-    label, schema = "the Arrow dataset", with_periods(dataset.schema)
-    form = getattr(dataset, "format", None)
-    if form is None or isinstance(form, ds.CsvFileFormat | ds.JsonFileFormat):
-        return streams.of_dataset(dataset, label)
+@contextmanager
+def reading(label: str, redact: Callable[[str], str]) -> Iterator[None]:
+    """Any failure becomes an error that names what was read, and no credentials."""
     try:
-        fragments = list(dataset.get_fragments())
-    except ValueError:
-        return streams.of_dataset(dataset, label)
-    if any(fragment.filesystem is None for fragment in fragments):
-        return streams.of_dataset(dataset, label)
-    stored = dict(zip(distinct_names(schema.names, label), schema.names, strict=True))
-    table = FragmentTable(label, stored, (partial(_of, own, schema, stored) for own in fragments))
-    types = zip(stored, schema.types, strict=True)
-    table.categories = frozenset(name for name, kind in types if pa.types.is_dictionary(kind))
+        yield
+    except (MemoryError, DataError):
+        raise
+    except Exception as error:  # a file system may be anyone's Python code
+        cause = redact(f"{type(error).__name__}: {error}")
+        raise DataError(f"cannot read {label}: {cause}") from None
+
+
+def of_fragments(
+    label: str, names: Iterable[str], calls: Iterable[Callable[[], Fragment]]
+) -> Table:
+    table = GroupedTable(label, names, in_order(calls))
+    table.revision = 2
     return table
 
 
-def _of(fragment: Any, schema: Any, stored: Mapping[str, str]) -> Fragment:
+def of_dataset(dataset: Any) -> Table:
+    """One that has text files, or both files and rows in memory, is streamed by this process."""
+    label, schema = "the Arrow dataset", with_periods(dataset.schema)
+    if isinstance(dataset, ds.InMemoryDataset):
+        return from_arrow(dataset.to_table().replace_schema_metadata(), label)
+    try:
+        condition, fragments = None, list(dataset.get_fragments())
+    except ValueError:  # it is filtered, and pyarrow has no public way to its filter
+        condition = dataset._scan_options["filter"]
+        fragments = list(dataset._get_fragments(condition))
+    if not all(map(_is_binary_file, fragments)):
+        return streams.of_dataset(dataset, label)
+    stored = stored_names(schema.names, label)
+    calls = (partial(_of, fragment, schema, stored, condition) for fragment in fragments)
+    table = of_fragments(label, stored, calls)
+    table.categories = streams.dictionaries(stored, schema)
+    if condition is not None or isinstance(dataset, ds.UnionDataset):
+        table.revision = 3
+    return table
+
+
+def _is_binary_file(fragment: Any) -> bool:
+    in_file = isinstance(fragment, ds.FileFragment) and fragment.filesystem is not None
+    return in_file and not isinstance(fragment.format, ds.CsvFileFormat | ds.JsonFileFormat)
+
+
+def _of(fragment: Any, schema: Any, stored: Mapping[str, str], condition: Any) -> Fragment:
     path, filesystem = fragment.path, fragment.filesystem
     if isinstance(filesystem, LocalFileSystem):  # a worker has another working directory
         path = os.path.abspath(path)
     form, partition = fragment.format, fragment.partition_expression
     ours = Fragment(public(path), form, filesystem, path, partition, schema, stored)
-    return ours.measured(fragment)
+    return replace(ours, condition=condition).measured(fragment)

@@ -1,7 +1,7 @@
 """pandas DataFrames and Arrow tables in memory."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,10 +18,10 @@ from daskrecon._sources.tables.rows import (
     Reader,
     TypedTable,
     block_rows,
-    content_hash,
     decode,
 )
-from daskrecon._sources.tables.table import Batch, distinct_names
+from daskrecon._sources.tables.scan import with_levels
+from daskrecon._sources.tables.table import Batch, Batches, Marks, distinct_names
 from daskrecon._types import Array
 
 
@@ -116,33 +116,20 @@ class FrameTable(TypedTable):
         self._columns = FrameColumns.of(self._frame, label)
         self._columns.describe(self, self._frame)
 
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
         size = block_rows(len(names))
         for first in range(0, len(self._frame), size):
             self.done = first / len(self._frame)
             yield partial(self._columns.batch, self._frame.iloc[first : first + size], names, first)
 
     def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
-        n_rows = len(self._frame)
-        decoders = self.with_levels(decoders, n_rows)
-        return _FrameRows(decoders, [0, n_rows], self._frame, self._columns)
+        decoders = with_levels(self, decoders)
 
+        def between(start: int, stop: int) -> Reader:
+            some = self._frame.iloc[start:stop]
+            return partial(read_frame, self._columns, decoders, some, start), ()
 
-@dataclass
-class _FrameRows(DecodedRows):
-    frame: Any
-    columns: FrameColumns
-
-    in_memory = True
-
-    def between(self, start: int, stop: int) -> Reader:
-        some = self.frame.iloc[start:stop]
-        return partial(read_frame, self.columns, self.decoders, some, start), ()
-
-    def fingerprint(self) -> object:
-        return content_hash(self.between(0, self.n_rows)[0]())
+        return DecodedRows(decoders, [0, len(self._frame)], between, is_local=True)
 
 
 def read_frame(
@@ -156,9 +143,8 @@ def read_frame(
         )
 
 
-def from_arrow(table: Any) -> FrameTable:
+def from_arrow(table: Any, label: str = "the Arrow table") -> FrameTable:
     """Wrap the Arrow columns, so that nothing is copied."""
-    label = "the Arrow table"
     if library(table) == "polars":
         frame = table.to_frame() if hasattr(table, "name") else table
         table, label = for_arrow(frame).to_arrow(), "the DataFrame"

@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,28 +18,20 @@ def hold(rows: DecodedRows, client: Any) -> Iterator[DecodedRows]:
     name, size, futures = f"rows-{uuid.uuid4().hex}", block_rows(len(rows.decoders)), []
     try:
         for i, start in enumerate(range(0, rows.n_rows, size)):
-            read, _ = rows.between(start, min(start + size, rows.n_rows))
-            futures.append(client.submit(np.asarray, np.concatenate(list(read())), key=(name, i)))
-        yield _Held(rows.decoders, rows.edges, rows, name, size)
+            values = np.concatenate(list(rows.read(start, min(start + size, rows.n_rows))))
+            futures.append(client.submit(np.asarray, values, key=(name, i)))
+        yield DecodedRows(
+            rows.decoders, rows.edges, partial(_between, name, size), rows.fingerprint
+        )
     finally:
         for future in futures:
             future.release()
 
 
-@dataclass
-class _Held(DecodedRows):
-    local: DecodedRows
-    name: str
-    size: int
-
-    def between(self, start: int, stop: int) -> Reader:
-        parts = range(start // self.size, (stop - 1) // self.size + 1)
-        first = parts[0] * self.size
-        needs = tuple((self.name, i) for i in parts)
-        return partial(_read, self.size, start - first, stop - first), needs
-
-    def fingerprint(self) -> object:
-        return self.local.fingerprint()
+def _between(name: str, size: int, start: int, stop: int) -> Reader:
+    parts = range(start // size, (stop - 1) // size + 1)
+    first = parts[0] * size
+    return partial(_read, size, start - first, stop - first), tuple((name, i) for i in parts)
 
 
 def _read(size: int, start: int, stop: int, *parts: Array) -> Iterator[Array]:

@@ -1,6 +1,6 @@
 """From what the user passed to a `Table`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from daskrecon._sources.tables import streams
 from daskrecon._sources.tables.detect import DELTA_LOG, TEXT, library, suffixes
 from daskrecon._sources.tables.files import File, delta_table_around, find_files
 from daskrecon._sources.tables.frames import FrameTable, for_arrow, from_arrow
-from daskrecon._sources.tables.table import Batch, Table
+from daskrecon._sources.tables.table import Batch, Batches, Marks, Table
 from daskrecon._storage.locate import place
 
 
@@ -41,20 +41,18 @@ def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
         return FrameTable(data) if source == "pandas" else from_arrow(data)
     whole = place(data, request.storage_options)
     if suffixes(whole.address)[0] not in TEXT and DELTA_LOG in whole.children(""):
-        from daskrecon._sources.tables.delta import of_folder
+        from daskrecon._sources.tables.delta import of_table, open_folder
 
-        return of_folder(whole, request.storage_options)
+        return of_table(open_folder(whole, request.storage_options), whole.label)
     files, label = find_files(data, request.storage_options), whole.label
     if files[0].format() == "parquet":
         if (folder := delta_table_around(files)) is not None:
             from daskrecon._sources.tables.delta import of_files
 
             return of_files(files, folder, request.storage_options, label)
-        from daskrecon._sources.tables.parquet import ParquetTable
+        from daskrecon._sources.tables import parquet
 
-        table = ParquetTable(files, label)
-        table.folders = frozenset(files[0].partition)
-        return table
+        return parquet.of_files(files, label)
     opener = partial(_written, request=request, wanted=wanted)
     if len(files) == 1 and not files[0].partition:
         return opener(files[0])
@@ -90,9 +88,7 @@ class _Concatenation(Table):
         self.names = list(dict.fromkeys([*self._first.names, *files[0].partition]))
         self.continental = self._first.continental
 
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
         for done, file in enumerate(self._files):
             table = self._first if file is self._files[0] else self._opener(file)
             if self.named and not table.named:

@@ -12,6 +12,7 @@ from daskrecon._errors import DataError, warn
 from daskrecon._schema.columns import Column
 from daskrecon._schema.names import tidy
 from daskrecon._schema.request import Request
+from daskrecon._sources.arrays.catalog import is_pandas_array
 from daskrecon._sources.resolver import Role, Use
 from daskrecon._sources.selector import Selector, target_names
 from daskrecon._sources.tables.decoder import Decoder
@@ -21,9 +22,9 @@ from daskrecon._sources.tables.held import hold
 from daskrecon._sources.tables.inputs import offer_of
 from daskrecon._sources.tables.loading import is_query, load
 from daskrecon._sources.tables.rows import DecodedRows, TypedTable
-from daskrecon._sources.tables.snapshot import snapshot
 from daskrecon._sources.tables.source import TableSource
 from daskrecon._sources.tables.spool import spool
+from daskrecon._sources.tables.streams import snapshot
 from daskrecon._sources.tables.survey import Survey
 from daskrecon._sources.tables.table import Table
 from daskrecon._storage.locate import path_of
@@ -60,7 +61,7 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
             roles += [role] * len(parts[-1].decoders)
         if request.client is not None:
             parts = [
-                stack.enter_context(hold(part, request.client)) if part.in_memory else part
+                stack.enter_context(hold(part, request.client)) if part.is_local else part
                 for part in parts
             ]
 
@@ -94,7 +95,7 @@ def decode_column(values: Any, use: Use) -> tuple[Column, Array]:
     survey = Survey(table, [use], use.read)
     decoder = replace(survey.decoder(use), column=survey.column(use))
     rows = table.rows([replace(decoder, declared=decoder.declared or known is not None)])
-    return rows.decoders[0].column, np.concatenate([*rows.between(0, rows.n_rows)[0]()])[:, 0]
+    return rows.decoders[0].column, np.concatenate([*rows.read(0, rows.n_rows)])[:, 0]
 
 
 def _ndim(values: Any) -> int:
@@ -142,7 +143,7 @@ def _beside(values: Any, role: Role, data: Any, main: DecodedRows, request: Requ
 
 
 def _as_frame(values: Any, role: str) -> Any:
-    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray) or is_arrow_column(values):
+    if is_pandas_array(values) or is_arrow_column(values):
         values = as_series(values)
     if library(values) is not None:
         nameless = (

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from daskrecon._schema.names import find
 from daskrecon._sources.tables.files import File
 from daskrecon._sources.tables.row_groups import GroupedFile, GroupedTable
-from daskrecon._sources.tables.table import distinct_names, in_order
+from daskrecon._sources.tables.table import in_order, stored_names
 
 
 @dataclass
@@ -51,25 +51,21 @@ def _footer(file: File) -> tuple[_Part, dict[str, Any]]:
         reader = pq.ParquetFile(stream)
         schema, groups = reader.schema_arrow, range(reader.num_row_groups)
         sizes = tuple(reader.metadata.row_group(i).num_rows for i in groups)
-    stored = dict(zip(distinct_names(schema.names, file.label), schema.names, strict=True))
+    stored = stored_names(schema.names, file.label)
     return _Part(file, file.label, stored, sizes), schema.pandas_metadata or {}
 
 
-class ParquetTable(GroupedTable):
-    def __init__(self, files: Sequence[File], label: str) -> None:
-        self.label = label
-        footers = in_order(partial(_footer, file) for file in files)
-        first, pandas = next(footers)
-        self._parts = [first] + [
-            replace(part, stored=first.stored) if part.stored == first.stored else part
-            for part, _ in footers
-        ]
-        self.names = list(dict.fromkeys([*first.stored, *first.file.partition]))
-        index = [name for name in pandas.get("index_columns", ()) if isinstance(name, str)]
-        declared = {
-            column["field_name"]
-            for column in pandas.get("columns", ())
-            if column["pandas_type"] == "categorical"
-        }
-        self.index = frozenset(name for name, raw in first.stored.items() if raw in index)
-        self.categories = frozenset(n for n in self.names if first.stored.get(n, n) in declared)
+def of_files(files: Sequence[File], label: str) -> GroupedTable:
+    footers = in_order(partial(_footer, file) for file in files)
+    first, pandas = next(footers)
+    others = (
+        replace(p, stored=first.stored) if p.stored == first.stored else p for p, _ in footers
+    )
+    table = GroupedTable(label, {**first.stored, **first.file.partition}, [first, *others])
+    index = [name for name in pandas.get("index_columns", ()) if isinstance(name, str)]
+    described = pandas.get("columns", ())
+    declared = {own["field_name"] for own in described if own["pandas_type"] == "categorical"}
+    table.index = frozenset(name for name, raw in first.stored.items() if raw in index)
+    table.categories = frozenset(n for n in table.names if first.stored.get(n, n) in declared)
+    table.folders = frozenset(first.file.partition)
+    return table

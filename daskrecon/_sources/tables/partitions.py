@@ -1,9 +1,7 @@
 """Dask DataFrames. Each pass computes the partitions again, next to the tasks that use them."""
 
-import itertools
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,14 +11,9 @@ from daskrecon._errors import DataError
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.frames import FrameColumns, read_frame
 from daskrecon._sources.tables.graphs import compute
-from daskrecon._sources.tables.rows import (
-    DecodedRows,
-    Reader,
-    TypedTable,
-    content_hash,
-    lacking_levels,
-)
-from daskrecon._sources.tables.table import Batch
+from daskrecon._sources.tables.rows import DecodedRows, Reader, TypedTable, content_hash, overlaps
+from daskrecon._sources.tables.scan import Scan
+from daskrecon._sources.tables.table import Batch, Batches, Marks
 from daskrecon._types import Array
 
 
@@ -31,9 +24,7 @@ class DaskTable(TypedTable):
         self._columns = FrameColumns.of(self._frame._meta, label)
         self._columns.describe(self, self._frame._meta)
 
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
         parts, columns = self._select(names)
         first = 0
         graph = dict(parts[0].dask)
@@ -51,11 +42,21 @@ class DaskTable(TypedTable):
 
     def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
         parts, columns = self._select([decoder.name for decoder in decoders])
-        count = partial(_count, columns, lacking_levels(decoders))
-        counted = _each(count, parts, self._client)
-        edges = [0, *itertools.accumulate(length for length, _ in counted)]
-        decoders = self.merge_levels(decoders, (texts for _, texts in counted), edges[-1])
-        return _DaskRows(decoders, edges, parts, columns, self._client)
+        scan, edges = Scan(self, decoders), [0]
+        for length, labels in _each(partial(_count, columns, scan.open), parts, self._client):
+            scan.count(length, labels)
+            edges.append(scan.n_rows)
+        decoders = scan.finish()[0]
+
+        def between(start: int, stop: int) -> Reader:
+            found = list(overlaps(edges, start, stop))
+            spans = [(edges[i], edges[i + 1], low, high) for i, low, high in found]
+            return partial(_read, columns, decoders, spans), tuple(
+                parts[i].key for i, _, _ in found
+            )
+
+        hashes = partial(_each, partial(_hash, columns, decoders), parts, self._client)
+        return DecodedRows(decoders, edges, between, hashes, dict(parts[0].dask))
 
     def _select(self, names: Sequence[str]) -> tuple[list[Any], FrameColumns]:
         """The partitions with only these columns, so that Dask need not read the others."""
@@ -75,28 +76,9 @@ def _each(function: Callable[[Any], Any], parts: Sequence[Any], client: Any) -> 
     return compute(dict(parts[0].dask), tasks, list(tasks), client)
 
 
-def _count(columns: FrameColumns, decoders: Sequence[Decoder], frame: Any) -> tuple[int, list[Any]]:
+def _count(columns: FrameColumns, decoders: Sequence[Decoder], frame: Any) -> tuple[int, Any]:
     batch = columns.batch(frame, [decoder.name for decoder in decoders])
-    return len(frame), [decoder.labels(batch)[0] for decoder in decoders]
-
-
-@dataclass
-class _DaskRows(DecodedRows):
-    parts: Sequence[Any]
-    columns: FrameColumns
-    client: Any
-
-    def between(self, start: int, stop: int) -> Reader:
-        found = list(self.overlaps(start, stop))
-        spans = [(self.edges[i], self.edges[i + 1], low, high) for i, low, high in found]
-        needs = tuple(self.parts[i].key for i, _, _ in found)
-        return partial(_read, self.columns, self.decoders, spans), needs
-
-    def graph(self) -> Mapping[Any, Any]:
-        return dict(self.parts[0].dask)
-
-    def fingerprint(self) -> object:
-        return _each(partial(_hash, self.columns, self.decoders), self.parts, self.client)
+    return len(frame), {decoder.name: decoder.labels(batch)[0] for decoder in decoders}
 
 
 def _hash(columns: FrameColumns, decoders: Sequence[Decoder], frame: Any) -> str:

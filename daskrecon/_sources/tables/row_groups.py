@@ -1,15 +1,24 @@
 """Tables in files of row groups, which the workers read for themselves."""
 
-import itertools
+import bisect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.rows import DecodedRows, Reader, TypedTable, block_rows, decode
-from daskrecon._sources.tables.table import Batch
+from daskrecon._sources.tables.rows import (
+    DecodedRows,
+    Reader,
+    TypedTable,
+    block_rows,
+    decode,
+    overlaps,
+)
+from daskrecon._sources.tables.scan import with_levels
+from daskrecon._sources.tables.table import Batch, Batches, Marks
 from daskrecon._types import Array
 
 
@@ -32,76 +41,52 @@ class GroupedFile(ABC):
     def probe(self) -> None:
         """Raise unless this process can read the file."""
 
-    def read(
-        self, names: Sequence[str], groups: range, start: int = 0, stop: int | None = None
-    ) -> Iterator[Batch]:
-        """Rows of consecutive row groups, counted from the start of the first."""
-        offset, row = sum(self.sizes[: groups[0]]), 0
-        size = min(block_rows(len(names)), 1 << 16)
+    def read(self, names: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
+        """The file's rows [start, stop). One opening serves all groups, as it parses the footer."""
+        edges = [0, *accumulate(self.sizes)]
+        groups = range(bisect.bisect(edges, start) - 1, bisect.bisect_left(edges, stop))
+        row, size = edges[groups.start], min(block_rows(len(names)), 1 << 16)
         for whole in self.scan([*dict.fromkeys(names)], groups, size):
             first, row = row, row + len(whole)
-            low, high = max(start, first), row if stop is None else min(stop, row)
-            if low < high:
-                some = whole.slice(low - first, high - low)
-                found = {name: some.column(name) for name in names}
-                yield Batch(found, range(offset + low, offset + high), self.label)
-            if stop is not None and row >= stop:
+            if numbers := range(max(start, first), min(stop, row)):
+                some = whole.slice(numbers.start - first, len(numbers))
+                yield Batch({name: some.column(name) for name in names}, numbers, self.label)
+            if row >= stop:
                 return
 
 
 class GroupedTable(TypedTable):
-    _parts: Sequence[GroupedFile]
+    def __init__(self, label: str, names: Iterable[str], files: Iterable[GroupedFile]) -> None:
+        self.label, self.names = label, list(names)
+        self._files = [file for file in files if file.sizes]
+        self._edges = [0, *accumulate(sum(file.sizes) for file in self._files)]
 
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
-        row, total = 0, sum(sum(part.sizes) for part in self._parts)
-        for part in self._parts:
-            if sum(part.sizes):
-                for batch in part.read(names, range(len(part.sizes))):
-                    row += len(batch)
-                    self.done = row / total
-                    yield partial(_same, batch)
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
+        for i, start, stop in overlaps(self._edges, 0, self._edges[-1]):
+            for batch in self._files[i].read(names, start, stop):
+                self.done = (self._edges[i] + batch.numbers[-1]) / self._edges[-1]
+                yield partial(replace, batch)
 
     def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
-        groups = [(part, i) for part in self._parts for i in range(len(part.sizes))]
-        edges = [0, *itertools.accumulate(part.sizes[i] for part, i in groups)]
-        return _GroupedRows(self.with_levels(decoders, edges[-1]), edges, groups)
+        decoders, files = with_levels(self, decoders), self._files
 
+        def between(start: int, stop: int) -> Reader:
+            spans = [(files[i], low, high) for i, low, high in overlaps(self._edges, start, stop)]
+            return partial(_read_spans, decoders, spans), ()
 
-def _same(batch: Batch) -> Batch:
-    return batch
-
-
-@dataclass
-class _GroupedRows(DecodedRows):
-    groups: Sequence[tuple[GroupedFile, int]]
-
-    # A piece from within a row group decodes the rows before it too.
-    max_cuts = 8
-
-    def between(self, start: int, stop: int) -> Reader:
-        """Row groups of one file are read together, since each opening parses the footer."""
-        spans: list[tuple[GroupedFile, range, int, int]] = []
-        for index, low, high in self.overlaps(start, stop):
-            part, group = self.groups[index]
-            if spans and spans[-1][0] is part:
-                _, groups, low, done = spans.pop()
-                spans.append((part, range(groups[0], group + 1), low, done + high))
-            else:
-                spans.append((part, range(group, group + 1), low, high))
-        return partial(_read_spans, self.decoders, spans), ()
-
-    def fingerprint(self) -> object:
-        return [part.fingerprint() for part, group in self.groups if group == 0]
-
-    def probe(self) -> Callable[[], None] | None:
-        return self.groups[0][0].probe if self.groups else None
+        return DecodedRows(
+            decoders,
+            [0, *accumulate(size for file in files for size in file.sizes)],
+            between,
+            lambda: [file.fingerprint() for file in files],
+            probe=files[0].probe if files else None,
+            max_cuts=8,  # a piece from within a row group decodes the rows before it too
+        )
 
 
 def _read_spans(
-    decoders: Sequence[Decoder], spans: Sequence[tuple[GroupedFile, range, int, int]]
+    decoders: Sequence[Decoder], spans: Sequence[tuple[GroupedFile, int, int]]
 ) -> Iterator[Array]:
-    for part, groups, start, stop in spans:
-        for batch in part.read([decoder.name for decoder in decoders], groups, start, stop):
+    for file, start, stop in spans:
+        for batch in file.read([decoder.name for decoder in decoders], start, stop):
             yield decode(decoders, batch)

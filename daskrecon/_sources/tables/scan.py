@@ -1,41 +1,52 @@
-"""Decoding a table once, from start to end, on threads."""
+"""Decoding a table once, from start to end, and finding the levels of its categories."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from daskrecon._errors import DataError
+from daskrecon._sources.levels import LevelCodes
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.rows import level_codes, with_levels
 from daskrecon._sources.tables.table import Batch, Table, in_order
 from daskrecon._types import Array
 
 
-class DecodedBatches:
-    """Yields the columns of each batch. New levels are numbered as they appear, until `finish`.
+class Scan:
+    """New levels are numbered as they appear, until `finish`.
 
     With `tolerant`, text that is no category goes to `problems` and the others go on.
     """
 
     def __init__(self, table: Table, decoders: Sequence[Decoder], tolerant: bool = False) -> None:
         self._table, self._decoders, self._tolerant = table, decoders, tolerant
-        self._levels = level_codes(decoders, table.label)
+        #: The categories that have no levels yet.
+        self.open = [d for d in decoders if d.kind == "category" and not d.column.levels]
+        self._levels = {
+            d.name: LevelCodes(f"column {d.name!r} of {table.label}", d.declared) for d in self.open
+        }
         self.problems: dict[str, str] = {}
         self.n_rows = 0
 
-    def __iter__(self) -> Iterator[dict[str, Array]]:
-        names = [decoder.name for decoder in self._decoders]
-        marks = {d.name: d.decimal for d in self._decoders if d.kind == "number" and not d.boolean}
-        batches = self._table.batches(names, marks)
-        for count, decoded in in_order(partial(self._decode, read) for read in batches):
-            for name in self._levels.keys() & decoded.keys():
-                labels, places = decoded.pop(name)
-                with self._noting(name):
-                    decoded[name] = self._levels[name].add(labels)[places]
-            self.n_rows += count
+    def columns(self, decoders: Sequence[Decoder]) -> Iterator[dict[str, Array]]:
+        """Some of the decoders' columns for each batch. They are decoded on threads."""
+        marks = {d.name: d.decimal for d in decoders if d.kind == "number" and not d.boolean}
+        batches = self._table.batches([decoder.name for decoder in decoders], marks)
+        for count, decoded in in_order(partial(self._decode, decoders, read) for read in batches):
+            found = {name: decoded.pop(name) for name in self._levels.keys() & decoded.keys()}
+            codes = self.count(count, {name: labels for name, (labels, _) in found.items()})
             if count:
-                yield decoded
+                yield decoded | {name: own[found[name][1]] for name, own in codes.items()}
+
+    def count(self, rows: int, labels: Mapping[str, Sequence[str | None]]) -> dict[str, Array]:
+        """Take note of some rows. Returns the code of each label that they have."""
+        self.n_rows += rows
+        codes = {}
+        for name, own in labels.items():
+            with self._noting(name):
+                codes[name] = self._levels[name].add(own)
+        return codes
 
     def finish(self) -> tuple[list[Decoder], dict[str, Array]]:
         """The decoders with their levels, and for each new category the place of each code."""
@@ -44,7 +55,8 @@ class DecodedBatches:
             with self._noting(name):
                 levels[name], places[name] = self._levels[name].finish(self.n_rows)
         usable = [decoder for decoder in self._decoders if decoder.name not in self.problems]
-        return [with_levels(decoder, levels) for decoder in usable], places
+        columns = [replace(d.column, levels=levels.get(d.name, d.column.levels)) for d in usable]
+        return [replace(d, column=own) for d, own in zip(usable, columns, strict=True)], places
 
     @contextmanager
     def _noting(self, name: str) -> Iterator[None]:
@@ -55,10 +67,20 @@ class DecodedBatches:
                 raise
             self.problems.setdefault(name, str(problem))
 
-    def _decode(self, read: Callable[[], Batch]) -> tuple[int, dict[str, Any]]:
+    def _decode(
+        self, decoders: Sequence[Decoder], read: Callable[[], Batch]
+    ) -> tuple[int, dict[str, Any]]:
         batch = read()
         return len(batch), {
             d.name: d.labels(batch) if d.name in self._levels else d.decode(batch)
-            for d in self._decoders
+            for d in decoders
             if d.name not in self.problems
         }
+
+
+def with_levels(table: Table, decoders: Sequence[Decoder]) -> list[Decoder]:
+    """Read the categories that have no levels yet, to find them."""
+    scan = Scan(table, decoders)
+    for _ in scan.columns(scan.open) if scan.open else ():
+        pass
+    return scan.finish()[0]

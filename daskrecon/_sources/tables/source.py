@@ -66,10 +66,10 @@ class TableSource(Source):
         return digest([self._y, self._w, ways, [part.fingerprint() for part in self._parts]])
 
     def graph(self) -> Mapping[Any, Any]:
-        return {key: task for part in self._parts for key, task in part.graph().items()}
+        return {key: task for part in self._parts for key, task in part.graph.items()}
 
     def probe(self) -> Callable[[], None] | None:
-        return self._parts[0].probe()
+        return self._parts[0].probe
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,9 +3,9 @@
 import errno
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,24 +13,27 @@ import numpy as np
 
 from daskrecon._errors import ClusterError, option
 from daskrecon._sources.tables.decoder import Decoder
-from daskrecon._sources.tables.held import hold
-from daskrecon._sources.tables.rows import DecodedRows, Reader, block_rows, content_hash
-from daskrecon._sources.tables.scan import DecodedBatches
+from daskrecon._sources.tables.rows import DecodedRows, Reader, block_rows
+from daskrecon._sources.tables.scan import Scan
 from daskrecon._sources.tables.table import Table
 from daskrecon._types import Array
 
 #: Up to this size the rows are sent to a cluster, whose workers may then be on any machine.
 MAX_SENT_BYTES = 256 << 20
+_UNSEEN = (
+    "The table is decoded into the temporary folder of the machine that reads it, which a worker "
+    "cannot see; write it where workers can with " + option("daskrecon.convert")
+)
 
 
 @contextmanager
 def spool(table: Table, decoders: Sequence[Decoder], client: Any) -> Iterator[DecodedRows]:
     """The decoded rows, for as long as the block lasts."""
     with tempfile.TemporaryDirectory(prefix="daskrecon-") as folder:
-        path, scan = os.path.join(folder, "rows"), DecodedBatches(table, decoders)
+        path, scan = os.path.join(folder, "rows"), Scan(table, decoders)
         try:
             with open(path, "wb") as file:
-                for columns in scan:
+                for columns in scan.columns(decoders):
                     file.write(np.column_stack([columns[d.name] for d in decoders]).data)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT):
@@ -42,39 +45,20 @@ def spool(table: Table, decoders: Sequence[Decoder], client: Any) -> Iterator[De
             ) from error
         decoders, places = scan.finish()
         recode = {j: places[d.name] for j, d in enumerate(decoders) if d.name in places}
-        rows, size = _Spooled(decoders, [0, scan.n_rows], path, recode), os.path.getsize(path)
-        if client is None:
-            yield rows
-        elif size <= MAX_SENT_BYTES:
-            with hold(rows, client) as held:
-                yield held
-        elif _visible(path, client):
-            yield rows
-        else:
-            raise ClusterError(
-                f"{table.label} is too large to send to the workers, and they cannot see this "
-                "machine's temporary folder; write it where they can with "
-                + option("daskrecon.convert")
-            )
+
+        def between(start: int, stop: int) -> Reader:
+            return partial(_read, path, len(decoders), recode, start, stop), ()
+
+        rows = DecodedRows(decoders, [0, scan.n_rows], between, probe=partial(_probe, path))
+        if client is not None and os.path.getsize(path) <= MAX_SENT_BYTES:
+            rows = replace(rows, is_local=True)
+        elif client is not None and not _visible(path, client):
+            raise ClusterError(f"{table.label} is too large to send to the workers. " + _UNSEEN)
+        yield rows
 
 
 def _visible(path: str, client: Any) -> bool:
     return all(client.run(os.path.exists, path, on_error="ignore").values())
-
-
-@dataclass
-class _Spooled(DecodedRows):
-    path: str
-    recode: Mapping[int, Array]
-
-    def between(self, start: int, stop: int) -> Reader:
-        return partial(_read, self.path, len(self.decoders), self.recode, start, stop), ()
-
-    def fingerprint(self) -> object:
-        return content_hash(self.between(0, self.n_rows)[0]())
-
-    def probe(self) -> Callable[[], None]:
-        return partial(_probe, self.path)
 
 
 def _read(
@@ -94,8 +78,4 @@ def _read(
 
 def _probe(path: str) -> None:
     if not os.path.exists(path):
-        raise ClusterError(
-            "a text table is decoded into the temporary folder of the machine that reads it, "
-            "which this worker cannot see; write it where workers can with "
-            + option("daskrecon.convert")
-        )
+        raise ClusterError(_UNSEEN)

@@ -1,9 +1,13 @@
-"""Tables that come as a stream of Arrow batches: lazy frames, filtered datasets and JSON Lines."""
+"""Tables that come as a stream of Arrow batches: queries, datasets of text and JSON Lines."""
 
 import io
+import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import pyarrow as pa
@@ -13,7 +17,7 @@ import pyarrow.json
 from daskrecon._errors import DataError
 from daskrecon._sources.tables.files import File
 from daskrecon._sources.tables.rows import block_rows
-from daskrecon._sources.tables.table import Batch, Table, distinct_names
+from daskrecon._sources.tables.table import Batch, Batches, Marks, Table, stored_names
 
 _JSON_BYTES = 4 << 20
 
@@ -25,20 +29,45 @@ class StreamedTable(Table):
         self, label: str, schema: Any, read: Callable[[list[str]], Iterable[Any]], unit: str = "row"
     ) -> None:
         self.label, self._read, self._unit = label, read, unit
-        self.names = distinct_names(schema.names, label)
-        self._stored = dict(zip(self.names, schema.names, strict=True))
-        types = zip(self.names, schema.types, strict=True)
-        self.categories = frozenset(name for name, kind in types if pa.types.is_dictionary(kind))
+        self._stored = stored_names(schema.names, label)
+        self.names = list(self._stored)
+        self.categories = dictionaries(self.names, schema)
 
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
         row = int(self._unit != "row")
         for batch in self._read([*dict.fromkeys(self._stored[name] for name in names)]):
             columns = {name: batch.column(self._stored[name]) for name in names}
             if len(batch):
                 yield partial(Batch, columns, range(row, row + len(batch)), self.label, self._unit)
             row += len(batch)
+
+
+def dictionaries(names: Iterable[str], schema: Any) -> frozenset[str]:
+    """Those among the names of a schema's columns whose type makes them categories."""
+    return frozenset(compress(names, map(pa.types.is_dictionary, schema.types)))
+
+
+@contextmanager
+def snapshot(table: Table, names: Sequence[str]) -> Iterator[Table]:
+    """One reading of a query, whose rows may come in another order each time that it runs.
+
+    Each batch has a temporary file, since the types of a column may differ between them.
+    """
+    untyped, paths = pa.schema(dict.fromkeys(names, pa.null())), list[str]()
+    with tempfile.TemporaryDirectory(prefix="daskrecon-") as folder:
+        for i, read in enumerate(table.batches(untyped.names)):
+            columns = pa.table(dict(read().columns))
+            paths.append(os.path.join(folder, f"{i}.arrow"))
+            with pa.ipc.new_stream(paths[-1], columns.schema) as writer:
+                writer.write(columns)
+        copy = StreamedTable(table.label, untyped, lambda _: map(_read_stream, paths))
+        copy.categories, copy.calendars = table.categories, table.calendars
+        yield copy
+
+
+def _read_stream(path: str) -> Any:
+    with pa.OSFile(path) as file:
+        return pa.ipc.open_stream(file).read_all()
 
 
 def of_lazy_frame(frame: Any) -> Table:

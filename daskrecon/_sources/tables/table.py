@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from dask.system import CPU_COUNT
 
@@ -35,6 +35,12 @@ class Batch:
         return f"{self.unit} {self.numbers[row]}, column {name!r} of {self.label}"
 
 
+#: Calls that each give the next rows. They may run at once, on other threads.
+Batches: TypeAlias = Iterator[Callable[[], Batch]]
+#: The decimal mark of columns that are known to hold numbers, as a short cut for text.
+Marks: TypeAlias = Mapping[str, str] | None
+
+
 class Table(ABC):
     """Columns that can be read from start to end, any number of times."""
 
@@ -60,13 +66,8 @@ class Table(ABC):
     revision: int = 1
 
     @abstractmethod
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
-        """Calls that each give the next rows. They may run at once, on other threads.
-
-        `decimals` has the decimal mark of columns known to hold numbers, as a short cut.
-        """
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
+        """The columns `names`, from the first row on."""
 
     def typed(self, name: str) -> Batch | None:
         """Stand-in rows that show a column's type, where reading real ones is costly."""
@@ -100,3 +101,8 @@ def distinct_names(names: Iterable[object], label: str) -> list[str]:
             taken.add(name := free)
         result[name] = None
     return list(result)
+
+
+def stored_names(names: Sequence[str], label: str) -> dict[str, str]:
+    """The name under which each column is stored, by the name that users know it by."""
+    return dict(zip(distinct_names(names, label), names, strict=True))

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -17,7 +17,7 @@ from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables import dialect, spelling
 from daskrecon._sources.tables.files import File
 from daskrecon._sources.tables.layout import HEAD, Layout, Record, find_layout
-from daskrecon._sources.tables.table import Batch, Table, warn
+from daskrecon._sources.tables.table import Batch, Batches, Marks, Table, warn
 
 BLOCK_BYTES = 2 << 20
 _MAX_RECORD_BYTES = 16 << 20
@@ -61,9 +61,7 @@ class TextTable(Table):
         self.names, self.named = list(self._layout.fields), self._layout.named
         self.continental = self._sep == ";"
 
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
         line = 1
         for block in self._blocks():
             while line < self._layout.start and block:

@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
@@ -13,7 +13,7 @@ from daskrecon._schema.names import find, listing, matches
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables.files import File
 from daskrecon._sources.tables.layout import HEAD, Layout, Record, find_layout
-from daskrecon._sources.tables.table import Batch, Table, warn
+from daskrecon._sources.tables.table import Batches, Marks, Table, warn
 from daskrecon._sources.tables.text import batch_of
 
 _BATCH_CELLS = 1 << 16
@@ -35,9 +35,7 @@ class Sheet(Table):
         self._layout.announce(self.label)
         self.names, self.named = list(self._layout.fields), self._layout.named
 
-    def batches(
-        self, names: Sequence[str], decimals: Mapping[str, str] | None = None
-    ) -> Iterator[Callable[[], Batch]]:
+    def batches(self, names: Sequence[str], decimals: Marks = None) -> Batches:
         with self._book() as book:
             rows = self._rows(book[self._title])
             while some := list(islice(rows, max(_BATCH_CELLS // self._layout.width, 64))):

@@ -191,6 +191,43 @@ def test_a_dataset_keeps_its_filter_and_its_row_groups(tmp_path):
     assert_rows(read(ds.dataset(pa.table(ROWS))), ROWS)
 
 
+@pytest.mark.parametrize("form", ["parquet", "ipc", "union", "memory"])
+def test_a_filtered_dataset_is_not_copied(tmp_path, client, no_copy, form):
+    def stored(rows, kind):
+        how = {"format": kind, "partitioning": ["part"], "partitioning_flavor": "hive"}
+        ds.write_dataset(pa.table(rows), tmp_path / kind, max_rows_per_group=4, **how)
+        return ds.dataset(tmp_path / kind, format=kind, partitioning="hive")
+
+    if form == "union":
+        whole = ds.dataset([stored(ROWS[:25], "parquet"), stored(ROWS[25:], "ipc")])
+    else:
+        whole = ds.dataset(pa.table(ROWS)) if form == "memory" else stored(ROWS, form)
+    assert_rows(read(whole, 3, client=client), ROWS)
+    x, prints = ds.field("x"), set()
+    for condition in (x.isin([1, 3, 22, 39]), x.isin([1, 3, 22, 37]), ds.field("part") == "c"):
+        some = whole.filter(condition).filter(x > 2)
+        expected = some.to_table().to_pandas()
+        for rows, on in ((1, None), (7, client)):
+            found = read(some, rows, features=["x"], client=on)
+            assert_array_equal(np.c_[found.X, found.y], expected[["x", "y"]])
+        assert sources.fingerprint(some) == sources.fingerprint(
+            whole.filter(condition).filter(x > 2)
+        )
+        prints.add(sources.fingerprint(some, features=["x"]))
+    assert len(prints) == 3
+    with pytest.raises(DataError, match="has no rows"):
+        read(whole.filter(x < 0))
+
+
+def test_a_dataset_with_text_or_of_mixed_parts_is_streamed(tmp_path):
+    ROWS.to_csv(tmp_path / "t.csv", index=False)
+    ROWS.to_parquet(tmp_path / "t.parquet")
+    text = ds.dataset(tmp_path / "t.csv", format="csv")
+    assert_rows(read(text.filter(ds.field("x") < 30)), ROWS[:30])
+    mixed = ds.dataset([ds.dataset(tmp_path / "t.parquet"), ds.dataset(pa.table(ROWS))])
+    assert_rows(read(mixed), pd.concat([ROWS, ROWS]))
+
+
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_a_remote_folder_of_partitions_reads_as_a_local_one(s3, tmp_path, suffix):
     for (site, n), part in ROWS.groupby([ROWS.index % 2, ROWS.index // 20]):
