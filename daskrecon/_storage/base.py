@@ -78,11 +78,15 @@ class Store(ABC):
         return next(self.fetch([Wanted(key)]))
 
     def span(self, start: int, stop: int) -> bytes:
+        return next(self.spans([(start, stop)])) if start < stop else b""
+
+    def spans(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
         """Bytes of a store that is one file, and that had them when it was opened."""
-        data = next(self.fetch([Wanted("", start, stop)])) if start < stop else b""
-        if data is None or len(data) < stop - start:
-            raise DataError(f"{self.label} is truncated, or was changed while it was read")
-        return data
+        fetched = self.fetch([Wanted("", start, stop) for start, stop in ranges])
+        for (start, stop), data in zip(ranges, fetched, strict=True):
+            if data is None or len(data) < stop - start:
+                raise DataError(f"{self.label} is truncated, or was changed while it was read")
+            yield data
 
     def redact(self, text: str) -> str:
         return text

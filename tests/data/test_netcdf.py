@@ -18,7 +18,10 @@ import daskrecon
 from daskrecon import DataError, DataWarning
 from daskrecon._schema.request import Request
 from daskrecon._sources.arrays.netcdf import open_netcdf
+from daskrecon._sources.arrays.netcdf_classic import open_classic
 from daskrecon._sources.open import open_source
+from daskrecon._storage.locate import place
+from daskrecon._storage.remote import Remote
 from tests.data.sources import (
     assert_reads,
     blocks_of,
@@ -305,6 +308,60 @@ def test_workers_read_a_url_and_a_change_is_seen(tmp_path, url, client, form):
     assert fingerprint(f"{url}/a.nc", target="t2m") == before
     os.utime(path, (0, 0))
     assert fingerprint(f"{url}/a.nc", target="t2m") != before
+
+
+CLASSIC = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
+
+
+@pytest.mark.parametrize("form", CLASSIC)
+@pytest.mark.parametrize("records", [0, 1, 7])
+@pytest.mark.parametrize("kinds", [["i2"], ["i1", "S1", "i2", "i4", "f4", "f8"]], ids=len)
+def test_a_classic_file_at_a_url_has_what_the_library_reads(tmp_path, form, records, kinds):
+    rng = np.random.default_rng(0)
+    if form == "NETCDF3_64BIT_DATA" and kinds[1:]:
+        kinds = [*kinds, "u1", "u2", "u4", "i8", "u8"]
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w", format=form) as file:
+        file.setncatts({"title": "Köln", "none": "", "pair": [1.5, 2.5]})
+        for dim, length in {"t": None, "a": 5, "é": 3}.items():
+            file.createDimension(dim, length)
+        for kind in kinds:
+            for dims in [(), ("a", "é"), ("t", "a", "é")]:
+                shape = (records, 5, 3)[3 - len(dims) :]
+                variable = file.createVariable(f"{kind} on {len(dims)}", kind, dims)
+                variable[...] = rng.integers(1, 10, shape).astype(kind)
+                if kind != "S1":
+                    variable.setncatts({"one": np.ones(1, kind), "three": np.ones(3, kind)})
+    ours = open_classic(place(uploaded(path), None), path.stat().st_size)
+    with xr.open_dataset(path, decode_cf=False) as theirs:
+        for part in ({"a": 2, "é": slice(None, None, -2)}, {"t": slice(1, 6, 2), "a": [4, 0]}, {}):
+            xr.testing.assert_identical(ours.isel(part), theirs.isel(part))
+        assert dict(ours.dtypes) == dict(theirs.dtypes)
+
+
+@pytest.mark.parametrize("unlimited", [[], ["time"]])
+def test_only_the_wanted_parts_of_a_classic_file_are_fetched(tmp_path, monkeypatch, unlimited):
+    field = weather((12, 20, 20))
+    field["other"] = ("time", "cell"), np.zeros((12, 100_000))
+    field.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC", unlimited_dims=unlimited)
+    sizes, fetch = [], Remote.fetch
+
+    def counted(store, wanted):
+        found = list(fetch(store, wanted))
+        sizes.extend(map(len, found))
+        return iter(found)
+
+    monkeypatch.setattr(Remote, "fetch", counted)
+    assert_reads(uploaded(path), *weather_rows(field), target="t2m", rows=10_000)
+    assert sum(sizes) < path.stat().st_size / 20
+
+
+def test_a_damaged_classic_header_at_a_url_is_named(tmp_path):
+    weather().to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC")
+    whole = path.read_bytes()
+    for data in (whole[:6], whole[:90], whole[:4] + b"\x7f" * 200, whole[:-8]):
+        path.write_bytes(data)
+        with pytest.raises(DataError, match=r"a\.nc (is truncated|cannot be read as netCDF)"):
+            read(uploaded(path), target="t2m")
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])

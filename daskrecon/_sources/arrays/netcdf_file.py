@@ -1,22 +1,15 @@
 """One netCDF file as a lazy Dataset, with the gaps that the netCDF4 library finds in it."""
 
 import functools
-import os
-import shutil
-import tempfile
 import uuid
 import warnings
-import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray
-from xarray.backends import CachingFileManager, H5NetCDFStore, NetCDF4DataStore
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends import H5NetCDFStore, NetCDF4DataStore
 from xarray.coding.variables import lazy_elemwise_func
 
 from daskrecon._errors import DataError, require
@@ -29,6 +22,7 @@ from daskrecon._sources.arrays.encoding import (
     from_attributes,
 )
 from daskrecon._sources.arrays.groups import one_dataset
+from daskrecon._sources.arrays.netcdf_classic import open_classic
 from daskrecon._storage.base import Place, RangeFile
 from daskrecon._storage.folder import Folder
 
@@ -38,11 +32,11 @@ def open_file(file: Place, request: Request) -> Any:
     # xarray adds to the process's warning filters whenever it decodes.
     with ExitStack() as stack, warnings.catch_warnings():
         try:
-            store = stack.enter_context(_store(file))
-            dataset = one_dataset(dict(_groups(store, file, "/")), request, file.label)
+            groups = {path: _decoded(raw) for path, raw in _stored_groups(file, stack)}
+            dataset = one_dataset(groups, request, file.label)
         except DataError:
             raise
-        except (OSError, ValueError, OverflowError) as error:
+        except (OSError, ValueError, OverflowError, LookupError) as error:
             cause = file.redact(str(error))
             raise DataError(f"{file.label} cannot be read as netCDF: {cause}") from None
         for name, variable in dataset.variables.items():
@@ -55,58 +49,28 @@ def open_file(file: Place, request: Request) -> Any:
     return dataset
 
 
-def _store(file: Place) -> Any:
+def _stored_groups(file: Place, stack: ExitStack) -> Iterator[tuple[str, Any]]:
+    """Each group's path, and its variables as they are stored."""
+    size = (file.stamp() or (0,))[0]
     if isinstance(file, Folder):
-        return NetCDF4DataStore.open(file.address)
-    if file.span(0, 3) == b"CDF":
-        remote = _Classic(uuid.uuid4().hex, file)
-        manager = CachingFileManager(_open_copy, remote, mode="r", lock=NETCDF4_PYTHON_LOCK)
-        return NetCDF4DataStore(manager, mode="r")
-    for module in ("h5netcdf", "h5py"):
-        require(module, "netcdf", "reading netCDF from a URL")
-    return H5NetCDFStore.open(RangeFile(file, _size(file)), phony_dims="sort")
-
-
-def _size(file: Place) -> int:
-    return (file.stamp() or (0,))[0]
-
-
-@dataclass(frozen=True)
-class _Classic:
-    """A classic file at a URL. The library reads these formats only from a disk."""
-
-    opening: str
-    file: Place = field(compare=False)
-
-
-class _Copy:
-    """A temporary file, which goes when this object does."""
-
-    def __init__(self, remote: _Classic) -> None:
-        descriptor, self.path = tempfile.mkstemp(".nc", "daskrecon-")
-        weakref.finalize(self, os.remove, self.path)
-        with open(descriptor, "wb") as copy, remote.file.open() as source:
-            shutil.copyfileobj(source, copy)
-
-
-_recent_copy = functools.lru_cache(maxsize=8)(_Copy)
-
-
-def _open_copy(remote: _Classic, mode: Any) -> Any:
-    return netCDF4.Dataset(_recent_copy(remote).path, mode)
-
-
-def _groups(root: Any, file: Place, path: str) -> Iterator[tuple[str, Any]]:
-    """The group at `path` and all below it, each decoded, with its path."""
-    store = root if path == "/" else root.get_child_store(path)
-    raw = xarray.open_dataset(store, decode_cf=False, cache=False)
-    # The library reads zeros beyond the end of a classic file.
-    if str(store.format).startswith("NETCDF3") and raw.nbytes > _size(file):
-        raise DataError(f"{file.label} is truncated: its variables take {raw.nbytes:,} bytes")
-    variables = {name: _marked(variable) for name, variable in raw.variables.items()}
-    yield path, _decoded(xarray.Dataset(variables, attrs=raw.attrs))
-    for name in list(store.ds.groups):
-        yield from _groups(root, file, f"{path.rstrip('/')}/{name}")
+        root: Any = stack.enter_context(NetCDF4DataStore.open(file.address))
+    elif file.span(0, 3) == b"CDF":
+        yield "/", open_classic(file, size)
+        return
+    else:
+        for module in ("h5netcdf", "h5py"):
+            require(module, "netcdf", "reading netCDF from a URL")
+        root = stack.enter_context(H5NetCDFStore.open(RangeFile(file, size), phony_dims="sort"))
+    paths = ["/"]
+    while paths:
+        path = paths.pop()
+        store = root if path == "/" else root.get_child_store(path)
+        raw = xarray.open_dataset(store, decode_cf=False, cache=False)
+        # The library reads zeros beyond the end of a classic file.
+        if str(store.format).startswith("NETCDF3") and raw.nbytes > size:
+            raise DataError(f"{file.label} is truncated: its variables take {raw.nbytes:,} bytes")
+        yield path, raw
+        paths += [f"{path.rstrip('/')}/{name}" for name in reversed(list(store.ds.groups))]
 
 
 def _marked(variable: Any) -> Any:
@@ -131,7 +95,9 @@ def _marked(variable: Any) -> Any:
     return xarray.Variable(variable.dims, data, attributes, variable.encoding)
 
 
-def _decoded(marked: Any) -> Any:
+def _decoded(raw: Any) -> Any:
+    variables = {name: _marked(variable) for name, variable in raw.variables.items()}
+    marked = xarray.Dataset(variables, attrs=raw.attrs)
     masked: Any = {name: not _stays_stored(own) for name, own in marked.variables.items()}
     decode = functools.partial(xarray.decode_cf, marked, mask_and_scale=masked, decode_coords="all")
     try:
