@@ -32,7 +32,10 @@ class Surroundings:
             self.shape, dims, catalog = source.shape, source.dims, source.catalog
             own = [catalog[name] for name in catalog.coordinates if _is_key(name)]
             found = {c.name: c for c in own if c.dims is not None and set(c.dims) <= set(dims)}
-            placed = grid_mapping(catalog, dims, source.schema.targets)
+            placed, mappings = grid_mapping(catalog, dims, source.schema.targets)
+            for name in filter(_is_key, mappings):  # their values mean nothing
+                zero = MemoryReader(np.zeros((), np.int32))
+                found.setdefault(name, Variable(name, zero, (), attributes=mappings[name]))
         taken = [*dims, *found]
         for kept in _kept(source, results.keep, dims):
             if not _is_key(kept.name) or kept.name in (o.name for o in results.outputs):

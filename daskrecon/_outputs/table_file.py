@@ -5,8 +5,8 @@ import gzip
 import lzma
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any
@@ -27,6 +27,11 @@ from daskrecon._sources.tables.decoder import is_period, is_text, plain
 from daskrecon._sources.tables.detect import PARQUET, suffixes
 
 _SEPARATORS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
+_COMPRESSORS: dict[str | None, Any] = {
+    "gzip": partial(gzip.GzipFile, "", "wb", 1, mtime=0),
+    "bz2": partial(bz2.open, mode="wb"),
+    "xz": partial(lzma.open, mode="wb", preset=1),
+}
 #: A spreadsheet takes a cell that starts so for a formula, unless it is a number.
 _FORMULA, _NUMBER = r"^[=+\-@\t\r]", r"^[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?$"
 
@@ -52,7 +57,7 @@ def write_table(
                 pq.ParquetWriter(stream, schema, use_dictionary=False)
             ).write
         else:
-            put = stack.enter_context(_compressed(stream, compression, name)).write
+            put = _compressing(stream, compression, name, stack)
             put(_header([*kept.schema.names, *names], sep))
             write = (lambda table: put(_text(sep, table))) if results.keep else put
             encode = encode if results.keep else partial(_numbers_as_text, names, sep)
@@ -114,27 +119,14 @@ def _text(sep: str, table: Any) -> bytes:
     return bytes(sink.getvalue())
 
 
-class _Frames:
-    """Compresses each write by itself. zstd and lz4 read a run of frames as one stream."""
-
-    def __init__(self, stream: IO[bytes], codec: str) -> None:
-        self._stream, self._codec = stream, codec
-
-    def write(self, data: bytes) -> None:
-        self._stream.write(pa.compress(data, self._codec, asbytes=True))
-
-
-@contextmanager
-def _compressed(stream: IO[bytes], compression: str | None, path: str) -> Iterator[Any]:
-    with ExitStack() as stack:
-        if compression == "zip":
-            archive = stack.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
-            yield stack.enter_context(archive.open(PurePosixPath(path).stem, "w", force_zip64=True))
-        elif compression == "gzip":
-            yield stack.enter_context(gzip.GzipFile("", "wb", 1, stream, mtime=0))
-        elif compression == "bz2":
-            yield stack.enter_context(bz2.open(stream, "wb"))
-        elif compression == "xz":
-            yield stack.enter_context(lzma.open(stream, "wb", preset=1))
-        else:
-            yield _Frames(stream, compression) if compression else stream
+def _compressing(stream: IO[bytes], compression: str | None, path: str, stack: ExitStack) -> Any:
+    """The function that writes bytes, until the stack is closed."""
+    if compression == "zip":
+        archive = stack.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
+        member = archive.open(PurePosixPath(path).stem, "w", force_zip64=True)
+        return stack.enter_context(member).write
+    if compression in _COMPRESSORS:
+        return stack.enter_context(_COMPRESSORS[compression](stream)).write
+    if compression:  # zstd and lz4 read a run of frames as one stream
+        return lambda data: stream.write(pa.compress(data, compression, asbytes=True))
+    return stream.write

@@ -21,7 +21,7 @@ from daskrecon._outputs.zarr_arrays import ZSTD, DraftGroup, as_json
 from daskrecon._schema.request import Output
 from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.source import ArraySource
-from daskrecon._sources.source import Block, Piece, Source
+from daskrecon._sources.source import Block, Piece, Source, every_probe
 from daskrecon._storage.base import Place
 from daskrecon._storage.publish import MANIFEST, Draft, StoreDestination
 from daskrecon._types import Array, Partial
@@ -137,14 +137,8 @@ class _Remaining(Source):
     def graph(self) -> Mapping[Any, Any]:
         return dict(self._source.graph())
 
-    def probe(self) -> Callable[[], None]:
-        return functools.partial(_probe_both, self._source.probe(), self._store)
-
-
-def _probe_both(input_probe: Callable[[], None] | None, store: Place) -> None:
-    if input_probe is not None:
-        input_probe()
-    store.require(MANIFEST)
+    def probe(self) -> Callable[[], None] | None:
+        return every_probe(self._source.probe(), functools.partial(self._store.require, MANIFEST))
 
 
 class _Write(Pass):

@@ -14,7 +14,7 @@ from daskrecon._imports import imported, is_dask_array, is_installed
 from daskrecon._maths.blas import one_thread
 from daskrecon._schema.request import Output, Request
 from daskrecon._sources.arrays import grid
-from daskrecon._sources.arrays.datasets import is_dataset, is_xarray, variables_of
+from daskrecon._sources.arrays.datasets import is_xarray, variables_of
 from daskrecon._sources.arrays.groups import is_tree, tree_dataset
 from daskrecon._sources.arrays.netcdf import is_netcdf, open_netcdf
 from daskrecon._sources.arrays.projection import grid_mapping
@@ -277,15 +277,14 @@ def _as_xarray(values: Any, output: Output, data: Any, source: Any) -> Any:
 
     dims = [next(dim for dim in data.dims if str(dim) == name) for name in source.dims]
     coords = data.coords.to_dataset()
-    if is_dataset(data):  # whose grid mappings may be among its data variables
-        mappings = [name for name in source.catalog.coordinates if name in data.data_vars]
-        coords = data.set_coords(mappings).coords.to_dataset()
-    coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims]).coords
-    extra = output.dims([*source.dims, *map(str, coords)])
-    attributes = output.attributes | grid_mapping(
-        source.catalog, source.dims, source.schema.targets
+    coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
+    placed, mappings = grid_mapping(source.catalog, source.dims, source.schema.targets)
+    coords = coords.assign_coords(
+        {n: ((), 0, own) for n, own in mappings.items() if n not in coords}
     )
-    result = xarray.DataArray(values, coords, [*dims, *extra], output.name, attributes)
+    extra = output.dims([*source.dims, *map(str, coords.coords)])
+    attributes = output.attributes | placed
+    result = xarray.DataArray(values, coords.coords, [*dims, *extra], output.name, attributes)
     if result.dtype.kind == "f":
         result.encoding["_FillValue"] = np.nan
     labels = {name: list(labels) for name, (_, labels) in zip(extra, output.axes, strict=True)}

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from daskrecon._schema.columns import Schema
@@ -79,3 +80,13 @@ class Source(ABC):
     def probe(self) -> Callable[[], None] | None:
         """A picklable check that raises on a worker that cannot see the data."""
         return None
+
+
+def every_probe(*probes: Callable[[], None] | None) -> Callable[[], None] | None:
+    """One probe that makes all of these checks, if there are any."""
+    return partial(_call_all, given) if (given := [*filter(None, probes)]) else None
+
+
+def _call_all(functions: Sequence[Callable[[], None]]) -> None:
+    for function in functions:
+        function()

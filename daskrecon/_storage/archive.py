@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from daskrecon._errors import DataError
-from daskrecon._storage.base import Place, RangeFile, Stamp, Store, Wanted
+from daskrecon._storage.base import Place, Stamp, Store, Wanted
 
 _MARKS = ("zarr.json", ".zgroup", ".zarray")
 _HEADER = struct.Struct("<26xHH")
@@ -28,9 +28,8 @@ class Archive(Store):
 
     def __init__(self, file: Place, *, as_is: bool = False) -> None:
         self._file, self.label, self._as_is = file, file.label, as_is
-        if (stamp := file.stamp()) is None:
+        if file.stamp() is None:
             raise DataError(f"{self.label} does not exist")
-        self._stamp = stamp
         self._opening = uuid.uuid4().hex
 
     @property
@@ -51,33 +50,17 @@ class Archive(Store):
 
     def _read(self, member: zipfile.ZipInfo, item: Wanted) -> bytes:
         try:
-            if member.compress_type != zipfile.ZIP_STORED or member.flag_bits & 1:
-                return self._inflate(member)[item.start : item.stop]
-            start = self._data_offset(member)
-            low, high, _ = slice(item.start, item.stop).indices(member.file_size)
-            data = self._file.span(start + low, start + high)
-            if item.start is None and zlib.crc32(data) != member.CRC:
-                raise zipfile.BadZipFile("its checksum is wrong")
-            return data
+            if member.flag_bits & 1:
+                raise zipfile.BadZipFile("it is encrypted")
+            start = member.header_offset + _HEADER.size
+            start += sum(_HEADER.unpack(self._file.span(member.header_offset, start)))
+            if member.compress_type == zipfile.ZIP_STORED and item.start is not None:
+                low, high, _ = slice(item.start, item.stop).indices(member.file_size)
+                return self._file.span(start + low, start + high)
+            packed = io.BytesIO(self._file.span(start, start + member.compress_size))
+            return zipfile.ZipExtFile(packed, "r", member).read()[item.start : item.stop]
         except (zipfile.BadZipFile, zlib.error, struct.error, RuntimeError, EOFError) as error:
             raise DataError(f"{item.key} in {self.label} cannot be read: {error}") from None
-
-    def _zip(self) -> zipfile.ZipFile:
-        return zipfile.ZipFile(io.BufferedReader(RangeFile(self._file, self._stamp.size)))
-
-    def _data_offset(self, member: zipfile.ZipInfo) -> int:
-        end = member.header_offset + _HEADER.size
-        return end + sum(_HEADER.unpack(self._file.span(member.header_offset, end)))
-
-    def _inflate(self, member: zipfile.ZipInfo) -> bytes:
-        if member.compress_type != zipfile.ZIP_DEFLATED or member.flag_bits & 1:
-            with self._zip() as archive:
-                return archive.read(member.filename)
-        start = self._data_offset(member)
-        data = zlib.decompress(self._file.span(start, start + member.compress_size), -15)
-        if zlib.crc32(data) != member.CRC:
-            raise zipfile.BadZipFile("its checksum is wrong")
-        return data
 
     def stamps(self, folder: str, keys: Iterable[str]) -> Iterable[Stamp | None]:
         members = map(_directory(self).get, keys)
@@ -92,7 +75,7 @@ class Archive(Store):
 @functools.lru_cache(maxsize=4)
 def _directory(archive: Archive) -> dict[str, zipfile.ZipInfo]:
     try:
-        with archive._zip() as opened:
+        with archive._file.open() as file, zipfile.ZipFile(file) as opened:
             members = {member.filename: member for member in opened.infolist()}
     except zipfile.BadZipFile as error:
         raise DataError(f"{archive.label} is not a whole zip file ({error})") from None

@@ -134,9 +134,22 @@ class Place(Store):
     def parents(self) -> Iterator[Self]:
         """The folders that hold this place, the nearest first."""
 
-    @abstractmethod
     def files(self, folder: str = "") -> dict[str, Stamp]:
         """Every file below a folder, however deep, by its path from there."""
+        found, pending, seen = {}, [""], set()
+        while pending:
+            below = pending.pop()
+            if (address := self.child(join(folder, below)).address) in seen:
+                continue  # a link has led back here
+            seen.add(address)
+            names = [join(below, name) for name in self.children(join(folder, below))]
+            stamps = self.stamps(folder, [join(folder, name) for name in names])
+            for name, stamp in zip(names, stamps, strict=True):
+                if stamp is None:
+                    pending.append(name)
+                else:
+                    found[name] = stamp
+        return found
 
     @abstractmethod
     def put(self, key: str, data: bytes) -> None:

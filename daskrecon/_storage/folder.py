@@ -9,7 +9,7 @@ from pathlib import PurePath
 from stat import S_ISDIR
 from typing import IO, Self
 
-from daskrecon._storage.base import UNFINISHED, Place, Stamp, Wanted, doing, join
+from daskrecon._storage.base import UNFINISHED, Place, Stamp, Wanted, doing
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 # `open` makes twice as many system calls, which shows with small chunks.
@@ -63,22 +63,6 @@ class Folder(Place):
     def children(self, folder: str) -> list[str]:
         path = self._path(folder)
         return self.retry("list", lambda: os.listdir(path) if os.path.isdir(path) else [])
-
-    def files(self, folder: str = "") -> dict[str, Stamp]:
-        found, pending, seen = {}, [""], set()
-        while pending:
-            below = pending.pop()
-            if (real := os.path.realpath(self._path(join(folder, below)))) in seen:
-                continue  # a link has led back here
-            seen.add(real)
-            names = [join(below, name) for name in self.children(join(folder, below))]
-            stamps = self.stamps(folder, [join(folder, name) for name in names])
-            for name, stamp in zip(names, stamps, strict=True):
-                if stamp is None:
-                    pending.append(name)
-                else:
-                    found[name] = stamp
-        return found
 
     def open(self) -> IO[bytes]:
         return open(self.root, "rb") if self.stamp() else super().open()

@@ -52,8 +52,6 @@ class _Destination:
         overwrite: bool = False,
         inputs: Iterable[PathLike] = (),
     ) -> None:
-        if not isinstance(out, str | os.PathLike):
-            raise ValueError(f"out must be a path or a URL, not a {type(out).__name__}")
         self.place, self._options, self._overwrite = place(out, options), options, overwrite
         self._beside, self._stdout = self.place.sibling(".unfinished"), out == STDOUT
         self._out = out

@@ -16,7 +16,7 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 from fsspec.asyn import sync
 
 from daskrecon._errors import require
-from daskrecon._storage.base import Stamp, Wanted, doing, is_lasting, join
+from daskrecon._storage.base import Place, Stamp, Wanted, doing, is_lasting
 from daskrecon._storage.remote import Remote, stamp_of
 
 _LINK = re.compile(r"""<a\s(?:[^>]*\s)?href=(["'])(.*?)\1""", re.IGNORECASE)
@@ -127,8 +127,8 @@ class Web(Remote):
             version = stamp.version or hashlib.file_digest(kept.file, "sha256").hexdigest()
             return Stamp(kept.file.seek(0, 2), version) if kept.whole else None
 
-    def _index(self, folder: str) -> list[str]:
-        """The names that a folder's page links to. Those of folders end in a slash."""
+    def children(self, folder: str) -> list[str]:
+        """The names that the folder's page links to."""
         top = f"{self._base}/{quote(folder)}".rstrip("/") + "/"
 
         def page() -> str:
@@ -141,18 +141,9 @@ class Web(Remote):
 
         links = _LINK.findall(self.retry(doing("list", folder), page))
         paths = (unquote(urlsplit(urljoin(top, html.unescape(link))).path) for _, link in links)
-        inside = re.compile(re.escape(unquote(urlsplit(top).path)) + "([^/]+/?)")
+        inside = re.compile(re.escape(unquote(urlsplit(top).path)) + "([^/]+)/?")
         return list(dict.fromkeys(found[1] for path in paths if (found := inside.fullmatch(path))))
 
-    def children(self, folder: str) -> list[str]:
-        return list(dict.fromkeys(name.rstrip("/") for name in self._index(folder)))
-
     def files(self, folder: str = "") -> dict[str, Stamp]:
-        names = self.children(folder)
-        found: dict[str, Stamp] = {}
-        for name, stamp in zip(
-            names, self.stamps("", [join(folder, n) for n in names]), strict=True
-        ):
-            inner = {"": stamp} if stamp else self.files(join(folder, name))
-            found |= {join(name, below): stamp for below, stamp in inner.items()}
-        return found
+        """Page by page, as a server has no listing of all."""
+        return Place.files(self, folder)

@@ -310,6 +310,18 @@ def test_workers_read_a_url_and_a_change_is_seen(tmp_path, url, client, form):
     assert fingerprint(f"{url}/a.nc", target="t2m") != before
 
 
+def test_a_file_that_xarray_opens_again_is_the_same_data_until_it_changes(tmp_path):
+    def opened(times=slice(0, 3)):
+        with xr.open_dataset(path) as dataset:
+            return fingerprint(dataset.isel(time=times), target="t2m", features=["latitude"])
+
+    weather().to_netcdf(path := tmp_path / "a.nc")
+    before = opened()
+    assert opened() == before != opened(slice(3, 6))
+    os.utime(path, (0, 0))
+    assert opened() != before
+
+
 CLASSIC = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
 
 

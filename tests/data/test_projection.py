@@ -72,6 +72,10 @@ def two_planes():
     return field().assign(other=other, polar=((), 0, {"grid_mapping_name": "stereographic"}))
 
 
+def marked(variable):
+    return variable.assign_attrs(spatial_ref="EPSG:4326")
+
+
 GRIDS = {
     "coordinates alone": (lambda: field().drop_vars("h"), "crs"),
     "another variable": (lambda: field().rename(h="depth"), "crs"),
@@ -80,6 +84,11 @@ GRIDS = {
     "the target's": (lambda: two_planes().assign(g=field("polar")["h"]), "crs"),
     "in doubt": (lambda: two_planes().assign(g=field("polar")["h"]).rename(h="depth"), None),
     "a name of nothing": (lambda: field().drop_vars("crs"), None),
+    "on an axis of its own": (
+        lambda: field().drop_vars("crs").assign(crs=("crs", [3], CRS)),
+        "crs",
+    ),
+    "no mapping, but a mark": (lambda: field().drop_vars("crs").map(marked), None),
     "a DataArray": (lambda: field().set_coords("crs")["h"], "crs"),
 }
 
@@ -91,6 +100,20 @@ def test_which_grid_mapping_results_get(model, tmp_path, grid, name):
     with written(model, make(), name, tmp_path) as file:
         assert getattr(file["prediction"], "grid_mapping", None) == expected
         assert expected is None or file[expected].grid_mapping_name == CRS["grid_mapping_name"]
+
+
+@pytest.mark.filterwarnings("ignore:Variable.* referenced in grid_mapping")
+@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize("form", ["two files", "a group"])
+def test_the_grid_mapping_of_several_files_or_of_the_group_above(model, tmp_path, form, name):
+    if form == "a group":
+        groups = {"/": field()[["crs"]], "product": field().drop_vars("crs")}
+        xr.DataTree.from_dict(groups).to_netcdf(tmp_path / "in.nc")
+    else:
+        for i, rows in enumerate([slice(3), slice(3, None)]):
+            field().isel(n=rows).to_netcdf(tmp_path / f"in{i}.nc")
+    with written(model, tmp_path / "in*.nc", name, tmp_path) as file:
+        assert file[file["prediction"].grid_mapping].grid_mapping_name == CRS["grid_mapping_name"]
 
 
 PACKED = {"scale_factor": 0.5, "add_offset": 100.0}

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -73,10 +73,10 @@ class Catalog:
     bare: bool = False
     #: The name of the target where the data leaves no doubt about it.
     target: str | None = None
-    #: The arrays that label the positions along dimensions, or that are grid mappings.
+    #: The arrays that label the positions along dimensions.
     coordinates: Sequence[str] = ()
-    #: The CF attribute `grid_mapping` of each array that has one. A grid mapping has its own name.
-    mappings: Mapping[str, str] = field(default_factory=dict)
+    #: Those of each array, which are known without opening it.
+    attributes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     #: Why each of the columns that a conversion left out is not here.
     skipped: Mapping[str, str] = field(default_factory=dict)
     #: What meant "missing" in the table that this was converted from.
@@ -88,24 +88,15 @@ class Catalog:
 
     def __getitem__(self, name: str) -> Variable:
         if name not in self._opened:
-            self._opened[name] = self.openers[name]()
-            if name == "X" and not self.bare:
-                self._opened[name] = self.labelled(self._opened[name])
+            found = self._opened[name] = self.openers[name]()
+            dims = found.dims or ()
+            if name == "X" and len(dims) == 2 and dims[1] in self.names:
+                self._opened[name] = labelled(found, self[dims[1]].reader)
         return self._opened[name]
 
-    def labelled(self, matrix: Variable) -> Variable:
-        """With names for its columns, if their coordinate is text that tells them apart."""
-        if matrix.dims is None or len(matrix.dims) != 2 or matrix.dims[1] not in self.names:
-            return matrix
-        reader = self[matrix.dims[1]].reader
-        if reader.dtype.kind not in "OSTU" or reader.shape != matrix.shape[1:]:
-            return matrix
-        labels = tuple(text_of(value).strip() for value in load_all(reader).tolist())
-        return replace(matrix, labels=labels) if len(set(labels)) == len(labels) else matrix
-
-    def readable(self) -> Iterator[Variable]:
-        """Every variable but those that cannot be opened, which may not be needed."""
-        for name in self.names:
+    def readable(self, chosen: Iterable[str] | None = None) -> Iterator[Variable]:
+        """All or some variables, but for those that cannot be opened, which may not be needed."""
+        for name in self.names if chosen is None else chosen:
             with suppress(DataError):
                 yield self[name]
 
@@ -115,6 +106,14 @@ class Catalog:
             problem = self.skipped[gone[0]]
             raise DataError(f"the {what} {name!r} was left out of {self.label}: " + problem)
         return names.find(name, self.names, what, self.label)
+
+
+def labelled(matrix: Variable, coordinate: Reader) -> Variable:
+    """With names for its columns, if their coordinate is text that tells them apart."""
+    if coordinate.dtype.kind not in "OSTU" or coordinate.shape != matrix.shape[1:]:
+        return matrix
+    labels = tuple(text_of(value).strip() for value in load_all(coordinate).tolist())
+    return replace(matrix, labels=labels) if len(set(labels)) == len(labels) else matrix
 
 
 def wanted_names(request: Request) -> list[str]:

@@ -81,6 +81,9 @@ class _Keyed(Reader):
 class DaskReader(_Keyed):
     """A Dask array. Chunks of unknown size are measured, which computes them once."""
 
+    #: The size and version of the file that it reads, which stand for a name drawn at random.
+    stamp: object = None
+
     def __init__(self, array: "da.Array", client: Any) -> None:
         import dask
 
@@ -112,7 +115,7 @@ class DaskReader(_Keyed):
         chosen = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))
         digests = [da.core.delayed(_chunk_digest)(chunk) for chunk in chunks[chosen]]
         sample = da.compute(*digests, scheduler=self._scheduler)
-        return [None if drawn else self._name, self._edges, sample]
+        return [self.stamp if drawn else self._name, self._edges, sample]
 
 
 def _chunk_digest(chunk: Any) -> str:

@@ -1,6 +1,8 @@
 """xarray objects as catalogs. xarray itself is imported only by whoever made them."""
 
 import math
+import os
+import uuid
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +12,8 @@ import numpy as np
 from daskrecon._errors import DataError, warn
 from daskrecon._imports import is_instance
 from daskrecon._sources.arrays import grid
-from daskrecon._sources.arrays.catalog import Catalog, Variable, plain_variable
+from daskrecon._sources.arrays.catalog import Catalog, Variable, labelled, plain_variable
+from daskrecon._sources.arrays.dask_arrays import DaskReader
 from daskrecon._sources.arrays.encoding import (
     PACKING_ATTRIBUTES,
     UNBOUNDED,
@@ -18,7 +21,7 @@ from daskrecon._sources.arrays.encoding import (
     fill_value,
     from_attributes,
 )
-from daskrecon._sources.arrays.projection import mapping_names, mappings_in
+from daskrecon._sources.arrays.readers import MemoryReader
 from daskrecon._types import Array
 
 _CHUNK_CELLS = 1 << 19
@@ -43,10 +46,14 @@ def is_lazy(variable: Any) -> bool:
     return variable.chunks is not None or not getattr(variable, "_in_memory", True)
 
 
-def chunked(variable: Any, name: str | None = None) -> Any:
-    """The variable, as a Dask array if it is still in its file, so as not to load it whole."""
+def chunked(variable: Any, stamped: bool) -> Any:
+    """The variable, as a Dask array if it is still in its file, so as not to load it whole.
+
+    If the file is `stamped` in fingerprints, the array gets a random name, which they leave out.
+    """
     if variable.chunks is not None or not is_lazy(variable):
         return variable
+    name = f"netcdf-{uuid.uuid4().hex}" if stamped else None
     preferred = variable.encoding.get("preferred_chunks") or {}
     stored: list[Any] = [preferred.get(dim) for dim in variable.dims]
     if not all(isinstance(size, int) and size > 0 for size in stored):
@@ -58,8 +65,10 @@ def chunked(variable: Any, name: str | None = None) -> Any:
 
 def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
     """An `xarray.Variable`. Values that were opened without decoding are decoded here."""
-    data = chunked(variable).data
+    data = chunked(variable, (stamp := _stamp(variable)) is not None).data
     plain = plain_variable(name, getattr(data, "magnitude", data), client)
+    if isinstance(plain.reader, DaskReader):
+        plain.reader.stamp = stamp
     kind, encoding = from_attributes(repr(name), plain.reader.dtype, variable.attrs)
     if plain.series is not None:
         kind, encoding = plain.kind, plain.encoding
@@ -69,6 +78,18 @@ def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
     from_file = "original_shape" in variable.encoding or (is_lazy(variable) and not variable.chunks)
     plain = replace(plain, kind=kind, encoding=encoding, from_file=from_file)
     return replace(plain, dims=dims, attributes=variable.attrs)
+
+
+def _stamp(variable: Any) -> tuple[int, int] | None:
+    """That of the local netCDF file that it is read from without Dask.
+
+    Dask's own name for such an array differs each time that the file is opened.
+    """
+    path = str(variable.encoding.get("source"))
+    unread = is_lazy(variable) and variable.chunks is None
+    if unread and "original_shape" in variable.encoding and os.path.isfile(path):
+        return os.path.getsize(path), os.stat(path).st_mtime_ns
+    return None
 
 
 def _with_gaps(name: str, variable: Any, encoding: Encoding) -> Encoding:
@@ -110,10 +131,12 @@ def dataset_catalog(dataset: Any, client: Any) -> Catalog:
     stacked = {n for n, i in dataset.indexes.items() if i.nlevels > 1 and n in dataset.dims}
     variables = {str(n): variable for n, variable in dataset.variables.items() if n not in stacked}
     openers = {name: partial(xarray_variable, name, v, client) for name, v in variables.items()}
-    mappings = mappings_in({name: v.encoding | v.attrs for name, v in variables.items()})
     coordinates = [str(name) for name in dataset.coords if name not in stacked]
-    coordinates += [name for text in mappings.values() for name in mapping_names(text)]
-    return Catalog("the Dataset", openers, coordinates=coordinates, mappings=mappings)
+    attributes = {name: dict(variable.attrs) for name, variable in variables.items()}
+    for name, variable in variables.items():
+        if "grid_mapping" in variable.encoding:  # where xarray may have moved it
+            attributes[name]["grid_mapping"] = variable.encoding["grid_mapping"]
+    return Catalog("the Dataset", openers, coordinates=coordinates, attributes=attributes)
 
 
 def check_aligned(data: Any, beside: Any, name: str) -> None:
@@ -131,4 +154,6 @@ def check_aligned(data: Any, beside: Any, name: str) -> None:
 def matrix_variable(name: str, array: Any, client: Any) -> Variable:
     """A DataArray whose second dimension, if it has one, is its columns."""
     variable = xarray_variable(name, array.variable, client)
-    return dataset_catalog(array.coords.to_dataset(), client).labelled(variable)
+    if array.ndim != 2 or array.dims[1] not in array.coords:
+        return variable
+    return labelled(variable, MemoryReader(array[array.dims[1]].to_numpy()))

@@ -1,20 +1,21 @@
 """The groups of a netCDF file or of a DataTree as one Dataset."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
 from daskrecon._errors import DataError
+from daskrecon._imports import is_instance
 from daskrecon._schema import names
 from daskrecon._schema.request import Request
 from daskrecon._sources.arrays.catalog import wanted_names
+from daskrecon._sources.arrays.projection import MARKS
 
 _ROOT = PurePosixPath("/")
 
 
 def is_tree(data: object) -> bool:
-    return isinstance(data, getattr(sys.modules.get("xarray"), "DataTree", ()))
+    return is_instance(data, "xarray", "DataTree")
 
 
 def tree_dataset(tree: Any, request: Request) -> Any:
@@ -38,7 +39,8 @@ def one_dataset(by_path: Mapping[str, Any], request: Request, label: str) -> Any
         raise DataError(f"{label} has several groups; name its variables as in {listed}")
     dataset = groups[home]
     for above in home.parents:
-        for name, coordinate in groups[above].coords.items():
+        mappings = [name for name, own in groups[above].items() if _is_mapping(own)]
+        for name, coordinate in groups[above].set_coords(mappings).coords.items():
             if name not in dataset.variables and coordinate.sizes.items() <= dataset.sizes.items():
                 dataset = dataset.assign_coords({name: coordinate.variable})
     for name, found in meant.items():
@@ -54,6 +56,10 @@ def one_dataset(by_path: Mapping[str, Any], request: Request, label: str) -> Any
                     f"{path} in {label} is not on the grid of {home}: {error}"
                 ) from None
     return dataset
+
+
+def _is_mapping(variable: Any) -> bool:
+    return not variable.ndim and bool(MARKS & set(variable.attrs))
 
 
 def _meant(name: str, paths: Sequence[PurePosixPath]) -> list[PurePosixPath]:

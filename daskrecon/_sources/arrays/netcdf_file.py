@@ -1,7 +1,6 @@
 """One netCDF file as a lazy Dataset, with the gaps that the netCDF4 library finds in it."""
 
 import functools
-import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -43,8 +42,7 @@ def open_file(file: Place, request: Request) -> Any:
             if not variable.ndim:
                 variable.load()
             elif name not in dataset.indexes:
-                # A name drawn at random is left out of fingerprints, which use the file's stamp.
-                variable.data = chunked(variable, f"netcdf-{uuid.uuid4().hex}").data
+                variable.data = chunked(variable, stamped=True).data
         dataset.set_close(stack.pop_all().close)
     return dataset
 

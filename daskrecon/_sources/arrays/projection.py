@@ -1,10 +1,14 @@
 """CF grid mappings: the variables that say where on the Earth a grid's coordinates lie."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from daskrecon._sources.arrays.catalog import Catalog
+
+#: A variable that has one of these attributes is a grid mapping.
+MARKS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 
 
 def mapping_names(text: object) -> list[str]:
@@ -12,20 +16,31 @@ def mapping_names(text: object) -> list[str]:
     return re.findall(r"([^\s:]+) ?:", str(text)) or str(text).split()
 
 
-def mappings_in(attributes: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
-    """`Catalog.mappings`, from the attributes of each array. Those it names must be there."""
-    named = {name: str(own.get("grid_mapping", "")) for name, own in attributes.items()}
-    found = {n: text for n, text in named.items() if text and {*mapping_names(text)} <= {*named}}
-    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    return found or {name: name for name, own in attributes.items() if marks & set(own)}
+def grid_mapping(
+    catalog: Catalog, dims: Sequence[str], targets: Sequence[str]
+) -> tuple[dict[str, str], dict[str, Mapping[str, Any]]]:
+    """The attribute for results on these dimensions, and those of each variable that it names.
 
-
-def grid_mapping(catalog: Catalog, dims: Sequence[str], targets: Sequence[str]) -> dict[str, str]:
-    """The attribute for results on these dimensions: the target's, or the one that others share."""
-    found = {}
-    for name, text in catalog.mappings.items():
-        own = catalog[name].dims or ()
-        if len(set(own) & set(dims)) >= min(len(own), 2):  # it lies in the same plane
-            found[name] = text
+    It is the target's, or the one that the other arrays share. If no array has the attribute, it
+    names the only grid mapping that there is.
+    """
+    known = catalog.attributes
+    stated = {
+        name: str(own["grid_mapping"]) for name, own in known.items() if "grid_mapping" in own
+    }
+    stated = {name: text for name, text in stated.items() if {*mapping_names(text)} <= {*known}}
+    if stated:
+        arrays = catalog.readable(stated)
+        found = {v.name: stated[v.name] for v in arrays if _in_plane(v.dims or (), dims)}
+    else:
+        arrays = catalog.readable(name for name, own in known.items() if MARKS & set(own))
+        found = {v.name: v.name for v in arrays if math.prod(v.shape) == 1}
     texts = {found[name] for name in targets if name in found} or set(found.values())
-    return {"grid_mapping": texts.pop()} if len(texts) == 1 else {}
+    if len(texts) != 1:
+        return {}, {}
+    text = texts.pop()
+    return {"grid_mapping": text}, {name: known[name] for name in mapping_names(text)}
+
+
+def _in_plane(own: Sequence[str], dims: Sequence[str]) -> bool:
+    return len(set(own) & set(dims)) >= min(len(own), 2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from daskrecon._errors import DataError
 from daskrecon._schema.columns import Column, Schema
@@ -13,20 +13,10 @@ from daskrecon._sources.arrays.catalog import Catalog, Variable
 from daskrecon._sources.arrays.fields import Field
 from daskrecon._sources.arrays.inputs import Pick
 from daskrecon._sources.arrays.readers import MemoryReader, Reader
+from daskrecon._sources.arrays.source import ArraySource
 from daskrecon._sources.arrays.values import field_of, needs_parsing
 from daskrecon._sources.resolver import Role, Use
 from daskrecon._sources.selector import Selector, target_names
-
-
-@dataclass(frozen=True)
-class Selection:
-    catalog: Catalog
-    schema: Schema
-    shape: tuple[int, ...]
-    #: The name of each axis of the grid, if the arrays name theirs.
-    dims: tuple[str, ...] | None
-    fields: Sequence[Field]
-    readers: Sequence[Reader]
 
 
 def select(
@@ -35,7 +25,7 @@ def select(
     y: Variable | None,
     w: Variable | None,
     offset: Variable | None,
-) -> Selection:
+) -> ArraySource:
     """Work out what to read. The last three are arrays that were passed beside the data."""
     request, model = _with_defaults(catalog, request), request.schema
     selector = Selector(inputs.catalog_offer(catalog, (), None), request)
@@ -71,7 +61,7 @@ def select(
     schema = selector.schema(
         found, responses, named=offer.named, has_axis=has_axis, na_values=catalog.na_values
     )
-    return Selection(catalog, schema, frame.shape, frame.dims, builder.fields, builder.readers)
+    return ArraySource(catalog, schema, frame.shape, frame.dims, builder.fields, builder.readers)
 
 
 def _with_defaults(catalog: Catalog, request: Request) -> Request:

@@ -2,25 +2,24 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from daskrecon._digest import digest
-from daskrecon._errors import DataError, DataWarning, option
+from daskrecon._errors import DataError, option, warn
+from daskrecon._schema.columns import Schema
 from daskrecon._schema.limits import EXACT_INTEGERS, MAX_CHUNK_BYTES, MAX_COLUMNS, size_text
 from daskrecon._sources.arrays import grid
-from daskrecon._sources.arrays.catalog import Variable
+from daskrecon._sources.arrays.catalog import Catalog, Variable
 from daskrecon._sources.arrays.dask_arrays import DaskReader, HeldReader, Upstream
 from daskrecon._sources.arrays.fields import Field, PieceReader
 from daskrecon._sources.arrays.readers import MemoryReader, Reader
-from daskrecon._sources.arrays.select import Selection
 from daskrecon._sources.arrays.values import as_given
-from daskrecon._sources.source import Piece, Source
+from daskrecon._sources.source import Piece, Source, every_probe
 from daskrecon._types import Array
 
 _BLOCK_BYTES = 4 << 20
@@ -38,15 +37,21 @@ _REREAD_BYTES = 32
 _KEPT_ROWS = 1 << 18
 
 
+@dataclass(eq=False, repr=False)
 class ArraySource(Source):
     """The selected arrays as rows. A grid's rows are its cells in C order."""
 
-    def __init__(self, selection: Selection) -> None:
-        self.catalog, self.schema = selection.catalog, selection.schema
-        self.label = self.catalog.label
-        self.shape, self.dims = selection.shape, selection.dims
-        self.n_rows = math.prod(self.shape)
-        self.fields, self.readers = selection.fields, list(selection.readers)
+    catalog: Catalog
+    schema: Schema
+    shape: tuple[int, ...]
+    #: The name of each axis of the grid, if the arrays name theirs.
+    dims: tuple[str, ...] | None
+    fields: Sequence[Field]
+    #: The array of each field.
+    readers: list[Reader]
+
+    def __post_init__(self) -> None:
+        self.label, self.n_rows = self.catalog.label, math.prod(self.shape)
         self.revision = max(f.revision for f in self.fields)
         #: Checks that a worker can see the stores.
         self.probes: list[Callable[[], None]] = []
@@ -54,9 +59,7 @@ class ArraySource(Source):
         self.stamps: Sequence[object] = ()
         self._row_bytes = 8 * sum(len(f.into) for f in self.fields)
         self._stored_bytes = sum(
-            reader.dtype.itemsize * max(len(f.take), 1)
-            for f, reader in zip(self.fields, self.readers, strict=True)
-            if self._spans_grid(f)
+            r.dtype.itemsize * max(len(f.take), 1) for f, r in self._spanning()
         )
         self._block_rows = max(
             _BLOCK_BYTES // (8 * min(len(self.schema.feature_names), MAX_COLUMNS)), 256
@@ -155,7 +158,7 @@ class ArraySource(Source):
         return values.ravel()[np.broadcast_to(cells, grid.extent(box)).ravel()]
 
     def probe(self) -> Callable[[], None] | None:
-        return functools.partial(_call_all, self.probes) if self.probes else None
+        return every_probe(*self.probes)
 
     def _keys(self, start: int, stop: int) -> list[Hashable]:
         if not any(isinstance(reader, DaskReader | HeldReader) for reader in self.readers):
@@ -183,15 +186,15 @@ class ArraySource(Source):
     @functools.cached_property
     def _gathers(self) -> bool:
         """Whether a longer piece has to have more data in memory when it starts."""
-        if any(
-            isinstance(reader, MemoryReader | HeldReader) and self._spans_grid(f)
-            for f, reader in zip(self.fields, self.readers, strict=True)
-        ):
+        if any(isinstance(reader, MemoryReader | HeldReader) for _, reader in self._spanning()):
             return True
         return len({frozenset(self._upstream.behind(keys)[1]) for keys in self._stretches}) > 1
 
-    def _spans_grid(self, f: Field) -> bool:
-        return all(axis in f.axes or n == 1 for axis, n in enumerate(self.shape))
+    def _spanning(self) -> Iterator[tuple[Field, Reader]]:
+        """The arrays that have a value of their own for each cell."""
+        for f, reader in zip(self.fields, self.readers, strict=True):
+            if all(axis in f.axes or n == 1 for axis, n in enumerate(self.shape)):
+                yield f, reader
 
     def _slabs(self, start: int, stop: int) -> list[grid.Span]:
         if self.edges is None:
@@ -219,11 +222,7 @@ class ArraySource(Source):
 
     def _find_edges(self) -> Array | None:
         """Follow the chunks of the array for which ignoring them would cost most."""
-        chunked = [
-            (f, reader)
-            for f, reader in zip(self.fields, self.readers, strict=True)
-            if self._spans_grid(f) and f.axes and reader.edges(0) is not None
-        ]
+        chunked = [(f, r) for f, r in self._spanning() if f.axes and r.edges(0) is not None]
         if not chunked:
             return None
         f, reader = max(chunked, key=lambda pair: (_chunk_bytes(*pair), len(pair[0].into)))
@@ -241,11 +240,9 @@ class ArraySource(Source):
         rows = max(_SLAB_BYTES // self._stored_bytes, 1)
         cuts = [a for s in pairwise(edges.tolist()) for a, _ in grid.divide(self.shape, *s, rows)]
         if (times := len(cuts) // (len(edges) - 1)) > _TOLERATED_REREADS and self.dims:
-            warnings.warn(
+            warn(
                 f"the chunks of {name!r} in {self.label} are long in {self.dims[0]!r}, so each "
-                f"may be read {times} times in a pass; shorter ones would be faster",
-                DataWarning,
-                stacklevel=2,
+                f"may be read {times} times in a pass; shorter ones would be faster"
             )
         return np.array([*cuts, self.n_rows])
 
@@ -269,8 +266,3 @@ def _chunk_bytes(f: Field, reader: Reader) -> int:
         return 0
     across = {j // reader.decodes[f.axes.index(None)] for j in f.take}
     return reader.dtype.itemsize * math.prod(reader.decodes) * max(len(across), 1)
-
-
-def _call_all(functions: Sequence[Callable[[], None]]) -> None:
-    for function in functions:
-        function()

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -64,7 +65,8 @@ class ZarrReader(Reader):
         form, path = self.format, self.node.path
         sizes = np.full(form.counts(form.shards or form.chunks), -1, np.int64)
         flat, total = sizes.reshape(-1), hashlib.sha256()
-        keys = (f"{path}/{key}" if path else key for key in form.every_key())
+        own = map(form.key, itertools.product(*map(range, sizes.shape)))
+        keys = (f"{path}/{key}" if path else key for key in own)
         for i, stamp in enumerate(self.store.stamps(path, keys) if sizes.size else ()):
             if stamp is not None:
                 flat[i] = stamp.size
@@ -121,7 +123,7 @@ class ZarrReader(Reader):
         total = hashlib.sha256(versions.encode())
         # A little content too, for stores that report no versions.
         present = np.argwhere(sizes > 0)
-        ends = [*present[:1].tolist(), *present[-1:].tolist()]
+        ends = map(tuple, [*present[:1].tolist(), *present[-1:].tolist()])
         wanted = [
             Wanted(join(self.node.path, self.format.key(at)), 0, _SAMPLED_BYTES) for at in ends
         ]
@@ -134,7 +136,7 @@ class ZarrReader(Reader):
 def _key(path: str, form: Format, index: Sequence[int]) -> str:
     if form.shards is not None:
         index = [i // n for i, n in zip(index, form.per_shard, strict=True)]
-    return join(path, form.key(index))
+    return join(path, form.key(tuple(index)))
 
 
 def _corrupt(what: str, key: str, store: Store, error: Exception) -> DataError:

@@ -11,7 +11,7 @@ from daskrecon._errors import DataError, note_from_json
 from daskrecon._schema import names
 from daskrecon._sources.arrays.catalog import Catalog, Variable
 from daskrecon._sources.arrays.encoding import from_attributes
-from daskrecon._sources.arrays.projection import mapping_names, mappings_in
+from daskrecon._sources.arrays.projection import mapping_names
 from daskrecon._sources.stores.array import ZarrReader
 from daskrecon._sources.stores.metadata import Node, member_names, read_node
 from daskrecon._storage.base import UNFINISHED, Store, join
@@ -90,11 +90,10 @@ def zarr_catalog(store: Store, node: Node, wanted: Sequence[str] = ()) -> Catalo
         groups = f"; name one of its groups, {names.listing(list(members))}" if members else ""
         raise DataError(f"{store.label} has no arrays{groups}")
     openers = {name: partial(zarr_variable, name, store, m) for name, m in arrays.items()}
-    mappings = mappings_in({name: m.attributes for name, m in arrays.items()})
+    attributes = {name: m.attributes for name, m in arrays.items()}
     listed = [name for one in (node, *arrays.values()) for name in _coordinates(one)]
-    listed += mappings.values()
     coordinates = [name for name, m in arrays.items() if name in listed or _dims(m) == [name]]
-    return Catalog(store.label, openers, coordinates=coordinates, mappings=mappings)
+    return Catalog(store.label, openers, coordinates=coordinates, attributes=attributes)
 
 
 def _dims(node: Node) -> list[Any] | None:

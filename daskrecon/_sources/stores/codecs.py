@@ -4,10 +4,9 @@ zarr hands each chunk to an event loop and on to a thread pool, which takes long
 small chunk does. So the usual pipelines go straight to numcodecs, and the rest go to zarr.
 """
 
-import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numcodecs
@@ -46,23 +45,14 @@ class Format:
         if 0 in self.chunks:  # as old writers describe an empty array
             self.chunks = tuple(max(n, 1) for n in self.chunks)
         self.shards: tuple[int, ...] | None = None
-        self._prefix, self._separator = _key_style(document)
+        #: Gives the key of a chunk, or of a shard, within the array.
+        self.key: Callable[[tuple[int, ...]], str] = array.metadata.encode_chunk_key
         if (sharding := _plain_sharding(document)) is not None:
             self.shards, self.chunks = self.chunks, tuple(sharding["chunk_shape"])
             self._index_first = sharding.get("index_location") == "start"
             self._index_checked = len(sharding["index_codecs"]) == 2
             self._document = {**document, "codecs": sharding["codecs"]}
         self._plan = _plan(self._document, self.dtype)
-
-    def key(self, index: Sequence[int]) -> str:
-        """The key of a chunk, or of a shard, within the array."""
-        return self._separator.join([*self._prefix, *map(str, index)]) or "0"
-
-    def every_key(self) -> Iterator[str]:
-        """Every key, in C order."""
-        numbers = [list(map(str, range(n))) for n in self.counts(self.shards or self.chunks)]
-        parts = itertools.product(*([part] for part in self._prefix), *numbers)
-        return (self._separator.join(part) or "0" for part in parts)
 
     def counts(self, size: Sequence[int]) -> tuple[int, ...]:
         return tuple(-(-n // step) for n, step in zip(self.shape, size, strict=True))
@@ -102,7 +92,7 @@ class Format:
         if "chunk_grid" in document:
             grid = {"name": "regular", "configuration": {"chunk_shape": self.chunks}}
             document["chunk_grid"] = grid
-        values = {self._file: json.dumps(document).encode(), self.key([0] * len(self.shape)): data}
+        values = {self._file: json.dumps(document).encode(), self.key((0,) * len(self.shape)): data}
         return np.asarray(_open(values)[...])
 
 
@@ -116,17 +106,6 @@ def _named(entry: Any) -> tuple[str, dict[str, Any]]:
     return (
         (entry, {}) if isinstance(entry, str) else (entry["name"], entry.get("configuration", {}))
     )
-
-
-def _key_style(document: dict[str, Any]) -> tuple[tuple[str, ...], str]:
-    if "chunk_key_encoding" not in document:
-        return (), document.get("dimension_separator") or "."
-    name, settings = _named(document["chunk_key_encoding"])
-    if name not in ("default", "v2") or document.get("storage_transformers"):
-        raise DataError("its chunks are named in a way that is not part of the zarr specification")
-    if name == "v2":
-        return (), settings.get("separator", ".")
-    return ("c",), settings.get("separator", "/")
 
 
 def _plain_sharding(document: dict[str, Any]) -> dict[str, Any] | None:

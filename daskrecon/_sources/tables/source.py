@@ -40,9 +40,8 @@ class TableSource(Source):
             return None
         for read in self._table.batches([self._parts[0].decoders[0].name]):
             if row < len(batch := read()):
-                return f"{batch.unit} {batch.numbers[row]}" + f" of {batch.label}" * (
-                    batch.label != self.label
-                )
+                place = f"{batch.unit} {batch.numbers[row]}"
+                return place if batch.label == self.label else f"{place} of {batch.label}"
             row -= len(batch)
         return None
 
