@@ -52,15 +52,15 @@ def write_netcdf(
 
 
 def _allowed(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Text, numbers and lists of numbers. Other names with an underscore are the library's own."""
+    """Text, numbers and lists of either. Other names with an underscore are the library's own."""
     return {
         name: value
         for name, value in attributes.items()
-        if (isinstance(value, str) or _is_numbers(value))
-        and (not name.startswith("_") or name in ("_FillValue", "_Unsigned"))
+        if _is_plain(value) and (not name.startswith("_") or name in ("_FillValue", "_Unsigned"))
     }
 
 
-def _is_numbers(value: Any) -> bool:
-    items = value if isinstance(value, list | tuple) else np.ravel(value)
-    return all(isinstance(item, Real) and not isinstance(item, bool) for item in items)
+def _is_plain(value: Any) -> bool:
+    items = value if isinstance(value, list | tuple) or np.ndim(value) else [value]
+    numbers = all(isinstance(item, Real) and not isinstance(item, bool) for item in items)
+    return numbers or all(isinstance(item, str) for item in items)
