@@ -39,9 +39,8 @@ def write_store(
     """An unfinished store is finished, if it is of the same function and the same input."""
     around = Surroundings(source, results)
     plan = _Plan(around.shape, _chunks(source, around.shape, results.cost), results.outputs)
-    layouts = [plan.layout(output, around.dims[output.name]) for output in results.outputs]
-    keys = [StoredKey("ArrayLayout", **own, dtype="float64", attributes={}) for own in layouts]
-    with destination.draft(digest([results.identity, source.fingerprint(), keys])) as draft:
+    arrays = [plan.identity(output, around.dims[output.name]) for output in results.outputs]
+    with destination.draft(digest([results.identity, source.fingerprint(), arrays])) as draft:
         store = draft.place
         done = plan.written(store) if draft.resumed else np.zeros(len(plan.edges) - 1, bool)
         if reused := int(np.diff(plan.edges)[done].sum()):
@@ -55,15 +54,7 @@ def write_store(
                 f"chunks that the workers wrote are not in {store.label}; write to a place that "
                 "every worker shares with this program"
             )
-        group = DraftGroup(draft)
-        for output, layout in zip(results.outputs, layouts, strict=True):
-            attributes = as_json(around.attributes | output.attributes | {"_FillValue": np.nan})
-            dims = layout.pop("dims")
-            group.create(**layout, dtype=_FLOAT, dimension_names=dims, attributes=attributes)
-        for variable in around.variables:
-            group.add(variable, around)
-        # xarray warns of a store without consolidated metadata.
-        group.describe({"kind": "predictions", "format": FORMAT}, consolidated=True)
+        _finish(DraftGroup(draft), plan, around)
 
 
 @dataclass(frozen=True)
@@ -78,9 +69,14 @@ class _Plan:
     def edges(self) -> Array:
         return grid.tile_edges(self.shape, self.chunks)
 
-    def layout(self, output: Output, dims: tuple[str, ...]) -> dict[str, Any]:
+    def layout(self, output: Output) -> dict[str, Any]:
         shape, chunks = (*self.shape, *output.shape), (*self.chunks, *output.shape)
-        return {"name": output.name, "shape": shape, "chunks": chunks, "dims": dims}
+        return {"name": output.name, "shape": shape, "chunks": chunks}
+
+    def identity(self, output: Output, dims: tuple[str, ...]) -> StoredKey:
+        """What an unfinished store knows an array by."""
+        layout = self.layout(output)
+        return StoredKey("ArrayLayout", **layout, dims=dims, dtype="float64", attributes={})
 
     def keys(self, chunk: int) -> list[str]:
         """The key of this chunk in each array."""
@@ -177,3 +173,15 @@ class _Write(Pass):
             np.concatenate(parts, axis=None, out=values[: sum(part.size for part in parts)])
             encoded.append(bytes(numcodecs.Zstd(**ZSTD).encode(values)))
         self.draft.put(dict(zip(plan.keys(chunk), encoded, strict=True)))
+
+
+def _finish(group: DraftGroup, plan: _Plan, around: Surroundings) -> None:
+    """Write the arrays beside the results, and then the metadata."""
+    for output in plan.outputs:
+        attributes = as_json(around.attributes | output.attributes | {"_FillValue": np.nan})
+        layout, dims = plan.layout(output), around.dims[output.name]
+        group.create(**layout, dtype=_FLOAT, dimension_names=dims, attributes=attributes)
+    for variable in around.variables:
+        group.add(variable, around)
+    # xarray warns of a store without consolidated metadata.
+    group.describe({"kind": "predictions", "format": FORMAT}, consolidated=True)

@@ -3,7 +3,6 @@
 import bisect
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -65,7 +64,7 @@ class GroupedTable(TypedTable):
         for i, start, stop in overlaps(self._edges, 0, self._edges[-1]):
             for batch in self._files[i].read(names, start, stop):
                 self.done = (self._edges[i] + batch.numbers[-1]) / self._edges[-1]
-                yield partial(replace, batch)
+                yield partial(Batch, batch.columns, batch.numbers, batch.label)
 
     def rows(self, decoders: Sequence[Decoder]) -> DecodedRows:
         decoders, files = with_levels(self, decoders), self._files
