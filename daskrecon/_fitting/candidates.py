@@ -45,7 +45,8 @@ class Fitter:
     def __call__(self, candidate: "Candidate") -> Fit | None:
         """None if the candidate shows itself to be of no use before it is fitted."""
         if candidate not in self._fits:
-            self._fits[candidate] = candidate.fit(self)
+            with self.training.job.runner.progress.step(f"fitting {candidate.label}"):
+                self._fits[candidate] = candidate.fit(self)
         return self._fits[candidate]
 
     def fit(self, candidate: "Candidate") -> Fit:
@@ -57,7 +58,8 @@ class Fitter:
         options = self.plan.options
         seeded = options.knots is not None
         moved = not seeded or options.tune == "all"
-        return refit(self.training, fit, seeded=seeded, moved=moved, under=under)
+        with self.training.job.runner.progress.step("fitting all rows"):
+            return refit(self.training, fit, seeded=seeded, moved=moved, under=under)
 
     def tuner(self, guide: "Candidate | None", **changes: str) -> Tuner:
         """For the working response near `guide`, or else for the family's surrogate."""
@@ -74,14 +76,8 @@ class Fitter:
         training = self.training.responding(response)
         return Tuner(training.job, training.sample, options, response(self.identity))
 
-    def on_sample(self) -> Training:
-        """For a fit that is only to be judged, and has few parameters, the sample is enough."""
-        training = self.training
-        assert training.job.screen is not None
-        return replace(training, streams=training.streams and training.job.screen.fold is None)
-
     def simple(self, features: GPFeatures) -> Fit:
-        training = replace(self.on_sample(), penalty=None)
+        training = replace(self.training, penalty=None)
         return training.fit_basis(features, "gp", kernel_of(features.shape))
 
     def basis(self, tuned: Tuned, start: Fit | None) -> Fit:
@@ -94,6 +90,8 @@ class Candidate(ABC):
     baseline: ClassVar[bool] = False
     #: Whether its tuning may move knots.
     moves_knots: ClassVar[bool] = False
+    #: What progress calls it.
+    label: ClassVar[str] = "the basis"
 
     @abstractmethod
     def fit(self, fitter: Fitter) -> Fit | None: ...
@@ -144,9 +142,11 @@ class Linear(Candidate):
 class Additive(Candidate):
     """The curves, and unless the options forbid them the pairs, that the rows give evidence of."""
 
+    label = "curves"
+
     def fit(self, fitter: Fitter) -> Fit:
         guide = None if fitter.training.family.quadratic else fitter.fit(Linear())
-        return fit_additive(fitter.on_sample(), fitter.plan, guide)
+        return fit_additive(fitter.training, fitter.plan, guide)
 
 
 @dataclass(frozen=True)
@@ -196,6 +196,24 @@ class LargerBasis(Candidate):
 
 
 @dataclass(frozen=True)
+class OnAllRows(Candidate):
+    """A basis that won on the sample, fitted to all the training rows, as patches are."""
+
+    winner: Candidate
+
+    def fit(self, fitter: Fitter) -> Fit:
+        training = replace(fitter.training, streams=True)
+        start = fitter.fit(self.winner)
+        tuned = start.tuned
+        assert tuned is not None
+        if training.family.quadratic and training.penalty is None:
+            tuned = fitter.tuner(None).flattened(tuned)
+        fit = training.fit_basis(tuned.features(), "gp", tuned.kernel(fitter.plan.options), start)
+        assert training.job.screen is not None
+        return replace(fit, tuned=tuned, lacks=training.job.screen.fold)
+
+
+@dataclass(frozen=True)
 class Interpolator(Candidate):
     """A polynomial or a spline of one input, or the user's own basis."""
 
@@ -223,6 +241,7 @@ class Patches(Candidate):
     room: int
 
     name = "patches"
+    label = "patches"
 
     @property
     def basis(self) -> Candidate:
@@ -251,6 +270,7 @@ class RivalPatches(Candidate):
     first: Patches
 
     name = "patches"
+    label = "patches"
 
     @property
     def basis(self) -> Candidate:
@@ -270,6 +290,8 @@ class Exact(Candidate):
 
     #: The candidate at whose working response it is fitted.
     base: Candidate = Constant()
+
+    label = "the exact process"
 
     def fit(self, fitter: Fitter) -> Fit | None:
         training = fitter.training

@@ -1,5 +1,6 @@
 """One loop over the candidates, from the simplest up. Each stays only if it is better."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,11 +17,12 @@ from daskrecon._fitting.candidates import (
     Interpolator,
     LargerBasis,
     Linear,
+    OnAllRows,
     Patches,
     RivalPatches,
     Untuned,
 )
-from daskrecon._fitting.neighbours import shared_residuals
+from daskrecon._fitting.neighbours import Signal, shared_residuals
 from daskrecon._fitting.validation import Judged, Validation, Weights, lead
 from daskrecon._maths.repeats import distinct
 
@@ -57,6 +59,17 @@ class Selection:
                 self.rejected = [one for one in self.rejected if not one.moves_knots]
         else:
             self.rejected.append(candidate)
+
+    def supersede(self, old: Candidate, new: Candidate) -> None:
+        """Put a fit of more rows in the place of `old`. Other terms stay if they still pay."""
+        weights = self.best.weights
+        if old not in weights:
+            self.offer(new)
+            return
+        alone = self.validation.judge({new: 1.0})
+        mixed = self.validation.judge({new if one == old else one: weights[one] for one in weights})
+        self.best = mixed if mixed.beats(alone) else alone
+        self.kept.append(new)
 
     def _evidence(self, candidate: Candidate) -> float:
         """The standard errors by which it must lower the loss."""
@@ -135,51 +148,72 @@ def select(selection: Selection) -> Weights:
 
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     """The basis doubles while that pays, and the local level is tried early."""
-    if not exact and _leaves_only_noise(selection, growth.leader):
+    training = selection.everything.training
+    whole = training.sample.whole
+    if whole and not exact and _signal(selection, growth).evidence < policy.EVIDENCE_OF_SIGNAL:
         doubled = growth.leader in selection.kept and growth.double(1)
         # A doubling that pays shows signal which the test has missed.
         if not (doubled and growth.paid):
             return
-    while growth.size < policy.BEFORE_PATCHES and growth.double(policy.PATIENCE):
+    while _goes_before_patches(selection, growth) and growth.double(policy.PATIENCE):
         pass
-    if (local := _local_level(selection, growth.leader, exact)) is None:
+    if _offer_local_level(selection, growth, exact):
+        # It has looked for any structure behind a plateau, so patience is not needed.
+        while growth.keeps_up() and growth.double(1):
+            pass
+    else:
         while growth.double(policy.PATIENCE):
             pass
-        return
-    selection.offer(local)
-    if isinstance(local, Patches):
-        selection.offer(RivalPatches(local))
-    # The local level has looked for any structure behind a plateau, so patience is not needed.
-    while growth.keeps_up() and growth.double(1):
-        pass
+    if training.family.quadratic and growth.leader in selection.best.weights:
+        _on_all_rows(selection, growth.leader)
 
 
-def _leaves_only_noise(selection: Selection, base: Candidate) -> bool:
-    """The test holds for patches that fit the working residuals. It needs a sample of all rows,
-    since more rows would have nearer neighbours.
-    """
-    training = selection.everything.training
-    testable = training.family.local_working and training.sample.whole
-    if not testable or not selection.everything.plan.averages:
-        return False
-    fold = selection.validation.folds[0]
-    return shared_residuals(fold, selection.best.weights, base) < policy.EVIDENCE_OF_SIGNAL
+def _goes_before_patches(selection: Selection, growth: "_Growth") -> bool:
+    """Whether a doubling does. On large data patches read all rows, and a doubling reads none."""
+    if not selection.everything.training.sample.whole:
+        gain = _signal(selection, growth).gain
+        if math.isfinite(gain):
+            return growth.paid and growth.gain > gain
+    return growth.size < policy.BEFORE_PATCHES
 
 
-def _local_level(selection: Selection, base: Candidate, exact: bool) -> Candidate | None:
+def _signal(selection: Selection, growth: "_Growth") -> Signal:
+    """The test holds only for patches that fit the working residuals."""
+    everything = selection.everything
+    if not everything.training.family.local_working or not everything.plan.averages:
+        return Signal(math.inf, math.inf)
+    return shared_residuals(selection.validation.folds[0], selection.best.weights, growth.leader)
+
+
+def _on_all_rows(selection: Selection, basis: Candidate) -> Candidate:
+    """Sizes are ranked on the sample. Only the winner is fitted to all the training rows."""
+    if selection.everything.training.sample.whole or not basis.moves_knots:
+        return basis
+    selection.supersede(basis, OnAllRows(basis))
+    return OnAllRows(basis)
+
+
+def _offer_local_level(selection: Selection, growth: "_Growth", exact: bool) -> bool:
+    """Says whether there can be one."""
     everything = selection.everything
     plan, training = everything.plan, everything.training
     if exact:
-        return Exact() if training.family.quadratic else Exact(base)
+        selection.offer(Exact() if training.family.quadratic else Exact(growth.leader))
+        return True
     if plan.options.interpolator != "gp" or not plan.options.descends:
-        return None
+        return False
     rows = training.sample.rows
     targets = max(rows.y.shape[1], training.family.width)
-    taken = selection.validation.knots(base)
+    taken = selection.validation.knots(growth.leader)
     room, selection.shortage = plan.local_room(training.job, rows.X.shape[1], targets, taken)
-    if selection.shortage and not room:
-        warn(f"patches were not tried: {selection.shortage}")
-    return Patches(base, room) if room else None
+    if not room:
+        if selection.shortage:
+            warn(f"patches were not tried: {selection.shortage}")
+        return False
+    patches = Patches(_on_all_rows(selection, growth.leader), room)
+    selection.offer(patches)
+    selection.offer(RivalPatches(patches))
+    return True
 
 
 def _has_constant_target(everything: Fitter) -> bool:
@@ -207,7 +241,6 @@ class _Growth:
         family = selection.everything.training.family
         self._limit = plan.most
         self._failures = 0
-        self._gain = float("inf")
         #: Whether tuning does better at the working response than at the family's surrogate.
         self._on_working = False
         if plan.options.interpolator != "gp":
@@ -223,6 +256,10 @@ class _Growth:
             self.best = working if self._on_working else surrogate
         if not family.quadratic:
             self._limit = min(plan.most, policy.most_features(family.width))
+        #: By how much the last size lowered the validation loss, the first against a linear fit.
+        self.gain = math.inf
+        if plan.averages:
+            self.gain = selection.validation.judge({Linear(): 1.0}).loss - self.best.loss
         self._last = self.leader
         self.size = selection.validation.knots(self._last)
 
@@ -241,8 +278,14 @@ class _Growth:
         return self._selection.validation.judge({candidate: 1.0})
 
     def keeps_up(self) -> bool:
-        """Whether another doubling like the last would catch up with the best model."""
-        return self._gain >= self.best.loss - self._selection.best.loss
+        """Whether another doubling like the last would catch up with the best model.
+
+        Unless patches have won, the first size alone is too little to tell.
+        """
+        patched = any(isinstance(one, Patches) for one in self._selection.kept)
+        if self.size < policy.BEFORE_PATCHES and not patched:
+            return True
+        return self.gain >= self.best.loss - self._selection.best.loss
 
     def double(self, patience: int) -> bool:
         """Try the next size, and say whether there was one to try."""
@@ -256,7 +299,7 @@ class _Growth:
         else:
             self._last = Interpolator(size)
         larger = self._offer(self._last)
-        self._gain = self.best.loss - larger.loss
+        self.gain = self.best.loss - larger.loss
         self._failures = 0 if larger.beats(self.best) else self._failures + 1
         self.best = min(self.best, larger, key=lambda judged: judged.loss)
         knots = self._selection.validation.knots(self._last)
