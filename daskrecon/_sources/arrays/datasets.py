@@ -1,7 +1,8 @@
 """xarray objects as catalogs. xarray itself is imported only by whoever made them."""
 
 import math
-import sys
+import os
+import uuid
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,28 +10,27 @@ from typing import Any
 import numpy as np
 
 from daskrecon._errors import DataError, warn
+from daskrecon._imports import is_instance
 from daskrecon._sources.arrays import grid
-from daskrecon._sources.arrays.catalog import (
-    Catalog,
-    Variable,
-    plain_variable,
-    text_labels,
-    with_labels,
+from daskrecon._sources.arrays.catalog import Catalog, Variable, labelled, plain_variable
+from daskrecon._sources.arrays.dask_arrays import DaskReader
+from daskrecon._sources.arrays.encoding import (
+    PACKING_ATTRIBUTES,
+    UNBOUNDED,
+    Encoding,
+    fill_value,
+    from_attributes,
 )
-from daskrecon._sources.arrays.encoding import UNBOUNDED, Encoding, fill_value, from_attributes
 from daskrecon._sources.arrays.readers import MemoryReader
 from daskrecon._types import Array
 
 _CHUNK_CELLS = 1 << 19
 #: HDF5 takes some kilobytes for each stored chunk that one read touches.
 _STORED_CHUNKS = 1 << 12
-#: Attributes that xarray moves to `encoding` when it decodes a variable.
-_UNDECODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 def is_xarray(data: object) -> bool:
-    xarray = sys.modules.get("xarray")
-    return xarray is not None and isinstance(data, xarray.Dataset | xarray.DataArray)
+    return is_instance(data, "xarray", "Dataset", "DataArray")
 
 
 def is_dataset(data: Any) -> bool:
@@ -46,10 +46,14 @@ def is_lazy(variable: Any) -> bool:
     return variable.chunks is not None or not getattr(variable, "_in_memory", True)
 
 
-def chunked(variable: Any, name: str | None = None) -> Any:
-    """The variable, as a Dask array if it is still in its file, so as not to load it whole."""
+def chunked(variable: Any, stamped: bool) -> Any:
+    """The variable, as a Dask array if it is still in its file, so as not to load it whole.
+
+    If the file is `stamped` in fingerprints, the array gets a random name, which they leave out.
+    """
     if variable.chunks is not None or not is_lazy(variable):
         return variable
+    name = f"netcdf-{uuid.uuid4().hex}" if stamped else None
     preferred = variable.encoding.get("preferred_chunks") or {}
     stored: list[Any] = [preferred.get(dim) for dim in variable.dims]
     if not all(isinstance(size, int) and size > 0 for size in stored):
@@ -61,22 +65,40 @@ def chunked(variable: Any, name: str | None = None) -> Any:
 
 def xarray_variable(name: str, variable: Any, client: Any) -> Variable:
     """An `xarray.Variable`. Values that were opened without decoding are decoded here."""
-    data = chunked(variable).data
+    data = chunked(variable, (stamp := _stamp(variable)) is not None).data
     plain = plain_variable(name, getattr(data, "magnitude", data), client)
+    if isinstance(plain.reader, DaskReader):
+        plain.reader.stamp = stamp
     kind, encoding = from_attributes(repr(name), plain.reader.dtype, variable.attrs)
     if plain.series is not None:
         kind, encoding = plain.kind, plain.encoding
     elif plain.reader.dtype.kind in "iuf":
         encoding = _with_gaps(name, variable, encoding)
     dims = tuple(map(str, variable.dims))
-    return replace(plain, dims=dims, kind=kind, encoding=encoding, attributes=variable.attrs)
+    from_file = "original_shape" in variable.encoding or (is_lazy(variable) and not variable.chunks)
+    plain = replace(plain, kind=kind, encoding=encoding, from_file=from_file)
+    return replace(plain, dims=dims, attributes=variable.attrs)
+
+
+def _stamp(variable: Any) -> tuple[int, int] | None:
+    """That of the local netCDF file that it is read from without Dask.
+
+    Dask's own name for such an array differs each time that the file is opened.
+    """
+    path = str(variable.encoding.get("source"))
+    unread = is_lazy(variable) and variable.chunks is None
+    if unread and "original_shape" in variable.encoding and os.path.isfile(path):
+        return os.path.getsize(path), os.stat(path).st_mtime_ns
+    return None
 
 
 def _with_gaps(name: str, variable: Any, encoding: Encoding) -> Encoding:
     """The encoding with the gaps that xarray leaves as numbers: default fills, invalid values."""
     file = variable.encoding
     if "dtype" not in file:
-        if encoding.valid == UNBOUNDED or any(key in variable.attrs for key in _UNDECODED):
+        # xarray moves these to `encoding` when it decodes a variable.
+        undecoded = {"_FillValue", "missing_value", *PACKING_ATTRIBUTES} & set(variable.attrs)
+        if encoding.valid == UNBOUNDED or undecoded:
             return encoding
         # Arithmetic keeps the attributes, which may then be in other units than the values.
         if not is_lazy(variable) and encoding.gaps(variable.values).any():
@@ -109,9 +131,12 @@ def dataset_catalog(dataset: Any, client: Any) -> Catalog:
     stacked = {n for n, i in dataset.indexes.items() if i.nlevels > 1 and n in dataset.dims}
     variables = {str(n): variable for n, variable in dataset.variables.items() if n not in stacked}
     openers = {name: partial(xarray_variable, name, v, client) for name, v in variables.items()}
-    catalog = with_labels(Catalog("the Dataset", openers))
-    catalog.coordinates = [str(name) for name in dataset.coords if name not in stacked]
-    return catalog
+    coordinates = [str(name) for name in dataset.coords if name not in stacked]
+    attributes = {name: dict(variable.attrs) for name, variable in variables.items()}
+    for name, variable in variables.items():
+        if "grid_mapping" in variable.encoding:  # where xarray may have moved it
+            attributes[name]["grid_mapping"] = variable.encoding["grid_mapping"]
+    return Catalog("the Dataset", openers, coordinates=coordinates, attributes=attributes)
 
 
 def check_aligned(data: Any, beside: Any, name: str) -> None:
@@ -131,5 +156,4 @@ def matrix_variable(name: str, array: Any, client: Any) -> Variable:
     variable = xarray_variable(name, array.variable, client)
     if array.ndim != 2 or array.dims[1] not in array.coords:
         return variable
-    labels = text_labels(MemoryReader(array[array.dims[1]].to_numpy()), array.shape[1])
-    return replace(variable, labels=labels)
+    return labelled(variable, MemoryReader(array[array.dims[1]].to_numpy()))

@@ -33,15 +33,15 @@ class TableSource(Source):
     ) -> None:
         self._table, self._parts, self._y, self._w, self._offset = table, parts, list(y), w, offset
         self.n_rows, self.schema, self.label = parts[0].n_rows, schema, table.label
+        self.revision = table.revision
 
     def where(self, row: int) -> str | None:
         if not self._table.written:
             return None
         for read in self._table.batches([self._parts[0].decoders[0].name]):
             if row < len(batch := read()):
-                return f"{batch.unit} {batch.numbers[row]}" + f" of {batch.label}" * (
-                    batch.label != self.label
-                )
+                place = f"{batch.unit} {batch.numbers[row]}"
+                return place if batch.label == self.label else f"{place} of {batch.label}"
             row -= len(batch)
         return None
 
@@ -65,10 +65,10 @@ class TableSource(Source):
         return digest([self._y, self._w, ways, [part.fingerprint() for part in self._parts]])
 
     def graph(self) -> Mapping[Any, Any]:
-        return {key: task for part in self._parts for key, task in part.graph().items()}
+        return {key: task for part in self._parts for key, task in part.graph.items()}
 
     def probe(self) -> Callable[[], None] | None:
-        return self._parts[0].probe()
+        return self._parts[0].probe
 
 
 @dataclass(frozen=True, repr=False)
