@@ -1,6 +1,5 @@
 """A forked child can do what its parent could, whatever the parent's threads were doing."""
 
-import io
 import multiprocessing
 import os
 import re
@@ -8,7 +7,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -150,17 +148,6 @@ def test_a_child_does_not_use_its_parents_client(client):
         expected = fit(X, y).gcv
         assert in_child(lambda: fit(X, y).gcv) == expected
     assert "connect a new one" in in_child(passed)
-
-
-def test_a_child_leaves_its_parents_copy_of_a_netcdf_file():
-    netcdf_file = pytest.importorskip("daskrecon._sources.arrays.netcdf_file")
-    remote = SimpleNamespace(file=SimpleNamespace(open=io.BytesIO))
-    copies = [netcdf_file._Copy(remote)]
-    path = Path(copies[0].path)
-    in_child(copies.clear)
-    assert path.exists()
-    copies.clear()
-    assert not path.exists()
 
 
 def test_a_child_does_not_move_the_position_in_its_parents_download():

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -26,6 +25,8 @@ _STEPS = 160
 #: With many knots a phase is walked so many times side by side, each with so many neighbourhoods in
 #: a step, and the ends are averaged. That is steadier than one walk, and sooner done.
 _WALKERS, _SHARED_BATCH = 4, 2
+#: The best prior's phase is walked again, up to so often, while its log error falls by so much.
+_MOST_LAPS, _STILL_FALLING = 4, 0.02
 #: The share of the first metric that treats all inputs alike, so that none starts switched off.
 _EVEN = 0.3
 
@@ -43,8 +44,10 @@ class _Walk:
 
     descent: _Descent
     phase: Phase
-    start: Prior | None
-    number: int
+    start: Prior | None = None
+    #: How often the phase has been walked before, and which of the walks side by side this is.
+    lap: int = 0
+    walker: int = 0
 
 
 #: The first leaves the long ranges to the patches too, since in a gap the global level is no
@@ -91,98 +94,123 @@ def learn(
     if not knots.counts.all():
         used = np.flatnonzero(knots.counts)
         knots, values = knots[used], values[used]
-    given = {"knots": knots, "values": values, "seed": seed}
-    walked = partial(_walked, runner, knots, values, metric, seed, keeps_global)
-    likeliest = walked([(descent, None) for descent in _DESCENTS])
-    closest = walked(list(zip(_DESCENTS, likeliest, strict=True)))
+    learning = _Learning(knots, values, metric, seed, keeps_global)
+    likeliest = learning.walked(runner, [_Walk(one, one.likelihood) for one in _DESCENTS])
+    pairs = zip(_DESCENTS, likeliest, strict=True)
+    closest = learning.walked(runner, [_Walk(one, _LEFT_OUT, start) for one, start in pairs])
     priors = [prior for pair in zip(likeliest, closest, strict=True) for prior in pair]
     # One metric gives all priors the same neighbourhoods, so that their trials are paired.
-    tried = partial(_trial, knots, values, priors[1].metric, seed)
-    key = StoredKey("PairedTrials", **given, priors=priors)
-    results = runner.map("local-trial", tried, priors, label="patches: trials", key=key)
-    trials = [Trial(**result) for result in results]
-    errors = np.log([trial.left_out for trial in trials]).mean(axis=1)
-    if is_field(knots):
-        in_gaps = np.log([trial.gap for trial in trials]).mean(axis=1)
-        in_gaps += [_GAP_OPTIMISM * prior.share.mean() for prior in priors]
-        errors[in_gaps > in_gaps[0]] = np.inf
-    order = np.argsort(errors).tolist()
+    learning = replace(learning, metric=closest[0].metric)
+    trials = learning.tried(runner, priors)
+    widest_gap = _gap_error(priors[0], trials[0]) if is_field(knots) else math.inf
+    errors = np.array([_error(trial) for trial in trials])
+    in_gaps = np.array(list(map(_gap_error, priors, trials)))
+    order = np.argsort(np.where(in_gaps > widest_gap, np.inf, errors)).tolist()
+    best = order[0]
+    prior, trial = priors[best], trials[best]
+
+    # Nearly noise-free knots need a long way. Its sign is that the second phase still gained.
+    descent, is_left_out = _DESCENTS[best // 2], best % 2
+    phase = replace(_LEFT_OUT if is_left_out else descent.likelihood, rate=_LEFT_OUT.rate * 2)
+    fall = errors[best // 2 * 2] - errors[best // 2 * 2 + 1]
+    for lap in range(1, _MOST_LAPS + 1 if len(knots) >= FEW_LOCAL else 0):
+        if fall < _STILL_FALLING:
+            break
+        (further,) = learning.walked(runner, [_Walk(descent, phase, prior, lap)])
+        (its_trial,) = learning.tried(runner, [further])
+        fall = _error(trial) - _error(its_trial)
+        if fall <= 0 or (best and _gap_error(further, its_trial) > widest_gap):
+            break
+        prior, trial = further, its_trial
+
     # Random validation rows say nothing of a field's gaps, so there the trial has the last word.
     # Elsewhere it flatters a share of the global level, so each descent's better prior is judged.
-    rival = next(i for i in order if i // 2 != order[0] // 2)
-    ranked = [priors[order[0]]] if is_field(knots) else [priors[order[0]], priors[rival]]
-    trial = trials[order[0]]
+    rival = next(priors[i] for i in order if i // 2 != best // 2)
     if values.shape[1] > 1:
-        multiples = noise_by_target(ranked[0], knots, values, seed) / ranked[0].noise
-        ranked = [replace(prior, noise=multiples * prior.noise) for prior in ranked]
-        trial = Trial.of(ranked[0], knots, values, seed)
+        multiples = noise_by_target(prior, knots, values, seed) / prior.noise
+        prior, rival = (replace(one, noise=multiples * one.noise) for one in (prior, rival))
+        trial = Trial.of(prior, knots, values, seed)
     gain = trial.before - trial.left_out
     gains = bool((gain > EVIDENCE_OF_SIGNAL * trial.std_error).any())
-    return Learned(ranked[0], ranked[1] if len(ranked) > 1 else None, gain, gains)
+    return Learned(prior, None if is_field(knots) else rival, gain, gains)
 
 
 def learn_metric(runner: Runner, knots: Knots, values: Array, metric: Array, seed: int) -> Array:
     """Only which knots are near each other. One phase of one descent is enough for that."""
-    (prior,) = _walked(runner, knots, values, metric, seed, False, [(_DESCENTS[0], None)])
+    learning = _Learning(knots, values, metric, seed, keeps_global=False)
+    (prior,) = learning.walked(runner, [_Walk(_DESCENTS[0], _DESCENTS[0].likelihood)])
     return prior.metric
 
 
-def _walked(
-    runner: Runner,
-    knots: Knots,
-    values: Array,
-    metric: Array,
-    seed: int,
-    keeps_global: bool,
-    starts: list[tuple[_Descent, Prior | None]],
-) -> list[Prior]:
-    """Each descent's prior after its first phase, or after its second if that has a start."""
-    walkers = _WALKERS if len(knots) >= 2 * FEW_LOCAL else 1
-    walks = []
-    for descent, start in starts:
-        phase = replace(descent.likelihood if start is None else _LEFT_OUT, steps=_STEPS)
-        if walkers > 1:
-            phase = replace(phase, batch=_SHARED_BATCH)
-        walks += [_Walk(descent, phase, start, number) for number in range(walkers)]
-    key = StoredKey(
-        "LocalWalks", knots=knots, values=values, metric=metric, seed=seed,
-        keeps_global=keeps_global, starts=[start for _, start in starts],
-    )  # fmt: skip
-    walk = partial(_walk, knots, values, metric, seed, keeps_global)
-    results = runner.map("local-kernel", walk, walks, label="patches: kernel", key=key)
-    ends = [Prior.of(result) for result in results]
-    return [_mean(ends[i : i + walkers]) for i in range(0, len(ends), walkers)]
+def _error(trial: Trial) -> float:
+    return float(np.log(trial.left_out).mean())
 
 
-def _walk(
-    knots: Knots,
-    values: Array,
-    metric: Array,
-    seed: int,
-    keeps_global: bool,
-    walk: _Walk,
-) -> Partial:
-    descent, start = walk.descent, walk.start
-    centre = knots.points.mean(axis=0)
-    w = knots.weights.mean(axis=1)
-    level = np.average(knots.targets, axis=0, weights=w)
-    examples = Examples(knots.points - centre, knots.targets - level, values - level, w)
-    share = 1.0 if keeps_global else descent.share
-    if start is not None:
-        metric = start.metric
-    elif is_field(knots) and not share:
-        # From the global kernel's metric, the rough term can stall at a range that is far too long.
-        deviation = knots.points.std(axis=0) + 1e-300
-        metric = np.diag(metric.any(axis=0) / deviation)
-    stream = [seed, 5, walk.number, start is not None]
-    learner = Learner(examples, metric, descent.nu, share, stream)
-    if start is not None:
-        assert isinstance(start.kernel, RadialSum)
-        learner.resume(start.kernel, float(start.noise[0]), start.share)
-    share_is_free = not keeps_global and bool(share or not is_field(knots))
-    learner.run(replace(walk.phase, learns_share=walk.phase.learns_share and share_is_free))
-    noise = np.full(len(level), learner.noise)
-    return Prior(learner.kernel, centre, learner.metric, noise, level, learner.share).arrays()
+def _gap_error(prior: Prior, trial: Trial) -> float:
+    return float(np.log(trial.gap).mean() + _GAP_OPTIMISM * prior.share.mean())
+
+
+@dataclass(frozen=True)
+class _Learning:
+    """What the tasks share. `metric` is where a first phase starts, and finds a trial's knots."""
+
+    knots: Knots
+    values: Array
+    metric: Array
+    seed: int
+    keeps_global: bool
+
+    def walked(self, runner: Runner, walks: list[_Walk]) -> list[Prior]:
+        """The prior at the end of each."""
+        walkers = _WALKERS if len(self.knots) >= 2 * FEW_LOCAL else 1
+        tasks = []
+        for walk in walks:
+            phase = replace(walk.phase, steps=_STEPS)
+            if walkers > 1 and not walk.lap:
+                phase = replace(phase, batch=_SHARED_BATCH)
+            tasks += [replace(walk, phase=phase, walker=walker) for walker in range(walkers)]
+        given = [[walk.descent.nu, walk.phase.left_out, walk.start, walk.lap] for walk in walks]
+        key = StoredKey("LocalWalks", **vars(self), walks=given)
+        results = runner.map("local-kernel", self._walk, tasks, label="patches: kernel", key=key)
+        ends = [Prior.of(result) for result in results]
+        return [_mean(ends[i : i + walkers]) for i in range(0, len(ends), walkers)]
+
+    def tried(self, runner: Runner, priors: list[Prior]) -> list[Trial]:
+        key = StoredKey("PairedTrials", **vars(self), priors=priors)
+        results = runner.map("local-trial", self._trial, priors, label="patches: trials", key=key)
+        return [Trial(**result) for result in results]
+
+    def _walk(self, walk: _Walk) -> Partial:
+        knots, metric, start = self.knots, self.metric, walk.start
+        centre = knots.points.mean(axis=0)
+        w = knots.weights.mean(axis=1)
+        level = np.average(knots.targets, axis=0, weights=w)
+        examples = Examples(knots.points - centre, knots.targets - level, self.values - level, w)
+        share = 1.0 if self.keeps_global else walk.descent.share
+        if start is not None:
+            metric = start.metric
+        elif is_field(knots) and not share:
+            # From the global kernel's metric, the rough term can stall at a far too long range.
+            deviation = knots.points.std(axis=0) + 1e-300
+            metric = np.diag(metric.any(axis=0) / deviation)
+        stream = [self.seed, 5, walk.walker, start is not None, walk.lap]
+        learner = Learner(examples, metric, walk.descent.nu, share, stream)
+        if start is not None:
+            assert isinstance(start.kernel, RadialSum)
+            learner.resume(start.kernel, float(start.noise[0]), start.share)
+        share_is_free = not self.keeps_global and bool(share or not is_field(knots))
+        learner.run(replace(walk.phase, learns_share=walk.phase.learns_share and share_is_free))
+        noise = np.full(len(level), learner.noise)
+        return Prior(learner.kernel, centre, learner.metric, noise, level, learner.share).arrays()
+
+    def _trial(self, prior: Prior) -> Partial:
+        knots, values, seed = self.knots, self.values, self.seed
+        prior = replace(prior, metric=self.metric)
+        trial = Trial.of(prior, knots, values, seed)
+        if is_field(knots) and len(knots) > 200 * _WIDER:
+            few = np.random.default_rng([seed, 11]).permutation(len(knots))[: len(knots) // _WIDER]
+            trial = replace(trial, gap=Trial.of(prior, knots[few], values[few], seed).gap)
+        return vars(trial)
 
 
 def _mean(priors: list[Prior]) -> Prior:
@@ -212,12 +240,3 @@ def _mean_root(roots: Array) -> Array:
     sizes = np.linalg.norm(roots / columns, axis=(1, 2)) + 1e-300
     stacked = np.vstack(roots / sizes[:, None, None]) / np.sqrt(len(roots))
     return np.linalg.qr(stacked).R * _geometric([*sizes])
-
-
-def _trial(knots: Knots, values: Array, metric: Array, seed: int, prior: Prior) -> Partial:
-    prior = replace(prior, metric=metric)
-    trial = Trial.of(prior, knots, values, seed)
-    if is_field(knots) and len(knots) > 200 * _WIDER:
-        few = np.random.default_rng([seed, 11]).permutation(len(knots))[: len(knots) // _WIDER]
-        trial = replace(trial, gap=Trial.of(prior, knots[few], values[few], seed).gap)
-    return vars(trial)
