@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrecon._predictors import errors
 from daskrecon._predictors.state import State, per_target
 
 
@@ -30,7 +31,7 @@ def coefficients_of(state: State) -> dict[str, Coefficient] | None:
     steps = np.where(np.ptp(knots, axis=0) > 0, np.ptp(knots, axis=0), 1)[columns]
     points = knots[0] + np.vstack([0 * knots[0], np.eye(knots.shape[1])[columns] * steps[:, None]])
     mix = np.vstack([-np.ones(len(columns)), np.eye(len(columns))]) / steps
-    slopes, variances = state.posterior.contrasts(list(points[:, None]), mix)
+    slopes, variances = errors.contrasts(state, list(points[:, None]), mix)
     return {
         name: Coefficient(*(per_target(v, state.has_axis) for v in (slope, np.sqrt(variance))))
         for name, slope, variance in zip(names, slopes, variances, strict=True)

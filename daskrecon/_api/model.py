@@ -341,6 +341,65 @@ class Model:
         """
         return explanation.sensitivity_of(self._state, bounds)
 
+    def sample(
+        self,
+        data: Any,
+        draws: int = 1,
+        seed: int = 0,
+        *,
+        offset: Any = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> Any:
+        """Joint draws of f, without noise, in the form that `predict` gives with a last axis.
+
+        A seed's draw is one function: its value at a row does not depend on the other rows, on
+        their chunks, or on `draws`. It is lazy where `predict` is.
+        """
+        function, outputs = self._draws(whole_number("draws", draws, least=1), seed)
+        return self._map(data, function, outputs, offset, storage_options, read)[0]
+
+    def average(
+        self,
+        data: Any,
+        weights: Any = None,
+        *,
+        offset: Any = None,
+        missing: Literal["raise", "drop", "impute"] | None = None,
+        client: Any = None,
+        progress: ProgressOption = None,
+        storage_options: _Storage = None,
+        read: ReadOptions | None = None,
+    ) -> tuple[Any, Any]:
+        """The weighted mean of f over the rows, and its standard deviation, in one streamed pass.
+
+        The deviation includes the covariance between the rows. `weights`, such as the cells'
+        areas, is a name or an array.
+        """
+        asked = {"weights": weights, "offset": offset, "storage_options": storage_options}
+        with self._open(data, missing, _runner(client, progress), read=read, **asked) as job:
+            from daskrecon._api.average import average
+
+            return average(self._state, job)
+
+    def suggest(
+        self,
+        count: int = 1,
+        goal: Literal["accuracy", "minimum", "maximum"] = "accuracy",
+        bounds: Mapping[Any, Any] | None = None,
+        *,
+        seed: int = 0,
+    ) -> Any:
+        """The `count` rows to run next: a dict of columns, or an array if inputs have no names.
+
+        "accuracy" most lowers the average variance of f within the bounds. "minimum" and "maximum"
+        have the greatest expected improvement. `bounds` maps names or positions to (low, high);
+        other inputs keep to their fitted range, and a category takes any of its levels.
+        """
+        with importing:
+            from daskrecon._api.suggestion import suggest
+        return suggest(self._state, count, goal, bounds, seed)
+
     def predict_to(
         self,
         data: Any,
@@ -349,6 +408,8 @@ class Model:
         overwrite: bool = False,
         *,
         interval: float | None = None,
+        draws: int = 0,
+        seed: int = 0,
         keep: str | Sequence[str] = (),
         offset: Any = None,
         client: Any = None,
@@ -359,17 +420,22 @@ class Model:
         """Write `prediction` (and `std`) to a zarr group, or a CSV, TSV, Parquet or netCDF file.
 
         Row i of the output is row i of the input. Running it again finishes an interrupted zarr
-        output. `interval` is a level, such as 0.9, for the columns `lower` and `upper`. `keep`
-        names columns of the input to carry through unchanged. Returns the number of rows.
+        output. `interval` is a level, such as 0.9, for the columns `lower` and `upper`. `draws`
+        adds those of `sample`. `keep` names columns of the input to carry through unchanged.
+        Returns the number of rows.
         """
         function, outputs = self._prediction(return_std)
         if interval is not None:
             level = _level(interval, "interval")
             function = functions.WithInterval.of(self._state, level=level, with_std=return_std)
             outputs = [*outputs, *self._outputs("lower", "upper")]
+        settings: dict[str, Any] = {"interval": interval}
+        if draws := whole_number("draws", draws, least=0):
+            function, drawn = self._draws(draws, seed, function)
+            outputs = [*outputs, *drawn]
+            settings["draws"] = [draws, int(seed)]
         reading = {"offset": offset, "storage_options": storage_options, "read": read}
         runner = _runner(client, progress)
-        settings = {"interval": interval}
         return self._write(data, out, function, outputs, overwrite, keep, runner, reading, settings)
 
     def _write(
@@ -571,6 +637,15 @@ class Model:
         if not with_std:
             return self._plain_prediction
         return functions.ValuesAndStd.of(self._state), self._outputs("prediction", "std")
+
+    def _draws(
+        self, draws: int, seed: int, before: functions.RowFunction | None = None
+    ) -> tuple[functions.RowFunction, list[Output]]:
+        with importing:
+            from daskrecon._predictors.draws import Draws
+        function = Draws.of(self._state, draws, whole_number("seed", seed, least=0), before)
+        (output,) = self._outputs("sample")
+        return function, [replace(output, axes=(*output.axes, ("draw", tuple(range(draws)))))]
 
     def _weighed(self, weights: Any) -> Any:
         """A model that was fitted with a named column of weights goes on using it."""

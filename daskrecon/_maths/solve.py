@@ -52,14 +52,21 @@ class InverseGram:
 
         Directions that no row informs are left out, and their squared length (k,) comes second.
         """
+        free, along, unknown = self._split(F)
+        known = np.square(along).T @ (1 / (self.s[:, None] ** 2 + penalties))
+        return known + np.square(free).sum(axis=0)[:, None], np.square(unknown).sum(axis=0)
+
+    def roots(self, F: Array, penalty: float) -> tuple[Array, Array]:
+        """Two matrices, linear in `F`, whose columns have the squared lengths of `forms`."""
+        free, along, unknown = self._split(F)
+        return np.vstack([free, along / np.sqrt(self.s[:, None] ** 2 + penalty)]), unknown
+
+    def _split(self, F: Array) -> tuple[Array, Array, Array]:
+        """The parts of `F` that are unpenalised, that lie along V, and that no row informs."""
         free = self.lift.T @ F[: len(self.lift)]
         rest = F[len(self.lift) :] - self.overlap.T @ free
         along = self.V.T @ rest
-        unknown = np.zeros(F.shape[1])
-        if len(self.s) < len(rest):
-            unknown = np.square(rest - self.V @ along).sum(axis=0)
-        known = np.square(along).T @ (1 / (self.s[:, None] ** 2 + penalties))
-        return known + np.square(free).sum(axis=0)[:, None], unknown
+        return free, along, rest - self.V @ along if len(self.s) < len(rest) else rest[:0]
 
 
 class Spectrum:

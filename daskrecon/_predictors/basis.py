@@ -80,14 +80,6 @@ class BasisPosterior:
             excess[rows] = estimation + np.maximum(prior - self.mean_power, 0) * self.tau
         return Latent(values, variance, excess)
 
-    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        features = self.mean.features
-        sums = [sum(tile.sum(axis=1) for _, tile in features.tiles(U)) / len(U) for U in groups]
-        raw = np.reshape(sums, (len(groups), len(features.lower))).T @ mix
-        F = features.lower[features.skip :] @ raw
-        estimation, unknown = self._parts(F, np.zeros(raw.shape[1]))
-        return raw.T @ self.mean.weights, estimation + unknown * self.tau
-
     def _parts(self, F: Array, power: Array) -> tuple[Array, Array]:
         """The variance from estimation, and the prior's share that no row informs."""
         penalties = np.split(self.penalty, len(self.covariances))

@@ -13,6 +13,7 @@ from daskrecon._errors import DataError
 from daskrecon._maths.explanation import effects, sobol
 from daskrecon._maths.explanation.reference import quantiles
 from daskrecon._maths.explanation.shapley import Shapley
+from daskrecon._predictors import errors
 from daskrecon._predictors.functions import At, RowFunction, Values, ValuesAndStd
 from daskrecon._predictors.state import State
 from daskrecon._schema.columns import Schema
@@ -106,7 +107,7 @@ def _contrasted(state: State, contrasts: effects.Contrasts) -> tuple[Array, Arra
     """The values and their standard deviations."""
     sizes = [len(group) for group in contrasts.groups]
     points = np.split(state.domain.points(np.vstack(contrasts.groups))[0], np.cumsum(sizes)[:-1])
-    values, variance = state.posterior.contrasts(points, contrasts.mix)
+    values, variance = errors.contrasts(state, points, contrasts.mix)
     predicted = slice(state.family.linked(values).shape[1])
     return values[:, predicted], np.sqrt(variance[:, predicted])
 

@@ -1,6 +1,5 @@
 """The terms of the families that Newton's method fits."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -134,10 +133,6 @@ class _StackedPosterior:
         # The head has seen left-out values, so the usual error of η is allowed for already.
         usual = slope**2 * self.usual[own]
         return Latent(self.mean.head(z), variance, variance - usual)
-
-    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        averages = np.array([self.mean.values(U).mean(axis=0) for U in groups])
-        return mix.T @ averages, self.whole.contrasts(groups, mix)[1]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """The two-level predictor: the global basis, and patches that fit what it leaves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
@@ -22,8 +22,6 @@ from daskrecon._types import Array, Partial, prefixed, under
 _KEPT_BYTES = 160 << 20
 #: The covariances between points and knots that are held at a time.
 _TILE_VALUES = 1 << 20
-#: The points on which the variance of an average is judged.
-_CONTRAST_ROWS = 1500
 
 
 @dataclass(frozen=True)
@@ -144,25 +142,6 @@ class PatchedPosterior:
         for targets, used, factor in self._factors(patch):
             result[:, targets] -= factor.explained(kernel(knots[used], V))[:, None]
         return np.maximum(result, 0)
-
-    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        """Over many patches their errors average out, and the variance is the global level's."""
-        values = np.split(self.mean.values(np.vstack(groups)), np.cumsum([*map(len, groups)])[:-1])
-        averages = np.array([some.mean(axis=0) for some in values])
-        if len(self.mean.partition) > 1 or self.mean.prior.share.any():
-            return mix.T @ averages, self.basis.contrasts(groups, mix)[1]
-        kernel = self.mean.prior.kernel
-        knots = self.mean.knots_of(0)
-        size = _CONTRAST_ROWS // len(mix)
-        some = [U[: max(size, 1)] - self.mean.prior.centre for U in groups]
-        V, counts = np.vstack(some), np.array([*map(len, some)])
-        weights = np.repeat(mix / counts[:, None], counts, axis=0)
-        prior = (weights * kernel.product(V, V, weights)).sum(axis=0)
-        variance = np.repeat(prior[:, None], self.nuggets.shape[1], axis=1)
-        for targets, used, factor in self._factors(0):
-            explained = factor.explained(kernel.product(knots[used], V, weights))
-            variance[:, targets] -= explained[:, None]
-        return mix.T @ averages, np.maximum(variance, 0) * self.calibration.scale[0]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -59,11 +59,6 @@ class _SumPosterior:
         parts = [np.array([one.mean, one.variance, one.excess]) for one in latents]
         return Latent(*_weighted_sum(self.weights, parts))
 
-    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        parts = [np.array(posterior.contrasts(groups, mix)) for posterior in self.posteriors]
-        values, variances = _weighted_sum(self.weights, parts)
-        return values, variances
-
 
 @dataclass(frozen=True)
 class Predictor:

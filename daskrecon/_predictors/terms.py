@@ -1,6 +1,5 @@
 """What a term is: one function of the transformed points u, of which η is a weighted sum."""
 
-from collections.abc import Sequence
 from typing import Any, Protocol
 
 from daskrecon._maths.families import Latent, Statistics
@@ -29,12 +28,6 @@ class Posterior(Protocol):
     def cost(self) -> float: ...
 
     def __call__(self, U: Array) -> Latent: ...
-
-    def contrasts(self, groups: Sequence[Array], mix: Array) -> tuple[Array, Array]:
-        """Combinations `mix` (g, c) of η's averages over g groups of points, and their variance.
-
-        Both are (c, t).
-        """
 
 
 class Term(Protocol):

@@ -40,6 +40,11 @@ def name_of(time: datetime.datetime) -> str:
     return str(name or (offset and f"{offset[:3]}:{offset[3:5]}"))
 
 
+def aware(utc: datetime.datetime, name: str) -> datetime.datetime:
+    """A time in UTC without a zone, as a time of this zone."""
+    return utc.replace(tzinfo=datetime.UTC).astimezone(_zone(name))
+
+
 def from_clock(seconds: Array, name: str) -> Array:
     """Seconds since 1970 UTC, from the seconds since 1970 that the zone's clocks show.
 

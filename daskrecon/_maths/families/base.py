@@ -94,6 +94,11 @@ class Family(ABC):
         """A factor on the variances: what validation rows showed, over the fit's own estimate."""
         return self.parameters.get("inflation", np.ones(()))
 
+    @property
+    def std_inflation(self) -> Array:
+        """The factor that `std` puts on the variance of η."""
+        return np.ones(())
+
     def changed(self, **values: float | Array) -> Self:
         new = {name: np.asarray(value, float) for name, value in values.items()}
         return replace(self, parameters=self.parameters | new)
@@ -143,6 +148,10 @@ class Family(ABC):
         """The working residuals, and the working weights."""
         score, curvature = self.derivatives(eta, y)
         return score / curvature, curvature[:, 0]
+
+    def working_noise(self, eta: Array) -> Array:
+        """The variance (k, width) with which one new row measures η: 1 over its information."""
+        return self.dispersion / (self.derivatives(eta, self.mean(eta))[1] + 1e-200)
 
     def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         """With its parameters estimated for this η."""

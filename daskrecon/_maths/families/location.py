@@ -230,6 +230,9 @@ class Quantiles(_Spread):
         score = self.derivatives(eta, y)[0]
         return score * self.dispersion / (self._levels * (1 - self._levels)), None
 
+    def working_noise(self, eta: Array) -> Array:
+        return np.broadcast_to(self.dispersion**2 / (self._levels * (1 - self._levels)), eta.shape)
+
     def estimated(self, eta: Array, y: Array, w: Array, edf: float) -> Self:
         """The dispersion gives η its sandwich variance."""
         r = y - eta

@@ -23,6 +23,13 @@ class Normal(Family):
     def noise(self) -> Array:
         return self.inflation * self.dispersion
 
+    @property
+    def std_inflation(self) -> Array:
+        return self.inflation
+
+    def working_noise(self, eta: Array) -> Array:
+        return np.broadcast_to(np.nan_to_num(self.noise), eta.shape)
+
     def loss(self, eta: Array, y: Array) -> Array:
         return np.square(y - eta) / 2
 
@@ -51,7 +58,7 @@ class Normal(Family):
         return family.changed(dispersion=noise, freedom=np.maximum(statistics.rows - spent, 1))
 
     def std(self, latent: Latent) -> Array:
-        return np.sqrt(self.inflation * latent.variance)
+        return np.sqrt(self.std_inflation * latent.variance)
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
         variance = np.maximum(latent.excess + np.nan_to_num(self.dispersion), 0)
