@@ -25,6 +25,7 @@ BUDGET = daskrecon.Budget(subsets=10, iterations=5)
 KINDS: dict[str, tuple[int, dict[str, Any]]] = {
     "300 knots": (3000, {"m": 300, "budget": BUDGET}),
     "additive": (3000, {"terms": "pairs"}),
+    "monotone": (3000, {"terms": "pairs", "inputs": {"size": "increasing", "a": "increasing"}}),
     "auto, 300 rows": (300, {"m": "auto"}),
     "auto, 3,000 rows": (3000, {"m": "auto"}),
 }

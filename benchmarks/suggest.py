@@ -19,7 +19,7 @@ import daskrecon
 from daskrecon.datasets import borehole_function
 
 #: The model is fitted anew when the runs have grown by this factor, and else updated.
-GROWTH = 1.1
+GROWTH = 1.5
 
 
 @dataclass(frozen=True)

@@ -38,8 +38,8 @@ def suggest(
     X = suggested(state, region, count, GOALS[goal], seed)
     if len(X) < count:
         raise ValueError(
-            option("count", count) + f" is more than the {len(X)} distinct rows within the bounds "
-            "that a run would tell something of"
+            option("count", count) + f" is more than the {len(X)} distinct rows that are left "
+            "to run within the bounds"
         )
     return _as_data(state.schema, X)
 

@@ -17,6 +17,10 @@ _STOPS = {
     "rows": "every distinct row is a knot",
     "noise": "the noise hides any detail that more knots could show",
 }
+_INDEPENDENT = (
+    "a slope's standard error takes the rows' noise as independent; it is too small if the noise "
+    "is correlated along that input, as when the rows of each year share an anomaly"
+)
 
 
 class Summary(Message):
@@ -33,7 +37,14 @@ def notes(state: State) -> tuple[str, ...]:
         notes.append(f"{state.dropped:,} rows with missing values were dropped")
     if state.stopped_by:
         notes.append(option("m", "auto") + " stopped because " + _STOPS[state.stopped_by])
-    return (*notes, *state.predictor.notes)
+    return (*notes, *state.predictor.notes, *_of_slopes(state))
+
+
+def _of_slopes(state: State) -> list[str]:
+    linear = [state.schema.inputs[j] for j in sorted(state.transform.linear)]
+    timed = [column.name for column in linear if column.kind in ("time", "duration")]
+    notes = [f"the slope of {name!r} is per second" for name in timed]
+    return [*notes, _INDEPENDENT] if linear else []
 
 
 def summarise(state: State) -> Summary:

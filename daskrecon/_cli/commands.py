@@ -7,7 +7,7 @@ from dataclasses import fields
 from typing import Any
 
 import daskrecon
-from daskrecon._cli.results import Result, of_model, of_score
+from daskrecon._cli.results import Result, of_average, of_model, of_score
 from daskrecon._storage.publish import STDOUT, local_file, refuse_overlap
 from daskrecon._storage.secrets import public
 
@@ -55,6 +55,8 @@ def predict(args: Namespace) -> Result | None:
             args.std,
             args.overwrite,
             interval=args.interval,
+            draws=args.draws,
+            seed=args.seed,
             keep=args.keep,
             client=client,
             **reading,
@@ -70,6 +72,15 @@ def explain(args: Namespace) -> Result | None:
             args.data, args.output, args.overwrite, keep=args.keep, client=client, **_reading(args)
         )
     return None if args.output == STDOUT else _written(rows, args.output)
+
+
+def average(args: Namespace) -> Result:
+    model = daskrecon.load(args.model)
+    with cluster(args) as client:
+        mean, std = model.average(
+            args.data, args.weights, missing=args.missing, client=client, **_reading(args)
+        )
+    return of_average(model, mean, std)
 
 
 def score(args: Namespace) -> Result:

@@ -20,7 +20,7 @@ def effect_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="an input")
 
 
-def bounds_flag(parser: argparse.ArgumentParser) -> None:
+def bounds_flag(parser: argparse.ArgumentParser, meaning: str) -> None:
     parser.add_argument(
         "--bounds",
         nargs="+",
@@ -28,7 +28,7 @@ def bounds_flag(parser: argparse.ArgumentParser) -> None:
         type=_bounds,
         default=[],
         metavar="NAME=LOW,HIGH",
-        help="inputs to draw uniformly (default: as in the fitted rows)",
+        help=meaning,
     )
 
 
@@ -37,6 +37,13 @@ def _bounds(text: str) -> tuple[str, tuple[str, ...]]:
     if not name or ends.count(",") != 1:
         raise argparse.ArgumentTypeError(f"must be like age=18,65, not {text!r}")
     return name, tuple(ends.split(","))
+
+
+def bounds_of(args: Namespace) -> dict[str, tuple[str, ...]]:
+    bounds = dict(args.bounds)
+    if len(bounds) < len(args.bounds):
+        raise ValueError("--bounds has an input twice")
+    return bounds
 
 
 def effect(args: Namespace) -> Result:
@@ -55,10 +62,7 @@ def effect(args: Namespace) -> Result:
 
 def sensitivity(args: Namespace) -> Result:
     model = daskrecon.load(args.model)
-    bounds = dict(args.bounds)
-    if len(bounds) < len(args.bounds):
-        raise ValueError("--bounds has an input twice")
-    indices = model.sensitivity(bounds)
+    indices = model.sensitivity(bounds_of(args))
     by_name = {
         key: getattr(indices, key) for key in ("first", "first_error", "total", "total_error")
     }

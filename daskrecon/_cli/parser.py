@@ -10,7 +10,8 @@ from datetime import timedelta
 from decimal import Decimal, InvalidOperation
 from typing import Any, NoReturn
 
-from daskrecon._cli import commands, demo, explaining
+from daskrecon._api.suggestion import GOALS
+from daskrecon._cli import commands, demo, explaining, suggesting
 from daskrecon._fitting.family import NAMES as FAMILY_NAMES
 from daskrecon._fitting.options import MISSING, TERMS
 from daskrecon._maths.kernels import NAMED
@@ -63,12 +64,9 @@ def build() -> _Parser:
         ("predict", commands.predict, "write predictions", (_predict, _reading, _cluster)),
         ("explain", commands.explain, "write contributions", (_explain, _reading, _cluster)),
         ("effect", explaining.effect, "print an input's effect", (_model, explaining.effect_flags)),
-        (
-            "sensitivity",
-            explaining.sensitivity,
-            "print Sobol indices",
-            (_model, explaining.bounds_flag),
-        ),
+        ("sensitivity", explaining.sensitivity, "print Sobol indices", (_sensitivity,)),
+        ("average", commands.average, "print the mean over rows", (_average, _reading, _cluster)),
+        ("suggest", suggesting.suggest, "print the rows to run next", (_suggest,)),
         ("score", commands.score, "print a model's errors on data", (_score, _reading, _cluster)),
         ("info", commands.info, "describe a model", (_model,)),
         ("export", commands.export, "write a model as ONNX", (_export,)),
@@ -182,6 +180,12 @@ def _predict(parser: _Parser) -> None:
     )
     parser.add_argument("--keep", **_NAMES, default=[], help="columns to carry through unchanged")
     parser.add_argument("--std", action="store_true", help="also write the standard deviation of f")
+    parser.add_argument(
+        "--draws", type=_count(0), default=0, metavar="N", help="also write N joint draws of f"
+    )
+    parser.add_argument(
+        "--seed", type=_count(0), default=0, metavar="N", help="of the draws (default: 0)"
+    )
 
 
 def _explain(parser: _Parser) -> None:
@@ -189,6 +193,26 @@ def _explain(parser: _Parser) -> None:
     parser.add_argument("data", metavar="DATA", help=_DATA)
     _output(parser, "OUT", "a table, a netCDF file or a zarr store, as for predict")
     parser.add_argument("--keep", **_NAMES, default=[], help="columns to carry through unchanged")
+
+
+def _sensitivity(parser: _Parser) -> None:
+    _model(parser)
+    explaining.bounds_flag(parser, "inputs to draw uniformly (default: as in the fitted rows)")
+
+
+def _average(parser: _Parser) -> None:
+    _model(parser)
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    _rows(parser, None)
+
+
+def _suggest(parser: _Parser) -> None:
+    _model(parser)
+    add = parser.add_argument
+    add("--count", type=_count(1), default=1, metavar="N", help="how many rows (default: 1)")
+    add("--goal", choices=tuple(GOALS), default="accuracy", help="default: %(default)s")
+    explaining.bounds_flag(parser, "where to look (default: within the fitted range)")
+    add("--seed", type=_count(0), default=0, metavar="N", help="default: 0")
 
 
 def _score(parser: _Parser) -> None:

@@ -58,6 +58,16 @@ def of_model(model: Model) -> Result:
     return Result(as_flags(model.summary()), fields)
 
 
+def of_average(model: Model, mean: Any, std: Any) -> Result:
+    outputs = Inspection(model).outputs
+    names = [printable(name) for name in outputs]
+    width = max(map(len, names))
+    lines = [f"{'':{width}}{'mean':>16}{'std':>13}"]
+    for name, value, deviation in zip(names, np.ravel(mean), np.ravel(std), strict=True):
+        lines.append(f"{name:{width}}{value:16.9g}{deviation:13.4g}")
+    return Result("\n".join(lines), {"outputs": outputs, "mean": mean, "std": std})
+
+
 def of_score(model: Model, score: Score) -> Result:
     names = [printable(name) for name in model.target_names]
     width = max(map(len, ["target", *names]))

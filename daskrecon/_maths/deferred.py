@@ -26,7 +26,6 @@ class _Deferred:
 CubicSpline = _Deferred("interpolate", "CubicSpline")
 minimize = _Deferred("optimize", "minimize")
 minimize_scalar = _Deferred("optimize", "minimize_scalar")
-nnls = _Deferred("optimize", "nnls")
 cKDTree = _Deferred("spatial", "cKDTree")
 cdist = _Deferred("spatial.distance", "cdist")
 bdtr = _Deferred("special", "bdtr")

@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 
 from daskrecon._errors import DataError
+from daskrecon._imports import importing
 from daskrecon._maths.explanation import effects, sobol
 from daskrecon._maths.explanation.reference import quantiles
 from daskrecon._maths.explanation.shapley import Shapley
-from daskrecon._predictors import errors
 from daskrecon._predictors.functions import At, RowFunction, Values, ValuesAndStd
 from daskrecon._predictors.state import State
 from daskrecon._schema.columns import Schema
@@ -105,9 +105,11 @@ def effect(state: State, X: Array, j: int, levels: Array | None = None) -> Curve
 
 def _contrasted(state: State, contrasts: effects.Contrasts) -> tuple[Array, Array]:
     """The values and their standard deviations."""
+    with importing:
+        from daskrecon._predictors.contrasts import contrasts as evaluate
     sizes = [len(group) for group in contrasts.groups]
     points = np.split(state.domain.points(np.vstack(contrasts.groups))[0], np.cumsum(sizes)[:-1])
-    values, variance = errors.contrasts(state, points, contrasts.mix)
+    values, variance = evaluate(state, points, contrasts.mix)
     predicted = slice(state.family.linked(values).shape[1])
     return values[:, predicted], np.sqrt(variance[:, predicted])
 

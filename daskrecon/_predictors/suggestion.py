@@ -20,9 +20,8 @@ from daskrecon._types import Array
 _CANDIDATES, _NODES = 1024, 1024
 #: Candidates also lie around so many of the best runs, at these shares of the ranges.
 _BEST_RUNS, _NEAREST, _FARTHEST = 4, 1e-3, 0.3
-#: Noise of less than this share of the function's variance is a fit's allowance for rounding and
-#: for detail that it cannot resolve. A run is then taken to give the same result again.
-_NO_NOISE = 1e-2
+#: Noise of less than this share of the function's variance is a fit's allowance for rounding.
+_NO_NOISE = 1e-4
 _TINY = 1e-300
 
 
@@ -47,7 +46,9 @@ class _Batch(ABC):
         outputs = self._values.predictions(region.low[None]).shape[1]
         self._errors: list[Error] = errors.of_rows(state)[:outputs]
         self._runs = _complete_runs(state)
-        self._spent = self._runs if _is_noise_free(state) else self._runs[:0]
+        #: The runs not to repeat. Few runs cannot show that there is no noise, so they are all
+        #: avoided for as long as there are other rows.
+        self._avoided = self._runs
         self.chosen = self._runs[:0]
         self._pending: list[Pending] = []
 
@@ -67,6 +68,8 @@ class _Batch(ABC):
         candidates = self._rows(distinct(self._candidates()))
         while len(self.chosen) < count:
             self._prepare()
+            if not self._is_new(candidates.X).any() and not _is_noise_free(self._state):
+                self._avoided = self._runs[:0]
             if (row := self._best(candidates)) is None:
                 break
             self._add(row)
@@ -82,9 +85,11 @@ class _Batch(ABC):
             return Conditional(rows.marginals[column], np.zeros((0, len(rows.X))))
         return self._pending[column].given(rows.marginals[column])
 
+    def _is_new(self, X: Array) -> Array:
+        return self._region.is_new(X, np.vstack([self._avoided, self.chosen]))
+
     def _allowed_worth(self, rows: _Rows) -> Array:
-        is_new = self._region.is_new(rows.X, np.vstack([self._spent, self.chosen]))
-        return np.where(is_new, self._log_worth(rows), -np.inf)
+        return np.where(self._is_new(rows.X), self._log_worth(rows), -np.inf)
 
     def _best(self, candidates: _Rows) -> Array | None:
         worth = self._allowed_worth(candidates)
@@ -105,7 +110,7 @@ class _Batch(ABC):
     def _farthest(self) -> Array | None:
         """From all runs. It serves where the model cannot tell rows apart."""
         X = self._region.filled(_CANDIDATES + len(self.chosen), self._random)
-        X = X[self._region.is_new(X, np.vstack([self._spent, self.chosen]))]
+        X = X[self._region.separation(X, np.vstack([self._avoided, self.chosen])) > 0]
         if not len(X):
             return None
         return X[np.argmax(self._region.separation(X, np.vstack([self._runs, self.chosen])))]
@@ -117,8 +122,7 @@ class _Batch(ABC):
         for column, error in enumerate(self._errors):
             marginal = error.at(self.chosen)
             before = self._pending[column] if self._pending else Pending(marginal, np.zeros((0, 0)))
-            given = self._given(last, column)
-            extended.append(before.extended(marginal, given, last.noise[0, column]))
+            extended.append(before.extended(marginal, self._given(last, column)))
         self._pending = extended
 
 
@@ -143,9 +147,11 @@ class _Accuracy(_Batch):
         share = np.zeros(len(rows.X))
         for column, nodes in enumerate(self._at_nodes):
             given = self._given(rows, column)
-            squares = np.square(given.covariance(nodes)).sum(axis=1)
-            reduction = squares / (given.variance + rows.noise[:, column] + _TINY)
-            share += reduction / (nodes.variance.sum() + _TINY)
+            variance = given.variance
+            open_rows = variance > 0
+            if (total := nodes.variance.sum()) > 0:
+                squares = np.square(given.covariance(nodes)).sum(axis=1)[open_rows]
+                share[open_rows] += squares / total / (variance + rows.noise[:, column])[open_rows]
         with np.errstate(divide="ignore"):
             return np.log(share)
 
@@ -182,7 +188,7 @@ class _Improvement(_Batch):
     def _log_worth(self, rows: _Rows) -> Array:
         given = self._given(rows, 0)
         variance = given.variance
-        moved = np.abs(variance - given.covariance(self._at_best)[:, 0])
+        moved = np.abs(variance - given.covariance(self._at_best)[:, 0]) * (variance > 0)
         deviation = moved / np.sqrt(variance + rows.noise[:, 0] + _TINY)
         gain = self._sign * (rows.eta[:, 0] - self._best_eta)
         worth = log_expected_improvement(gain, deviation + _TINY**0.5)

@@ -10,9 +10,9 @@ from scipy.linalg import solve_triangular
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.additive.axis import Axis
-from daskrecon._maths.deferred import nnls
 from daskrecon._maths.factor import balance
 from daskrecon._maths.features import Features
+from daskrecon._maths.nonnegative import nonnegative_least_squares
 from daskrecon._maths.trend import TrendOption
 from daskrecon._stored import Stored
 from daskrecon._types import Array, Partial, prefixed
@@ -142,7 +142,7 @@ class AdditiveFeatures(Features):
             root = np.linalg.cholesky(unit + 1e-12 * np.eye(len(unit)))
             normals = solve_triangular(root, (self._rises / scale).T, lower=True)
             normals /= np.linalg.norm(normals, axis=0) + 1e-300
-            multipliers = nnls(normals, -root.T @ (scale * c), maxiter=50 * normals.shape[1])[0]
+            multipliers = nonnegative_least_squares(normals, -root.T @ (scale * c))
             c += solve_triangular(root.T, normals @ multipliers) / scale
         return coefficients
 

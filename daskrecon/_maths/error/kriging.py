@@ -23,6 +23,9 @@ from daskrecon._types import Array, Partial
 #: The variance of a sum over up to so many points and knots is exact, at the square of that cost.
 #: Beyond them the prior is replaced by its waves.
 EXACT_POINTS = 12_000
+#: So many draws share one set of waves. Its covariance is then no farther from the kernel's than
+#: their sample covariance is from its own, and both errors vanish with more draws.
+_DRAWS_PER_SET = 128
 _TILE_VALUES = 1 << 20
 #: The draws at knots that are kept for the neighbouring patches.
 _KEPT_VALUES = 1 << 22
@@ -90,9 +93,14 @@ class Kriging(ABC):
         return _KrigingMarginal(self, U - self.centre, dict(by_patch))
 
     def paths(self, draws: int, random: Generator) -> Paths:
-        waves = self.waves(random)
-        z = normals(new_key(random), np.arange(waves.size), draws)
-        return _KrigingPaths(self, waves, z, new_key(random))
+        key = new_key(random)
+        priors = []
+        for first in range(0, draws, _DRAWS_PER_SET):
+            own = np.random.default_rng([key, first])
+            waves = self.waves(own)
+            count = min(_DRAWS_PER_SET, draws - first)
+            priors.append((waves, own.standard_normal((count, waves.size)).T))
+        return _KrigingPaths(self, priors, draws, key)
 
     def summed(self, U: Array, weights: Array) -> Partial:
         """As weights on g at the points, and on g + ε at the knots."""
@@ -188,15 +196,20 @@ class _KrigingMarginal:
 @dataclass(frozen=True)
 class _KrigingPaths:
     error: Kriging
-    waves: Waves
-    #: The weights of the waves in each draw of g, and the key of the draws of ε.
-    z: Array
+    #: The draws of g: sets of waves, each with its weights in some draws.
+    priors: Sequence[tuple[Waves, Array]]
+    draws: int
+    #: That of the draws of ε.
     key: int
+
+    def prior(self, V: Array) -> Array:
+        """g at centred points, (k, draws)."""
+        return np.hstack([waves.values(V, z) for waves, z in self.priors])
 
     def __call__(self, U: Array) -> Array:
         error = self.error
         observed = _Observations(self)
-        estimates = np.zeros((len(U), self.z.shape[1]))
+        estimates = np.zeros((len(U), self.draws))
         on_prior = np.zeros((len(U), 1))
         solved = None
         for tile in error.tiles(U):
@@ -207,7 +220,7 @@ class _KrigingPaths:
             weight = (tile.share * tile.scale)[:, None]
             on_prior[tile.rows] += weight
             estimates[tile.rows] += weight * (tile.features.T @ coefficients)
-        result = self.waves.values(U - error.centre, self.z)
+        result = self.prior(U - error.centre)
         result *= on_prior
         result -= estimates
         return result
@@ -219,12 +232,12 @@ class _Observations:
     def __init__(self, paths: _KrigingPaths) -> None:
         self._paths = paths
         self._slots = np.full(len(paths.error.knots), -1)
-        self._values = np.empty((0, paths.z.shape[1]))
+        self._values = np.empty((0, paths.draws))
         self._filled = 0
 
     def at(self, members: Array) -> Array:
         paths = self._paths
-        draws = paths.z.shape[1]
+        draws = paths.draws
         if self._filled + len(members) > len(self._values):
             room = min(_KEPT_VALUES // draws, len(self._slots)) + len(members)
             self._values = np.empty((room, draws))
@@ -233,7 +246,7 @@ class _Observations:
         new = members[self._slots[members] < 0]
         slots = self._filled + np.arange(len(new))
         noise = np.sqrt(paths.error.nuggets[new, None]) * normals(paths.key, new, draws)
-        self._values[slots] = paths.waves.values(paths.error.knots[new], paths.z) + noise
+        self._values[slots] = paths.prior(paths.error.knots[new]) + noise
         self._slots[new] = slots
         self._filled += len(new)
         return self._values[self._slots[members]]

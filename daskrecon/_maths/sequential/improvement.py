@@ -19,5 +19,5 @@ def log_expected_improvement(gain: Array, deviation: Array) -> Array:
     above = np.log(np.exp(log_density) + np.maximum(z, 0) * ndtr(z) + 1e-300)
     t = np.clip(-z, 0, -_SERIES)
     below = log_density + np.log1p(-t * np.sqrt(np.pi / 2) * erfcx(t / np.sqrt(2)))
-    far_below = log_density - 2 * np.log(np.maximum(-z, 1))
+    far_below = log_density - 2 * np.log(np.hypot(z, np.sqrt(3)))
     return np.log(deviation) + np.select([z >= 0, z >= _SERIES], [above, below], far_below)

@@ -9,7 +9,7 @@ from daskrecon._maths.error.base import Marginal
 from daskrecon._types import Array
 
 #: A difference of variances is rounding below this share of them.
-ROUNDING = 1e-10
+_ROUNDING = 1e-10
 
 
 class Conditional(NamedTuple):
@@ -22,7 +22,8 @@ class Conditional(NamedTuple):
     @property
     def variance(self) -> Array:
         before = self.marginal.variance
-        return np.maximum(before - np.square(self.explained).sum(axis=0), ROUNDING * before)
+        after = before - np.square(self.explained).sum(axis=0)
+        return np.where(after > _ROUNDING * before, after, 0)
 
     def covariance(self, other: "Conditional") -> Array:
         return self.marginal.covariance(other.marginal) - self.explained.T @ other.explained
@@ -30,7 +31,10 @@ class Conditional(NamedTuple):
 
 @dataclass(frozen=True)
 class Pending:
-    """Runs that are chosen and not yet made."""
+    """Runs that are chosen and not yet made. They are taken to have no noise.
+
+    One noisy run adds little to many, so with its noise a whole batch would go to one place.
+    """
 
     #: The error at them, and the inverse Cholesky factor of their results' covariance.
     marginal: Marginal
@@ -39,14 +43,9 @@ class Pending:
     def given(self, marginal: Marginal) -> Conditional:
         return Conditional(marginal, self.whitening @ self.marginal.covariance(marginal))
 
-    def extended(self, marginal: Marginal, last: Conditional, noise: float) -> "Pending":
-        """With the run `last`. `marginal` is at all of them.
-
-        Its noise is taken as no more than its variance, so that it at least halves that. One run
-        adds little to many noisy ones, and the whole batch would otherwise go to one place.
-        """
-        variance = float(last.variance[0])
-        deviation = np.sqrt(variance + min(noise, variance))
+    def extended(self, marginal: Marginal, last: Conditional) -> "Pending":
+        """With the run `last`. `marginal` is at all of them."""
+        deviation = np.sqrt(last.variance[0])
         count = len(self.whitening)
         whitening = np.zeros((count + 1, count + 1))
         whitening[:count, :count] = self.whitening

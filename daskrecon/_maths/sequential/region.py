@@ -15,8 +15,8 @@ STARTS, _TRIALS, _ROUNDS = 6, 24, 16
 _FIRST_STEP = 0.1
 #: The trials of a round have steps from 1/this to this times the climber's own.
 _STEP_RANGE = 3.0
-#: Rows that differ by less than this share of every range are one run.
-_SAME = 1e-6
+#: A row this near another, in shares of the ranges, all but repeats it.
+_SAME = 1e-3
 
 
 @dataclass(frozen=True)
