@@ -202,9 +202,11 @@ def _complete_runs(state: State) -> Array:
 
 
 def _is_noise_free(state: State) -> bool:
-    if (noise := state.family.noise) is None:
+    """Whether the fit reproduces its rows. Only a family with a noise level can."""
+    if state.family.noise is None:
         return False
-    return bool((np.nan_to_num(noise) <= _NO_NOISE * state.effects.sum(axis=0)).all())
+    residual = np.nan_to_num(state.family.dispersion)
+    return bool((residual <= _NO_NOISE * state.effects.sum(axis=0)).all())
 
 
 def suggested(state: State, region: Region, count: int, sign: int, seed: int) -> Array:

@@ -131,9 +131,21 @@ print(json.dumps([pydoc.render_doc(daskrecon, renderer=pydoc.plaintext), errors,
     assert [error.partition(",")[0] for error in errors] == starts
 
 
-def test_a_first_prediction_imports_nothing_slow(shop):
+def test_draws_and_suggestions_need_numpy_and_scipy_alone():
+    path = str(next(path for path in FILES if path.stem == "exact"))
+    code = """
+model = daskrecon.load(json.load(sys.stdin))
+print(json.dumps(model.sample(model.suggest(1, "minimum"), 2).tolist()))
+"""
+    assert np.isfinite(light(code, path)).sum() == 2
+
+
+def test_a_first_prediction_imports_nothing_slow(shop, tmp_path):
     paths = [path for path in FILES if path.stem in ("exact", "patches", "average", "classes")]
     cases = [(str(path), singly(rows_of(path))[0]) for path in paths]
+    x = np.linspace(0, 9, 50)
+    daskrecon.fit(x, np.sin(x), terms="additive", inputs={0: "increasing"}).save(tmp_path / "up")
+    cases.append((str(tmp_path / "up"), [0.5]))
     cases.append((str(shop), singly(SHOP_ROWS)[0]))
     code = f"""
 import json, sys, daskrecon
