@@ -68,7 +68,8 @@ BOREHOLE = Problem(borehole_function, np.column_stack([_BOREHOLE_LOW, _BOREHOLE_
 
 
 def fitted(problem: Problem, X: np.ndarray) -> daskrecon.Model:
-    return daskrecon.fit(X, problem.function(X), m="auto")
+    """The default is the exact process of up to 10 runs an input; "auto" offers it beyond that."""
+    return daskrecon.fit(X, problem.function(X), m=None if len(X) <= 10 * X.shape[1] else "auto")
 
 
 def extended(problem: Problem, X: np.ndarray, total: int, batch: int, goal: str) -> np.ndarray:

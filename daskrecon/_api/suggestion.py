@@ -7,12 +7,14 @@ import numpy as np
 
 from daskrecon._api.values import as_given, checked_bounds
 from daskrecon._arguments import whole_number
-from daskrecon._errors import option
+from daskrecon._errors import option, warn
 from daskrecon._fitting.options import choice
+from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.sequential.region import Region
 from daskrecon._predictors.functions import Values
 from daskrecon._predictors.state import State
 from daskrecon._predictors.suggestion import suggested
+from daskrecon._predictors.terms import Term
 from daskrecon._schema import zones
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._types import Array
@@ -35,6 +37,12 @@ def suggest(
             option("goal", goal) + f" needs one number to compare rows by, and this model predicts "
             f"{outputs} {what}; fit a model of the one that matters"
         )
+    if all(map(_is_flat, state.predictor.terms)):
+        warn(
+            "this model is only a constant or a linear fit, so it cannot tell where f bends, and "
+            "the rows go to the edges or just fill the space; with up to 10 runs an input, fit "
+            "without " + option("m", "auto") + " to get their exact Gaussian process"
+        )
     X = suggested(state, region, count, GOALS[goal], seed)
     if len(X) < count:
         raise ValueError(
@@ -42,6 +50,11 @@ def suggest(
             "to run within the bounds"
         )
     return _as_data(state.schema, X)
+
+
+def _is_flat(term: Term) -> bool:
+    features = term.basis.features
+    return term.patches is None and isinstance(features, GPFeatures) and features.is_flat
 
 
 def _region(state: State, limits: dict[int, tuple[float, float]]) -> Region:

@@ -76,10 +76,15 @@ class GPFeatures(Features):
     def description(self) -> str:
         if len(self.knots) == 1 and self.trend.option == "constant":
             return "constant"
+        return "penalised linear fit" if self.is_flat else describe(self.shape)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether they span no more than a constant or a linear function."""
+        if len(self.knots) == 1:
+            return self.trend.option == "constant"
         reach = self.shape.rates * np.ptp(self.knots, axis=0)
-        if np.isinf(self.shape.nu) and 0 < reach.max() < 2 * FLAT:
-            return "penalised linear fit"
-        return describe(self.shape)
+        return bool(np.isinf(self.shape.nu) and 0 < reach.max() < 2 * FLAT)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -69,7 +69,7 @@ def test_a_loop_finds_a_minimum_and_repeats_no_run():
         return np.square(X[:, 0] - 0.3) + np.square(X[:, 1] - 1.2) + 0.1 * np.sin(6 * X[:, 0])
 
     X = problem(12, 2)[0]
-    model = daskrecon.fit(X, f(X), m="auto")
+    model = daskrecon.fit(X, f(X))
     for _ in range(4):
         new = model.suggest(2, "minimum", {0: (0, 1), 1: (0, 1)})
         model = model.update(new, f(new))
@@ -91,6 +91,14 @@ def test_a_model_that_knows_no_difference_fills_the_space():
     for goal in ("accuracy", "minimum"):
         rows = model.suggest(3, goal, {0: (0, 1), 1: (0, 1)})
         assert min(pdist(rows).min(), cdist(rows, X).min()) > 0.2
+
+
+def test_a_linear_model_warns_that_it_cannot_explore():
+    X = problem(12, 2)[0]
+    model = daskrecon.fit(X, X @ [1, 2], m="auto")
+    with pytest.warns(daskrecon.DataWarning, match="only a constant or a linear fit"):
+        rows = model.suggest(5, "minimum")
+    assert pdist(rows).min() > 1e-3
 
 
 def test_patches_send_the_next_run_into_their_gap(patched):
