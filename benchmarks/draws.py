@@ -70,10 +70,8 @@ def on_grid(path: str, side: int, task: str) -> dict[str, float]:
         model.sample(grid, DRAWS).max("draw").mean().compute()
     elif task == "average":
         model.average(grid)
-    elif task == "predict_to":
-        model.predict_to(grid, Path(path).with_suffix(".zarr"), overwrite=True, draws=DRAWS)
     else:
-        model.predict(grid, return_std=True)[1].mean().compute()
+        model.predict_to(grid, Path(path).with_suffix(".zarr"), overwrite=True, draws=DRAWS)
     return {"seconds": time.process_time() - started}
 
 
@@ -83,8 +81,7 @@ def memory() -> None:
         model = with_gaps(0)[0]
         model.save(path)
         print(f"{model.patches.count} patches; {DRAWS} draws take {8 * DRAWS} MB a million cells")
-        tasks = [(1000, task) for task in ("std", "sample", "predict_to", "average")]
-        for side, task in [(500, "sample"), *tasks]:
+        for side, task in [(1000, "sample"), (400, "predict_to"), (400, "average")]:
             result = fresh(on_grid, path, side, task)
             cost = f"{result['seconds']:.0f} CPU seconds, peak {result['megabytes']:.0f} MB"
             print(f"  {task}, {side**2:,} cells: {cost}", flush=True)

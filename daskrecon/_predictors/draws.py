@@ -15,8 +15,8 @@ from daskrecon._types import Array
 
 #: About the operations that the waves of one row take, and that each draw adds to them.
 WAVES_COST, _DRAW_COST = 2e5, 5e3
-#: The draws of η that the link takes at a time.
-_TILE_VALUES = 1 << 18
+#: The draws of η that are made at a time, and the fewest rows that repay solving their patches.
+_TILE_VALUES, _FEWEST_ROWS = 1 << 21, 1024
 
 
 @dataclass(frozen=True)
@@ -43,18 +43,15 @@ class Draws(RowFunction):
 
     def _evaluate(self, at: At) -> tuple[Array, ...]:
         eta = self.family.shifted(self.mean.values(at.U), at.offset)
-        drawn = np.stack([paths(at.X) for paths in self.paths], axis=2)
-        drawn += eta[:, None]
-        drawn = self._linked(drawn)
+        outputs = self.family.mean(eta[:0]).shape[1]
+        result = np.empty((len(eta), self.draws, outputs))
+        step = max(_TILE_VALUES // (self.draws * len(self.paths)), _FEWEST_ROWS)
+        for start in range(0, len(eta), step):
+            rows = slice(start, start + step)
+            drawn = np.stack([paths(at.X[rows]) for paths in self.paths], axis=2)
+            drawn += eta[rows, None]
+            predictions = self.family.mean(drawn.reshape(-1, len(self.paths)))
+            result[rows] = predictions.reshape(-1, self.draws, outputs)
         earlier = () if self.before is None else self.before._evaluate(at)
         # A single target's axis is dropped from the end; otherwise the draws come last.
-        return (*earlier, drawn.transpose(0, 2, 1) if self.multi else drawn)
-
-    def _linked(self, eta: Array) -> Array:
-        """The predictions for η (k, draws, width), which is overwritten."""
-        flat = eta.reshape(-1, eta.shape[2])
-        outputs = self.family.mean(flat[:0]).shape[1]
-        step = _TILE_VALUES // eta.shape[2] + 1
-        for start in range(0, len(flat), step):
-            flat[start : start + step, :outputs] = self.family.mean(flat[start : start + step])
-        return eta[:, :, :outputs]
+        return (*earlier, result.transpose(0, 2, 1) if self.multi else result)

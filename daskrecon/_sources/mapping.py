@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 RowFunction: TypeAlias = Callable[..., Sequence[Array]]
 
 _LAZY_ROWS = 1 << 18
+_LAZY_VALUES = 1 << 23
 _THREAD_ROWS = 1 << 12
 _OFFSET = "daskrecon offset"
 
@@ -155,7 +156,7 @@ def _lazily(source: ArraySource, mapper: _Mapper) -> "da.Array":
 
     if not source.n_rows:
         return da.empty((*source.shape, mapper.width))
-    spans = source.spans(_LAZY_ROWS)
+    spans = source.spans(min(_LAZY_ROWS, max(_LAZY_VALUES // mapper.width, _THREAD_ROWS)))
     edges = [np.array([0, *(stop for _, stop in spans)])]
     if len(source.shape) > 1:
         edges = list(map(regular_edges, source.shape, grid.tile(source.shape, spans[0][1])))
