@@ -28,13 +28,16 @@ OPTIONS = {
 
 # Forked from a process that has done the imports, a worker starts in a fraction of a second.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["distributed", "daskrecon", "pytest", "zarr"])
+_CONTEXT.set_forkserver_preload(
+    ["distributed", "daskrecon._api.fit", "daskrecon._maths.loops", "pytest", "zarr"]
+)
 
 
 def many_tasks(patch=setattr):
     """Give small data the graph of large data: many leaves, and merges on the workers."""
     patch(runner, "rows_per_task", lambda n_rows, cost: math.ceil(n_rows / TASKS))
     patch(runner, "_FROM_CLUSTER", (8, 1 << 24))
+    patch(runner, "_BRIEF_SECONDS", 0)
     patch(write, "rows_per_task", runner.rows_per_task)
     patch(write, "_CHUNK_ROWS", (1, 1 << 19))
 
@@ -140,6 +143,7 @@ class Trap(WorkerPlugin):
     """Records each task as it starts, and acts on the nth of a stage, over all the workers.
 
     "kill" ends that task's worker. "stall" holds up that task and the stage's later ones.
+    `stage` may be several names with spaces between, each of which is counted apart.
     """
 
     name = "trap"
@@ -157,9 +161,9 @@ class Trap(WorkerPlugin):
             return
         with open(self.folder / "log", "a") as log:
             log.write(f"{key_split(key)} {os.getpid()}\n")
-        if key_split(key) != self.stage:
+        if key_split(key) not in (self.stage or "").split():
             return
-        with open(self.folder / "tickets", "ab", buffering=0) as tickets:
+        with open(self.folder / f"tickets-{key_split(key)}", "ab", buffering=0) as tickets:
             tickets.write(b".")
             ticket = tickets.tell()
         if self.action == "kill" and ticket == self.nth:
