@@ -93,9 +93,9 @@ def test_a_model_that_knows_no_difference_fills_the_space():
         assert min(pdist(rows).min(), cdist(rows, X).min()) > 0.2
 
 
-def test_a_linear_model_warns_that_it_cannot_explore():
+def test_a_constant_model_warns_that_it_cannot_explore():
     X = problem(12, 2)[0]
-    model = daskrecon.fit(X, X @ [1, 2], m="auto")
+    model = daskrecon.fit(X, np.ones(12), m="auto")
     with pytest.warns(daskrecon.DataWarning, match="only a constant or a linear fit"):
         rows = model.suggest(5, "minimum")
     assert pdist(rows).min() > 1e-3
