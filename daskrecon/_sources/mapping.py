@@ -17,6 +17,7 @@ from daskrecon._sources.arrays import grid
 from daskrecon._sources.arrays.datasets import is_xarray, variables_of
 from daskrecon._sources.arrays.groups import is_tree, tree_dataset
 from daskrecon._sources.arrays.netcdf import is_netcdf, open_netcdf
+from daskrecon._sources.arrays.projection import grid_mapping
 from daskrecon._sources.arrays.readers import MemoryReader, regular_edges
 from daskrecon._sources.arrays.source import ArraySource
 from daskrecon._sources.open import open_source
@@ -278,10 +279,15 @@ def _as_xarray(values: Any, output: Output, data: Any, source: Any) -> Any:
 
     dims = [next(dim for dim in data.dims if str(dim) == name) for name in source.dims]
     coords = data.coords.to_dataset()
-    coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims]).coords
-    extra = output.dims([*source.dims, *map(str, coords)])
-    result = xarray.DataArray(
-        values, dims=[*dims, *extra], coords=coords, name=output.name, attrs=output.attributes
+    coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
+    placed, mappings = grid_mapping(source.catalog, source.dims, source.schema.targets)
+    coords = coords.assign_coords(
+        {n: ((), 0, own) for n, own in mappings.items() if n not in coords}
     )
+    extra = output.dims([*source.dims, *map(str, coords.coords)])
+    attributes = output.attributes | placed
+    result = xarray.DataArray(values, coords.coords, [*dims, *extra], output.name, attributes)
+    if result.dtype.kind == "f":
+        result.encoding["_FillValue"] = np.nan
     labels = {name: list(labels) for name, (_, labels) in zip(extra, output.axes, strict=True)}
     return result.assign_coords(labels)

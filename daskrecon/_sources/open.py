@@ -55,7 +55,7 @@ def open_source(data: Any, request: Request) -> Iterator[Source]:
         stamps = [file.stamp() for file in files]
         with open_netcdf(data, request) as dataset, open_source(dataset, request) as opened:
             assert isinstance(opened, ArraySource)
-            opened.stamps = stamps
+            opened.stamps, opened.revision = stamps, 2
             opened.paths, opened.label = [file.address for file in files], files[0].label
             yield opened
         return
@@ -112,7 +112,7 @@ def catalog_of(data: Any, request: Request) -> Catalog:
         return Catalog("the data", openers)
     if isinstance(data, list | tuple) and not data and request.schema is not None:
         data = np.empty((0, len(request.schema.feature_names)))
-    return Catalog.of("X", plain_variable("X", data, client))
+    return Catalog("X", {"X": partial(plain_variable, "X", data, client)}, bare=True)
 
 
 def _is_store(data: Any) -> bool:
@@ -137,10 +137,10 @@ def _data_array(array: Any, request: Request) -> Catalog:
     else:
         field = request.y is None
     if not field:
-        return Catalog.of("the DataArray", matrix_variable("X", array, request.client))
+        matrix = partial(matrix_variable, "X", array, request.client)
+        return Catalog("the DataArray", {"X": matrix}, bare=True)
     catalog = dataset_catalog(array.to_dataset(name=name), request.client)
-    catalog.label, catalog.target = "the DataArray", name
-    return catalog
+    return replace(catalog, label="the DataArray", target=name)
 
 
 def _variable(name: str, data: Any, request: Request) -> Variable:
@@ -167,8 +167,7 @@ def array_source(catalog: Catalog, request: Request) -> ArraySource:
     series = "y" in given and (hasattr(request.y, "loc") or hasattr(request.y, "to_frame"))
     if series and isinstance(name := getattr(request.y, "name", None), str) and name:
         given["y"] = replace(given["y"], name=name)
-    selection = select(catalog, request, given.get("y"), given.get("weights"), given.get("offset"))
-    source = ArraySource(selection)
+    source = select(catalog, request, given.get("y"), given.get("weights"), given.get("offset"))
     if not all(isinstance(reader, MemoryReader | DaskReader) for reader in source.readers):
         from daskrecon._sources.stores.opening import prepare_stores
 

@@ -78,11 +78,15 @@ class Store(ABC):
         return next(self.fetch([Wanted(key)]))
 
     def span(self, start: int, stop: int) -> bytes:
+        return next(self.spans([(start, stop)])) if start < stop else b""
+
+    def spans(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
         """Bytes of a store that is one file, and that had them when it was opened."""
-        data = next(self.fetch([Wanted("", start, stop)])) if start < stop else b""
-        if data is None or len(data) < stop - start:
-            raise DataError(f"{self.label} is truncated, or was changed while it was read")
-        return data
+        fetched = self.fetch([Wanted("", start, stop) for start, stop in ranges])
+        for (start, stop), data in zip(ranges, fetched, strict=True):
+            if data is None or len(data) < stop - start:
+                raise DataError(f"{self.label} is truncated, or was changed while it was read")
+            yield data
 
     def redact(self, text: str) -> str:
         return text
@@ -130,9 +134,22 @@ class Place(Store):
     def parents(self) -> Iterator[Self]:
         """The folders that hold this place, the nearest first."""
 
-    @abstractmethod
     def files(self, folder: str = "") -> dict[str, Stamp]:
         """Every file below a folder, however deep, by its path from there."""
+        found, pending, seen = {}, [""], set()
+        while pending:
+            below = pending.pop()
+            if (address := self.child(join(folder, below)).address) in seen:
+                continue  # a link has led back here
+            seen.add(address)
+            names = [join(below, name) for name in self.children(join(folder, below))]
+            stamps = self.stamps(folder, [join(folder, name) for name in names])
+            for name, stamp in zip(names, stamps, strict=True):
+                if stamp is None:
+                    pending.append(name)
+                else:
+                    found[name] = stamp
+        return found
 
     @abstractmethod
     def put(self, key: str, data: bytes) -> None:

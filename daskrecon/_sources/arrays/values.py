@@ -15,11 +15,12 @@ from daskrecon._schema.names import tidy
 from daskrecon._sources import tables
 from daskrecon._sources.arrays.catalog import Variable
 from daskrecon._sources.arrays.encoding import (
+    UNBOUNDED,
     Encoding,
     from_objects,
-    is_missing,
     mask_of,
     seconds_in,
+    text_of,
 )
 from daskrecon._sources.arrays.fields import Field
 from daskrecon._sources.arrays.readers import MemoryReader, load_all
@@ -53,6 +54,9 @@ def field_of(variable: Variable, use: Use, by_position: bool) -> tuple[Column, F
     # The CF conventions make the times of xarray, netCDF and zarr UTC.
     zone = use.clock_zone(found.zone, is_utc=variable.dims is not None)
     field = Field(variable.name, use.role, variable.encoding, zone=zone if found.zone == "" else "")
+    typed = variable.series is not None or bool(variable.zone)
+    if typed or variable.from_file or variable.encoding.valid != UNBOUNDED:
+        field = replace(field, revision=2)
     if column.kind == "category":
         codes = _codes(variable, column, use, by_position)
         field = replace(
@@ -171,8 +175,7 @@ def _column(variable: Variable, use: Use) -> tuple[Column, Array]:
 
 def _label(value: Any, verbatim: bool) -> str:
     """A value as Arrow writes it; "" for a gap."""
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    if isinstance(value, str):
-        return value if verbatim else tidy(value)
-    return "" if is_missing(value) else str(value).lower().removesuffix(".0")
+    text = text_of(value)
+    if isinstance(value, str | bytes):
+        return text if verbatim else tidy(text)
+    return text.lower().removesuffix(".0")
