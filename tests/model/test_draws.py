@@ -86,11 +86,12 @@ def test_patches_agree_across_their_borders_in_a_gap(patched):
 
 
 def test_a_draw_of_patches_is_one_function(patched, monkeypatch):
-    model, X = patched
-    whole = model.sample(X[:60] + 0.01, 3, seed=5)
+    model, _ = patched
+    T = np.random.default_rng(0).uniform(0.1, 0.2, (60, 2))
+    whole = model.sample(T, 3, seed=5)
     monkeypatch.setattr(kriging, "_KEPT_VALUES", 1)
-    close(model.sample(X[59:9:-1] + 0.01, 2, seed=5), whole[59:9:-1, :2])
-    assert np.abs(model.sample(X[:5] + 0.01, 3, seed=6) - whole[:5]).min() > 1e-6
+    close(model.sample(T[59:9:-1], 2, seed=5), whole[59:9:-1, :2])
+    assert np.abs(model.sample(T[:5], 3, seed=6) - whole[:5]).min() > 1e-6
 
 
 def test_an_average_of_many_rows_is_near_the_exact_one_however_it_is_chunked(patched, monkeypatch):
