@@ -462,7 +462,9 @@ class Model:
             asked = {name: value for name, value in given.items() if value is not None}
             identity = digest([stored.header, stored.arrays, asked])
             function = replace(function, offset=request.common_offset)
-            results = Results(function, outputs, identity, function.cost, function.domain, kept)
+            results = Results(
+                function, outputs, identity, function.cost, function.domain, kept, function.grouping
+            )
             return write_rows(data, out, request, results, overwrite=overwrite, runner=runner)
 
     def score(
@@ -610,7 +612,7 @@ class Model:
         function = replace(function, offset=request.common_offset)
         watched = Watched(function, function.domain)
         with needing_libraries(f"reading this {type(data).__name__}"):
-            results = map_rows(data, request, watched, outputs)
+            results = map_rows(data, request, watched, outputs, function.grouping)
         watched.done()
         return results
 

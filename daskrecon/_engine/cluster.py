@@ -20,6 +20,7 @@ from dask.utils import parse_timedelta
 
 from daskrecon._engine.remote import Gate, Sealed, blind, different
 from daskrecon._engine.tree import Key, Setup, Tree
+from daskrecon._engine.workers import check_room
 from daskrecon._errors import ClusterError, option
 from daskrecon._forks import is_inherited
 from daskrecon._sources.source import Source
@@ -155,6 +156,7 @@ class Cluster:
         self.check()
         name = f"{name}-{uuid.uuid4().hex}"
         graph = {(name, i): DataNode((name, i), Sealed.of(v)) for i, v in enumerate(values)}
+        check_room(self.client, max(node.value.nbytes for node in graph.values()))
         with self._submit(graph, list(graph)) as futures:
             self._holding += 1
             try:
@@ -173,6 +175,7 @@ class Cluster:
         """Compute the tree's parts, with `arrived(key, part)` for each and `advance(rows)`."""
         gate = self._gates.get(id(source)) or Gate(source.label, None)
         setup = Sealed.of(Setup(tree.op, gate))
+        check_room(self.client, setup.nbytes)
         if len(setup.data) * len(tree.leaves) <= _INLINE_BYTES:
             graph = tree.tasks(setup)
         else:

@@ -7,8 +7,9 @@ from typing import Any
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
-from daskrecon._engine import scratch
+from daskrecon._engine import scratch, workers
 from daskrecon._engine.runner import HELD_BYTES
+from daskrecon._engine.workers import IDLE_BYTES, KILLED, PAUSED
 from daskrecon._errors import DataError, option
 from daskrecon._fitting.local.routing import task_bytes
 
@@ -18,10 +19,6 @@ MAX_ROWS_AS_KNOTS = 10_000
 _ON_DRIVER, _IN_TASK = 14, 4
 #: How many times the bytes of its rows a region's task takes, and the least that a task takes.
 _IN_REGION, _LEAST_TASK = 10, 16 << 20
-#: A worker's libraries take so many bytes.
-_IDLE_WORKER = 280 << 20
-#: At these shares of its limit, Dask pauses a worker and kills it.
-_PAUSED, _KILLED = 0.8, 0.95
 #: Any machine has this many bytes to spare. Asking it means importing distributed, which is slow.
 _SMALL = 1 << 28
 #: Any worker has room for a global basis of so many knots.
@@ -70,8 +67,8 @@ def for_basis(m: int, client: Any) -> Room:
     """The tightest room for the matrices of a global basis of about m knots."""
     matrices = _ON_DRIVER + (_IN_TASK * CPU_COUNT if client is None else 0)
     rooms = [Room("this machine", _memory(8 * matrices * m * m), 0, 8 * matrices, 2)]
-    for who, threads, limit in _workers(client if m > _FEW_KNOTS else None):
-        spare = max(_KILLED * limit - _IDLE_WORKER, 8 * _IN_TASK * (threads + 1) * _FEW_KNOTS**2)
+    for who, threads, limit in workers.limited(client if m > _FEW_KNOTS else None):
+        spare = max(KILLED * limit - IDLE_BYTES, 8 * _IN_TASK * (threads + 1) * _FEW_KNOTS**2)
         rooms.append(Room(who, spare, 0, 8 * _IN_TASK * (threads + 1), 2))
     return _least(rooms)
 
@@ -95,24 +92,12 @@ def for_patches(
         who = f"the folder {scratch.place()}"
         rooms.append(Room(who, scratch.free_bytes(), routed, 0, 1, "disk", scratch.REMEDY))
     task = max(_IN_REGION * min(task_bytes(routed), routed), _LEAST_TASK)
-    for who, threads, limit in _workers(client):
-        rooms.append(Room(who, _KILLED * limit, _IDLE_WORKER + threads * task, 0))
+    for who, threads, limit in workers.limited(client):
+        rooms.append(Room(who, KILLED * limit, IDLE_BYTES + threads * task, 0))
         if predicts:
-            fixed = _IDLE_WORKER + threads * _LEAST_TASK
-            rooms.append(Room(who, _PAUSED * limit, fixed, 16 * (inputs + 5 * targets + 2)))
+            fixed = IDLE_BYTES + threads * _LEAST_TASK
+            rooms.append(Room(who, PAUSED * limit, fixed, 16 * (inputs + 5 * targets + 2)))
     return _least(rooms)
-
-
-def _workers(client: Any) -> list[tuple[str, int, int]]:
-    """The name, the threads and the memory of each worker that has a limit."""
-    if client is None:
-        return []
-    workers = client.scheduler_info(n_workers=-1)["workers"].items()
-    return [
-        (f"worker {k}", w["nthreads"], w["memory_limit"])
-        for k, w in workers
-        if w.get("memory_limit")
-    ]
 
 
 def check_rows_as_knots(n: int) -> None:

@@ -46,7 +46,9 @@ def write_store(
         if reused := int(np.diff(plan.edges)[done].sum()):
             runner.progress.say(f"{LABEL}: {reused:,} rows were written by an earlier run")
         if not done.all():
-            rest = _Remaining(source, plan.edges, done, store)
+            rest = _Remaining(
+                source, plan.edges, done, store, results.least_rows(source, runner.client)
+            )
             results.warn(runner.run(_Write(results, plan, draft), rest, LABEL)["strays"])
         draft.check()
         if not plan.written(store).all():
@@ -110,7 +112,10 @@ def _spans(source: Source, rows: int) -> list[grid.Span]:
 class _Remaining(Source):
     """The rows of the chunks that are not written yet, in pieces of whole chunks."""
 
-    def __init__(self, source: Any, edges: Array, done: Array, store: Place) -> None:
+    def __init__(
+        self, source: Any, edges: Array, done: Array, store: Place, least_rows: int
+    ) -> None:
+        self._least_rows = least_rows
         self._source, self._edges, self._done, self._store = source, edges, done, store
         self.n_rows = int(np.diff(edges)[~done].sum())
         self.schema = source.schema
@@ -118,7 +123,7 @@ class _Remaining(Source):
 
     def pieces(self, rows: int) -> list[Piece]:
         edges, done = self._edges, self._done
-        wished = [start for start, _ in _spans(self._source, rows)]
+        wished = [start for start, _ in _spans(self._source, max(rows, self._least_rows))]
         nearest = np.rint(np.interp(wished, edges, np.arange(len(edges)))).astype(int)
         cuts = np.unique([0, len(done), *nearest, *(np.flatnonzero(np.diff(done)) + 1)])
         return [
@@ -151,8 +156,7 @@ class _Write(Pass):
     def piece(self, blocks: Iterator[Block]) -> Partial:
         edges, strays = self.plan.edges, np.zeros(1, int)
         held: list[Sequence[Array]] = []
-        for block in blocks:
-            results, counts = self.results.of(block)
+        for block, results, counts in self.results.of(blocks):
             at, end = block.start, block.start + len(block.X)
             while at < end:
                 chunk = int(edges.searchsorted(at, "right")) - 1

@@ -12,10 +12,15 @@ import numpy as np
 
 from daskrecon._maths.compiled import FEW_ROWS, uncompiled
 from daskrecon._maths.families import Family, Latent
+from daskrecon._maths.local.partition import Partition
 from daskrecon._predictors.domain import Domain
 from daskrecon._predictors.state import State
 from daskrecon._predictors.terms import Mean, Posterior
+from daskrecon._sources.grouping import Grouping
 from daskrecon._types import Array
+
+#: Factorising a patch costs a third as much as the variances of this many rows.
+_ROWS_PER_FACTOR = 200
 
 
 class At(NamedTuple):
@@ -40,6 +45,8 @@ class RowFunction(ABC):
     multi: bool
     #: For rows that come with none.
     offset: float | None = field(default=None, kw_only=True)
+    #: If it is quicker for rows that lie together.
+    grouping: Grouping | None = field(default=None, kw_only=True)
 
     def __call__(self, X: Array, offset: Array | None = None) -> tuple[Array, ...]:
         if offset is None and self.offset is not None:
@@ -109,11 +116,31 @@ class Gradient(Values):
 
 
 @dataclass(frozen=True)
+class PatchOf:
+    """The number of one of each row's patches."""
+
+    domain: Domain
+    partition: Partition
+    centre: Array
+
+    def __call__(self, X: Array) -> Array:
+        V = np.nan_to_num(self.domain.points(X)[0] - self.centre, posinf=0, neginf=0)
+        routes = self.partition.route(np.ascontiguousarray(V))
+        patches = np.zeros(len(X), np.int32)
+        patches[routes.rows] = np.searchsorted(routes.ends, np.arange(len(routes.rows)), "right")
+        return patches
+
+
+@dataclass(frozen=True)
 class ValuesAndStd(RowFunction):
     posterior: Posterior
 
     @classmethod
     def of(cls, state: State, **more: Any) -> Self:
+        patches = state.predictor.patches
+        if patches is not None and len(patches.partition) > 1:
+            place = PatchOf(state.domain, patches.partition, patches.prior.centre)
+            more["grouping"] = Grouping(_ROWS_PER_FACTOR * len(patches.partition), place)
         return cls(state.domain, state.family, state.has_axis, state.posterior, **more)
 
     @property

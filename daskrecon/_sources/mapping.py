@@ -20,6 +20,7 @@ from daskrecon._sources.arrays.netcdf import is_netcdf, open_netcdf
 from daskrecon._sources.arrays.projection import grid_mapping
 from daskrecon._sources.arrays.readers import MemoryReader, regular_edges
 from daskrecon._sources.arrays.source import ArraySource
+from daskrecon._sources.grouping import Grouping, applied
 from daskrecon._sources.open import open_source
 from daskrecon._sources.single import one_row
 from daskrecon._sources.source import Block, Source
@@ -39,7 +40,11 @@ _OFFSET = "daskrecon offset"
 
 
 def map_rows(
-    data: Any, request: Request, function: RowFunction, outputs: Sequence[Output]
+    data: Any,
+    request: Request,
+    function: RowFunction,
+    outputs: Sequence[Output],
+    grouping: Grouping | None = None,
 ) -> tuple[Any, ...]:
     """Apply `function` to the inputs that `request.schema` names; one result for each output.
 
@@ -58,7 +63,7 @@ def map_rows(
         dim = next((c.name for c in request.schema.inputs if c.name in data.coords), "point")
         points = map_rows(data.expand_dims(dim), request, function, outputs)
         return tuple(result.squeeze(dim) for result in points)
-    mapper = _Mapper(request, function, outputs)
+    mapper = _Mapper(request, function, outputs, grouping)
     if is_dask_array(data) and request.offset is None:
         return mapper.split(_by_chunk(data, mapper))
     if library(data) == "dask":
@@ -77,6 +82,7 @@ class _Mapper:
     request: Request
     function: RowFunction
     outputs: Sequence[Output]
+    grouping: Grouping | None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __dask_tokenize__(self) -> str:
@@ -86,10 +92,12 @@ class _Mapper:
     def width(self) -> int:
         return sum(len(output.columns) for output in self.outputs)
 
-    def fill(self, blocks: Iterator[Block], into: Array, start: int = 0) -> None:
+    def fill(
+        self, blocks: Iterator[Block], into: Array, start: int = 0, mapped: Callable = map
+    ) -> None:
         """Put the results of the blocks into rows that begin at the row `start`."""
-        for block in blocks:
-            results = [r.reshape(len(block.X), -1) for r in self.function(*block.arguments)]
+        for block, results in applied(self.function, blocks, self.grouping, mapped):
+            results = [result.reshape(len(block.X), -1) for result in results]
             np.concatenate(results, axis=1, out=into[block.start - start :][: len(block.X)])
 
     def of_part(self, part: Any) -> Array:
@@ -140,9 +148,16 @@ def _of_source(source: Source, data: Any, mapper: _Mapper) -> Any:
         for piece in pieces:
             mapper.fill(piece.read(), joined)
     else:
-        fill = one_thread()(mapper.fill)
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda piece: fill(piece.read(), joined), pieces))
+
+            def mapped(function: Callable, items: Sequence[Any]) -> Iterator[Any]:
+                return pool.map(one_thread()(function), items)
+
+            if mapper.grouping is None:
+                list(mapped(lambda piece: mapper.fill(piece.read(), joined), pieces))
+            else:
+                blocks = (block for piece in pieces for block in piece.read())
+                mapper.fill(blocks, joined, mapped=mapped)
     return joined.reshape(*shape, mapper.width)
 
 

@@ -13,9 +13,9 @@ from distributed import Client
 from scipy.special import expit
 
 import daskrecon
-from daskrecon._engine import runner
-from daskrecon._fitting import limits
+from daskrecon._engine import runner, workers
 from daskrecon._fitting.local import learn, routing
+from daskrecon._outputs import stream
 from tests.cluster.farm import OPTIONS, TASKS, many_tasks, start, until
 
 ROWS = 20_000
@@ -146,8 +146,8 @@ def fit_until_interrupted(address, store, checkpoint, scratch):
 
 def with_memory(monkeypatch, megabytes):
     """The limit that the farm's workers report."""
-    workers = [("worker 0", 1, int(megabytes * 2**20))]
-    monkeypatch.setattr(limits, "_workers", lambda client: [] if client is None else workers)
+    tight = [workers.Worker("worker 0", 1, int(megabytes * 2**20))]
+    monkeypatch.setattr(workers, "limited", lambda client: [] if client is None else tight)
 
 
 def test_tight_workers_get_fewer_knots_and_the_model_says_so(farm, heights, monkeypatch):
@@ -164,3 +164,19 @@ def test_a_size_that_cannot_fit_is_refused_before_any_task(farm, trap, heights, 
     with pytest.raises(daskrecon.DataError, match=r"20,000 knots need about 29\d.* at most m=5\d+"):
         daskrecon.fit(heights.store, m=ROWS, holdout=0.1, client=farm.client)
     assert not log.started()
+
+
+def test_a_worker_gets_the_model_once_to_write_a_table(farm, trap, heights, tmp_path, monkeypatch):
+    monkeypatch.setattr(stream, "_WINDOW_BYTES", 1 << 16)
+    log = trap()
+    heights.expected.predict_to(heights.store, tmp_path / "out.parquet", client=farm.client)
+    assert len(log.started("predict")) >= TASKS
+    assert len(log.started("predict-setup")) == 1
+
+
+def test_a_model_that_a_worker_cannot_hold_is_refused(farm, heights, tmp_path, monkeypatch):
+    with_memory(monkeypatch, 295)
+    monkeypatch.setattr(workers, "_SMALL", 0)
+    with pytest.raises(daskrecon.ClusterError, match=r"worker 0 needs about 280\.\d+ MiB"):
+        heights.expected.predict_to(heights.store, tmp_path / "out.zarr", client=farm.client)
+    assert not (tmp_path / "out.zarr").exists()

@@ -1,8 +1,10 @@
 """The local level, against dense formulas and through all that a model offers."""
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from scipy.spatial.distance import cdist
 
 import daskrecon
@@ -10,6 +12,7 @@ from daskrecon import Budget
 from daskrecon._maths import compiled
 from daskrecon._maths.local import patch
 from daskrecon._maths.local.kernel import RadialSum
+from daskrecon._predictors import patches
 from tests.cutting import partition_of
 
 QUICK = Budget(subsets=20, iterations=10)
@@ -188,3 +191,26 @@ def test_repeats_of_one_place_do_not_use_up_the_knots():
     budget = Budget(iterations=2, subsets=10, sample_rows=3000)
     model = daskrecon.fit(X, rough(X) + 0.1 * random.normal(size=30_000), m=2100, budget=budget)
     assert len(model.knots) == 2100
+
+
+@pytest.mark.parametrize("out", [None, "out.zarr", "out.parquet"])
+def test_rows_in_any_order_share_their_patches_factors(model, monkeypatch, tmp_path, out):
+    X = np.random.default_rng(0).random((12_000, 2))
+    X[7] = np.nan
+    expected = np.hstack([model.predict(some, True)[1] for some in np.split(X[:30], 30)])
+    made = []
+    factors = patch.factors
+    monkeypatch.setattr(patches, "_KEPT_BYTES", 1)
+    monkeypatch.setattr(patches, "factors", lambda *given: made.append(1) or factors(*given))
+    model.save(tmp_path / "model")
+    fresh = daskrecon.load(tmp_path / "model")
+    if out is None:
+        std = fresh.predict(X, True)[1]
+    else:
+        rows = da.from_array(X, chunks=(500, 2))
+        fresh.predict_to(rows, tmp_path / out, return_std=True)
+        read = zarr.open_group if out.endswith("zarr") else pd.read_parquet
+        std = read(tmp_path / out)["std"][:]
+    np.testing.assert_allclose(std[:30], expected, rtol=1e-6)
+    # Each of 24 blocks by itself would factorise every patch.
+    assert len(made) < 5 * model.patches.count

@@ -174,6 +174,7 @@ class TextTable(Table):
         self, block: bytes, lines: range, names: Sequence[str], decimals: Mapping[str, str]
     ) -> Batch:
         """Try Arrow with numbers, Arrow with text, and then Python, which copes with anything."""
+        names = list(dict.fromkeys(names))  # a column may have two roles
         if self._sep == dialect.WHITESPACE:
             block = _single_spaces(block)
         irregular = b"#" in block and (block[:1] == b"#" or b"\n#" in block)

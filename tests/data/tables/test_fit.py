@@ -40,3 +40,16 @@ def test_a_saved_model_predicts_every_form(model, saved, tmp_path):
     assert list(written) == ["prediction", "std"]
     assert_allclose(written["prediction"], expected, rtol=1e-10)
     assert loaded.score(path, missing="drop").n_rows == 199
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "jsonl"])
+def test_an_input_can_be_the_weights_too(tmp_path, suffix):
+    frame = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (200, 3)), columns=["a", "b", "y"])
+    model = daskrecon.fit(frame, m=5, tune="none")
+    path = tmp_path / f"rows.{suffix}"
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    frame.to_parquet(tmp_path / "rows.parquet")
+    frame.to_json(tmp_path / "rows.jsonl", orient="records", lines=True)
+    squares = np.square(frame.y - model.predict(frame))
+    expected = np.sqrt(np.average(squares, weights=frame.a))
+    assert model.score(path, weights="a").rmse == pytest.approx(expected)

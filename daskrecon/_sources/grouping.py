@@ -1,0 +1,73 @@
+"""For a function that is quicker on rows that lie together: many at once, in order of place."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon._sources.source import Block
+from daskrecon._types import Array
+
+#: The values that a task holds, counting so many for each row beside its inputs.
+_VALUES, _FURTHER_VALUES = 1 << 24, 5
+#: The most rows that the function gets at a time, and the fewest tiles, for threads to share.
+_TILE_ROWS, _FEWEST_TILES = 1 << 15, 4
+
+
+@dataclass(frozen=True)
+class Grouping:
+    #: The number of rows in any order that are about as quick as rows that lie together.
+    rows: int
+    #: A number for each row. Rows with near numbers are near.
+    place: Callable[[Array], Array]
+
+    def most_rows(self, inputs: int) -> int:
+        return min(self.rows, _VALUES // (inputs + _FURTHER_VALUES))
+
+    def groups(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Consecutive blocks, joined."""
+        held: list[Block] = []
+        for block in blocks:
+            held.append(block)
+            if block.start + len(block.X) - held[0].start >= self.most_rows(block.X.shape[1]):
+                yield _joined(held)
+                held = []
+        if held:
+            yield _joined(held)
+
+    def results(
+        self, function: Callable[..., Sequence[Array]], block: Block, mapped: Callable = map
+    ) -> Sequence[Array]:
+        """Those of the function. `mapped` may share the tiles among threads."""
+        count = max(-(-len(block.X) // _TILE_ROWS), _FEWEST_TILES)
+        if len(block.X) < count:
+            return function(*block.arguments)
+        places = np.concatenate([*mapped(self.place, np.array_split(block.X, count))])
+        tiles = np.array_split(np.argsort(places, kind="stable"), count)
+        parts = mapped(lambda rows: function(*(array[rows] for array in block.arguments)), tiles)
+        results: list[Array] = []
+        for rows, part in zip(tiles, parts, strict=True):
+            results = results or [np.empty((len(places), *a.shape[1:]), a.dtype) for a in part]
+            for result, values in zip(results, part, strict=True):
+                result[rows] = values
+        return results
+
+
+def _joined(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    X, *offset = map(np.concatenate, zip(*(block.arguments for block in blocks), strict=True))
+    return Block(blocks[0].start, X, offset=offset[0] if offset else None)
+
+
+def applied(
+    function: Callable[..., Sequence[Array]],
+    blocks: Iterator[Block],
+    grouping: Grouping | None,
+    mapped: Callable = map,
+) -> Iterator[tuple[Block, Sequence[Array]]]:
+    """Consecutive rows, each run with the function's results."""
+    if grouping is None:
+        return ((block, function(*block.arguments)) for block in blocks)
+    groups = grouping.groups(blocks)
+    return ((group, grouping.results(function, group, mapped)) for group in groups)
