@@ -66,6 +66,9 @@ services:
     <<: *common
     profiles: [client]
     command: daskrecon --help
+    environment:
+      # Where patches sort their rows. The workers see this folder too.
+      DASK_DASKRECON__SCRATCH: /data
     depends_on:
       worker:
         condition: service_healthy

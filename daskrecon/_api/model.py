@@ -206,7 +206,7 @@ class Model:
 
     @property
     def stopped_by(self) -> str | None:
-        """What ended `m="auto"`: "gcv", "max_knots", "memory", or with patches "rows" or "noise"."""
+        """What ended `m="auto"`: "gcv", "max_knots", "memory", "rows" or "noise"."""
         return self._state.stopped_by
 
     @property

@@ -1,5 +1,7 @@
 """Rows by region, knots by region, and a tree that is cut in parts."""
 
+from dataclasses import replace
+
 import dask
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from daskrecon._engine import runner
 from daskrecon._engine.rows import Screen
 from daskrecon._fitting import limits, policy
 from daskrecon._fitting.local import learn, routing
+from daskrecon._fitting.tuning import tuner
+from daskrecon._fitting.tuning.flattening import flattened
 from daskrecon._maths.local.cutting import Cutter, Layout, Node
 from daskrecon._maths.local.partition import Partition
 from daskrecon._maths.local.regions import Regions, shares
@@ -143,3 +147,33 @@ def test_a_file_that_was_cut_short_is_an_error(tmp_path):
         with pytest.raises(daskrecon.ClusterError, match="shorter"):
             scratch.read(*pieces, 2)
     assert not list(tmp_path.glob("*/rows-*"))
+
+
+def test_a_given_number_of_knots_is_delivered_though_fewer_were_judged(small_scale):
+    random = np.random.default_rng(0)
+    X, new = random.random((16_000, 2)), random.random((4000, 2))
+    model = daskrecon.fit(X, waves(X) + random.normal(size=len(X)), m=12_000, budget=QUICK)
+    assert len(model.knots) == 12_000
+    score = model.score(new, waves(new) + random.normal(size=len(new)))
+    assert model._state.assessment.errors[0, 0] == pytest.approx(score.rmse, rel=0.1)
+    assert 0.93 < score.coverage < 0.97
+
+
+@pytest.mark.parametrize(("narrowing", "flattening"), [(8.0, 0.25), (1 / 64, 1.0)])
+def test_the_kernel_gets_flatter_only_if_further_rows_say_so(monkeypatch, narrowing, flattening):
+    factors = []
+
+    def from_another_scale(sample, tuned, total):
+        point = replace(tuned.point, shape=tuned.point.shape.scaled(narrowing))
+        result = flattened(sample, replace(tuned, point=point), total)
+        factors.append(result.point.shape.rates[0] / point.shape.rates[0])
+        return result
+
+    monkeypatch.setattr(tuner, "flattened", from_another_scale)
+    monkeypatch.setattr(policy, "ADDITIVE_ROWS", 60_000)
+    random = np.random.default_rng(0)
+    X = random.random((70_000, 2))
+    y = waves(X / 4) + 0.1 * random.normal(size=len(X))
+    budget = daskrecon.Budget(subsets=20, iterations=5, max_knots=40)
+    daskrecon.fit(X, y, m="auto", budget=budget)
+    assert factors == [pytest.approx(flattening)]

@@ -28,6 +28,10 @@ class Density(NamedTuple):
     #: How often it could be halved before the error on new rows, with their noise, showed that.
     unseen_halvings: int
 
+    def judged(self, count: int) -> int:
+        """The fewest knots that validate as well as `count` would."""
+        return max(count >> self.unseen_halvings, min(count, policy.FEW_LOCAL))
+
 
 def density(runner: Runner, basis: GlobalBasis, knots: Knots, learned: Learned) -> Density:
     """From the change in the fit when the knots, which are in random order, are halved in turn."""

@@ -120,9 +120,8 @@ class Gatherer:
         gathered = self._gathered(own, metric, moved=moved, measures_noise=True)
         order = np.concatenate(positions)
         knots = gathered.knots[np.argsort(order)]
-        return Gathered(
-            knots, order[gathered.tracked], gathered.witnesses, order[gathered.witnessed]
-        )
+        tracked, witnessed = order[gathered.tracked], order[gathered.witnessed]
+        return Gathered(knots, tracked, gathered.witnesses, witnessed)
 
     def pilot(self, count: int, metric: Array) -> Knots:
         """The knots in a few places, as dense as `count` knots would be, in random order."""
@@ -132,11 +131,9 @@ class Gatherer:
         each = policy.PILOT_KNOTS // places
         # A place is one region's middle, or else a run of regions that lie together.
         run = min(math.ceil(each * regions / count), regions // places)
-        starts = np.arange(places) * (regions // places)
-        starts += (
-            np.random.default_rng([self.seed, 8]).integers(regions // places // run, size=places)
-            * run
-        )
+        stratum = regions // places
+        random = np.random.default_rng([self.seed, 8])
+        starts = stratum * np.arange(places) + run * random.integers(stratum // run, size=places)
         chosen = [int(i) for start in starts for i in range(start, start + run) if quotas[i]]
         inner = each if count > policy.PILOT_KNOTS else 0
 
@@ -162,9 +159,8 @@ class Gatherer:
         tracked = self._by_region(self.tracked)
         every = range(len(seeds))
         counts = np.array([own if isinstance(own, int) else len(own) for own in seeds])
-        witnesses = (
-            measures_noise * counts * (_WITNESSES_PER_KNOT + _FEWEST_WITNESSES / counts.sum())
-        )
+        per_knot = _WITNESSES_PER_KNOT + _FEWEST_WITNESSES / counts.sum()
+        witnesses = counts * (per_knot if measures_noise else 0.0)
 
         def region(i: int, rows: RegionRows) -> _Region:
             return _Region(i, rows, seeds[i], self.tracked[tracked[i]], float(witnesses[i]))

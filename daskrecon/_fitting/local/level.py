@@ -109,32 +109,31 @@ class Sites:
         return Level(self.basis, gathered, prior, self.room)
 
     def of_given_size(self, seeds: Array | None, moved: bool, keeps_global: bool) -> Level:
-        """With a prior of its own, and as many knots as there is room for."""
+        """To be judged: with a prior of its own, for as many knots as there is room for."""
         prior = self._learn(self.rows, self._first_metric, keeps_global).prior
         if self.are_knots and moved:
             return self.level(prior)
         with self._gatherer(prior.metric, seeds) as gatherer:
             if seeds is None and gatherer.most > policy.PILOT_KNOTS:
                 pilot = gatherer.pilot(gatherer.most, prior.metric)
-                prior = self._learn(pilot, prior.metric, keeps_global).prior
-                return Level(
-                    self.basis, gatherer.all(gatherer.most, prior.metric), prior, self.room
-                )
+                learned = self._learn(pilot, prior.metric, keeps_global)
+                found = density(self.training.job.runner, self.basis, pilot, learned)
+                gathered = gatherer.all(found.judged(gatherer.most), learned.prior.metric)
+                return Level(self.basis, gathered, learned.prior, self.room)
             gathered = gatherer.knots(seeds, prior.metric, moved)
         prior = self._learn(gathered.knots, prior.metric, keeps_global).prior
         return Level(self.basis, gathered, prior, self.room)
 
     def proposed(self, keeps_global: bool) -> Level | None:
-        """With a prior of its own, and as many knots as pay; None if a trial shows that none do."""
+        """To be judged: with a prior of its own, for as many knots as pay. None if none do."""
         metric = self._first_metric
         if self.are_knots and len(self.rows) < 2 * policy.FEW_LOCAL:
             learned = self._learn(self.rows, metric, keeps_global)
             return _worth_judging(learned, self.level(learned.prior))
         # The sample covers all of space, so it tells which rows are near enough to share a region.
         values = self.basis.mean.values(self.rows.points)
-        metric = learn_metric(
-            self.training.job.runner, self.rows, values, metric, self.training.seed
-        )
+        runner = self.training.job.runner
+        metric = learn_metric(runner, self.rows, values, metric, self.training.seed)
         with self._gatherer(metric) as gatherer:
             if (search := self._searched(gatherer, metric, keeps_global)) is None:
                 return None
@@ -167,7 +166,7 @@ class Sites:
             found = density(self.training.job.runner, self.basis, pilot, learned)
             wanted = int(np.clip(count * 2.0**found.doublings, lowest, highest))
             if wanted == count:
-                return learned, count, max(count >> found.unseen_halvings, policy.FEW_LOCAL)
+                return learned, count, found.judged(count)
             if found.doublings > -policy.MOST_HALVINGS:
                 lowest = wanted
             if found.doublings < 0:
