@@ -77,13 +77,24 @@ def check_knots(m: int, client: Any) -> None:
     for_basis(m, client).check(m)
 
 
-def for_patches(
-    rows: int, inputs: int, targets: int, client: Any, *, predicts: bool, share: float = 1.0
-) -> Room:
-    """The tightest room for local knots, if the driver may take this `share` of its memory.
+def for_patches(rows: int, inputs: int, targets: int, client: Any, share: float) -> Room:
+    """The tightest room for local knots, if the driver may take this `share` of its memory."""
+    return _least(_patch_rooms(rows, inputs, targets, client, True, share))
 
-    A worker's tasks take the same however many knots there are. If it `predicts`, it holds the
-    patches twice: as they arrive, and opened.
+
+def check_patches(
+    m: int, rows: int, inputs: int, targets: int, client: Any, *, predicts: bool
+) -> None:
+    for room in _patch_rooms(rows, inputs, targets, client, predicts, 1.0):
+        room.check(m)
+
+
+def _patch_rooms(
+    rows: int, inputs: int, targets: int, client: Any, predicts: bool, share: float
+) -> list[Room]:
+    """A worker's tasks take the same however many knots there are.
+
+    If it `predicts`, it holds the patches twice: as they arrive, and opened.
     """
     on_driver = 8 * (8 * inputs + 36 * targets + 16)
     rooms = [Room("this machine", share * _memory(rows * on_driver / share), 0, on_driver)]
@@ -97,7 +108,7 @@ def for_patches(
         if predicts:
             fixed = IDLE_BYTES + threads * _LEAST_TASK
             rooms.append(Room(who, PAUSED * limit, fixed, 16 * (inputs + 5 * targets + 2)))
-    return _least(rooms)
+    return rooms
 
 
 def check_rows_as_knots(n: int) -> None:

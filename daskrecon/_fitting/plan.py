@@ -64,7 +64,7 @@ class Plan:
         local = 0
         client, targets = job.runner.client, len(job.source.schema.targets)
         if given is None and _needs_patches(options, size):
-            limits.for_patches(n, d, targets, client, predicts=bool(options.holdout)).check(size)
+            limits.check_patches(size, n, d, targets, client, predicts=bool(options.holdout))
             under = min(10 * d, policy.UNDER_PATCHES)
             first, local = under, first - under
         else:
@@ -114,9 +114,7 @@ class Plan:
         asked = self.options.budget.max_knots
         wanted = min(asked - taken, rows) if asked else rows
         share = 1.0 if asked else _DRIVER_SHARE
-        room = limits.for_patches(
-            rows, inputs, targets, job.runner.client, predicts=True, share=share
-        )
+        room = limits.for_patches(rows, inputs, targets, job.runner.client, share)
         if room.knots >= wanted:
             return (wanted if wanted >= policy.FEWEST_LOCAL else 0), None
         shortage = "; ".join(filter(None, (room.shortage(wanted), room.remedy)))

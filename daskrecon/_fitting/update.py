@@ -127,7 +127,7 @@ def _patches_with_rows(old: Patched, basis: GlobalBasis, new: Training) -> Patch
 
 def _check_room(old: Patched, knots: int, job: Job, predicts: bool = False) -> None:
     rows = max(job.source.n_rows, knots)
-    limits.for_patches(rows, *old.local.columns, job.runner.client, predicts=predicts).check(knots)
+    limits.check_patches(knots, rows, *old.local.columns, job.runner.client, predicts=predicts)
 
 
 def _widened(state: State, tally: Tally) -> dict[str, Any]:

@@ -178,5 +178,5 @@ def test_a_model_that_a_worker_cannot_hold_is_refused(farm, heights, tmp_path, m
     with_memory(monkeypatch, 295)
     monkeypatch.setattr(workers, "_SMALL", 0)
     with pytest.raises(daskrecon.ClusterError, match=r"worker 0 needs about 280\.\d+ MiB"):
-        heights.expected.predict_to(heights.store, tmp_path / "out.zarr", client=farm.client)
-    assert not (tmp_path / "out.zarr").exists()
+        heights.expected.predict_to(heights.store, tmp_path / "out.csv", client=farm.client)
+    assert not (tmp_path / "out.csv").exists()

@@ -193,7 +193,7 @@ class _Learning:
             # From the global kernel's metric, the rough term can stall at a far too long range.
             deviation = knots.points.std(axis=0) + 1e-300
             metric = np.diag(metric.any(axis=0) / deviation)
-        stream = [self.seed, 5, walk.walker, start is not None, walk.lap]
+        stream = [self.seed, 5, walk.walker, walk.lap + (start is not None)]
         learner = Learner(examples, metric, walk.descent.nu, share, stream)
         if start is not None:
             assert isinstance(start.kernel, RadialSum)
