@@ -24,6 +24,13 @@ def vecchia(X: np.ndarray, y: np.ndarray, T: np.ndarray) -> tuple[np.ndarray, ..
     return mean, mean - half, mean + half
 
 
+def interval_score(y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+    """Of 95% intervals: their width, and 40 times the distance by which they miss."""
+    return float(
+        np.mean(upper - lower + 40 * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0)))
+    )
+
+
 def ours(X: np.ndarray, y: np.ndarray, T: np.ndarray) -> tuple[np.ndarray, ...]:
     model = daskrecon.fit(X, y, m="auto")
     return model.predict(T), *model.predict_interval(T)
@@ -38,11 +45,10 @@ def main() -> None:
     (X, y), (T, z) = ((table[rows, :-1], table[rows, -1]) for rows in (~test, test))
     for method in [ours, *[vecchia] * bool(importlib.util.find_spec("gpboost"))]:
         seconds, (mean, lower, upper) = timed(lambda method=method: method(X, y, T))
-        missed = np.maximum(lower - z, 0) + np.maximum(z - upper, 0)
         print(
             f"{method.__name__}: RMSE {np.sqrt(np.mean((mean - z) ** 2)):.3f}, interval score "
-            f"{np.mean(upper - lower + 40 * missed):.2f}, coverage "
-            f"{np.mean(missed == 0):.3f}, {seconds:.0f} s",
+            f"{interval_score(z, lower, upper):.2f}, coverage "
+            f"{np.mean((lower <= z) & (z <= upper)):.3f}, {seconds:.0f} s",
             flush=True,
         )
 

@@ -24,7 +24,7 @@ class Option(NamedTuple):
     name: str
     #: None if there is no suggestion, and `...` for any value.
     value: Any = None
-    #: "Budget" or "ReadOptions" for a field of those, and "daskrecon" for a function.
+    #: "Budget" or "ReadOptions" for a field of those, and "daskrecon" for a function or class.
     owner: str = ""
 
     def __str__(self) -> str:

@@ -10,6 +10,7 @@ from daskrecon._api.patches import Patches
 from daskrecon._design import replication_design
 from daskrecon._errors import ClusterError, DataError, DataWarning
 from daskrecon._fitting.family import Quantile, Tweedie
+from daskrecon._fitting.holdout import Blocks, Groups, Latest
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.criterion import knot_criterion
@@ -32,6 +33,7 @@ DEPENDENCIES = ("dask", "fsspec", "numcodecs", "threadpoolctl", "zarr")
 
 __all__ = [
     "Basis",
+    "Blocks",
     "Budget",
     "ClusterError",
     "Coefficient",
@@ -40,6 +42,8 @@ __all__ = [
     "Effect",
     "Explanation",
     "Gaussian",
+    "Groups",
+    "Latest",
     "Matern",
     "Model",
     "Patches",

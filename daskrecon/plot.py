@@ -1,9 +1,9 @@
 """Pictures of a model, and an HTML report. They need the "report" extra.
 
 The functions that take `data` and `y` also take the keywords of `Model.score`: `target`,
-`weights`, `offset`, `missing`, `client`, `progress`, `storage_options` and `read`. They stream the
-rows, so memory does not grow with the data. `output` chooses one of several targets, by name or
-position. Without `ax` or `figure`, a new pyplot figure is made.
+`weights`, `offset`, `noise`, `missing`, `client`, `progress`, `storage_options` and `read`. They
+stream the rows, so memory does not grow with the data. `output` chooses one of several targets, by
+name or position. Without `ax` or `figure`, a new pyplot figure is made.
 """
 
 import os

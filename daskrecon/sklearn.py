@@ -14,6 +14,7 @@ from daskrecon._api.fit import fit
 from daskrecon._api.inspection import Inspection
 from daskrecon._errors import DataError, require
 from daskrecon._fitting.family import OF_LABELS, FamilyOption, Tweedie
+from daskrecon._fitting.holdout import HoldoutOption, withheld
 from daskrecon._fitting.options import Budget
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import Kernel
@@ -50,6 +51,7 @@ class _Estimator(BaseEstimator):
         inputs: Mapping[Any, Any] | None = None,
         budget: Budget | None = None,
         random_state: int | np.random.RandomState | None = 0,
+        holdout: HoldoutOption = None,
     ) -> None:
         self.m = m
         self.terms = terms
@@ -63,6 +65,7 @@ class _Estimator(BaseEstimator):
         self.inputs = inputs
         self.budget = budget
         self.random_state = random_state
+        self.holdout = holdout
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -84,8 +87,11 @@ class _Estimator(BaseEstimator):
             )
         X = self._inputs(X, reset=True)
         names = getattr(self, "feature_names_in_", None)
+        noise = getattr(self, "noise", None)
         if tables.library(X):  # every column is an input, even one that looks like an index or y
             names = distinct_names(X.columns if names is None else names, "X")
+            others = [*withheld(self.holdout, self.inputs or ()), *_name_of(noise)]
+            names = [name for name in names if name not in others]
         target, family = self._target(y)
         self.model_ = fit(
             X,
@@ -93,6 +99,7 @@ class _Estimator(BaseEstimator):
             family=family,
             features=names,
             weights=_weights(sample_weight, X),
+            noise=noise,
             seed=self._seed(),
             **{name: getattr(self, name) for name in _PASSED_ON},
         )
@@ -155,8 +162,8 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 
     Parameters
     ----------
-    m, terms, knots, kernel, trend, penalty, tune, interpolator, inputs, budget
-        As for `daskrecon.fit`.
+    m, terms, knots, kernel, trend, penalty, tune, interpolator, inputs, budget, holdout, noise
+        As for `daskrecon.fit`. A column of X that is named as the noise or the groups is no input.
     missing : {"raise", "drop", "impute"}
         With "drop", `fit` leaves out rows with NaN or infinity, and `predict` gives NaN for them.
     random_state : int, RandomState or None
@@ -190,7 +197,9 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         inputs: Mapping[Any, Any] | None = None,
         budget: Budget | None = None,
         random_state: int | np.random.RandomState | None = 0,
+        holdout: HoldoutOption = None,
         family: FamilyOption = "gaussian",
+        noise: Any = None,
     ) -> None:
         super().__init__(
             m,
@@ -205,8 +214,10 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
             inputs=inputs,
             budget=budget,
             random_state=random_state,
+            holdout=holdout,
         )
         self.family = family
+        self.noise = noise
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """f at each row as a NumPy array, or with `return_std` the pair (f, its std)."""
@@ -232,7 +243,8 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 class ReconstructionClassifier(ClassifierMixin, _Estimator):
     """The binomial or the multinomial family, as a scikit-learn estimator.
 
-    It has the parameters of `ReconstructionRegressor` but `family`, its attributes, and `classes_`.
+    It has the parameters of `ReconstructionRegressor` but `family` and `noise`. It has its
+    attributes, and `classes_`.
     """
 
     def predict_proba(self, X: Any) -> Any:
@@ -265,8 +277,12 @@ class ReconstructionClassifier(ClassifierMixin, _Estimator):
 
 _PASSED_ON = (
     "m", "knots", "kernel", "trend", "penalty", "tune", "interpolator", "missing", "budget",
-    "inputs", "terms",
+    "inputs", "terms", "holdout",
 )  # fmt: skip
+
+
+def _name_of(noise: object) -> list[str]:
+    return [noise] if isinstance(noise, str) else []
 
 
 def _is_chunked(data: Any) -> bool:

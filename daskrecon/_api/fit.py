@@ -11,6 +11,7 @@ from daskrecon._api.model import Model
 from daskrecon._engine.runner import Runner
 from daskrecon._fitting.family import OF_LABELS, FamilyOption
 from daskrecon._fitting.fit import fit_state
+from daskrecon._fitting.holdout import HoldoutOption, Placed, withheld
 from daskrecon._fitting.job import open_job
 from daskrecon._fitting.options import Budget, Options
 from daskrecon._maths.basis import Basis
@@ -41,7 +42,8 @@ def fit(
     inputs: Mapping[Any, str | Periodic] | None = None,
     family: FamilyOption = "gaussian",
     offset: Any = None,
-    holdout: float | None = None,
+    noise: Any = None,
+    holdout: HoldoutOption = None,
     budget: Budget | None = None,
     seed: int = 0,
     client: Any = None,
@@ -100,8 +102,12 @@ def fit(
         "negative_binomial", "gamma", "tweedie", `Tweedie(power)` or `Quantile(q)`.
     offset : str, float or (n,) array, optional
         Added on the link's scale, as the log of an exposure is. `predict` reads a named one again.
-    holdout : float, optional
-        A share of the rows to leave out of the fit. `Model.validation` is their score.
+    noise : str, float or (n,) array, optional
+        The known standard deviation of each row's error, in the target's units. Any further noise
+        is estimated. `predict_interval` reads a named one again.
+    holdout : float, Blocks, Groups or Latest, optional
+        Rows to leave out of the fit: a share of them at random, or whole blocks, whole groups or
+        the latest. `Model.validation` is their score. The fit's own choices follow suit.
     budget : Budget, optional
         Limits on the work.
     seed : int
@@ -138,7 +144,9 @@ def fit(
         y=y, target=target, features=features, weights=weights, read=read or ReadOptions(),
         storage_options=storage_options, client=runner.client,
         exclude=[key for key, role in options.inputs.items() if role == "ignore"],
-        offset=offset, labels=family in OF_LABELS,
+        offset=offset, noise=noise, labels=family in OF_LABELS,
+        places=holdout.columns if isinstance(holdout, Placed) else (),
+        withheld=withheld(holdout, options.inputs),
     )  # fmt: skip
     with open_job(data, request, runner, missing) as job:
         schema = job.source.schema

@@ -17,8 +17,10 @@ from daskrecon._engine.runner import Runner
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.score import score
 from daskrecon._maths.explanation.sobol import Indices
+from daskrecon._maths.families.normal import Normal
 from daskrecon._predictors import explanation
 from daskrecon._predictors.assessment import Score
+from daskrecon._predictors.draws import Draws
 from daskrecon._predictors.functions import Interval, Values, ValuesAndStd
 from daskrecon._schema.columns import Column
 from daskrecon._types import Array
@@ -49,6 +51,14 @@ class Inspection:
         state = self._state
         knots = state.transform.inverse(state.predictor.knots[:_KNOTS_SHOWN])
         return state.schema.by_input(knots), self.values.predictions(knots)
+
+    @property
+    def places(self) -> Array:
+        """The knots of its patches, or else all its knots, with a column for each input."""
+        state = self._state
+        patches = state.predictor.patches
+        knots = state.predictor.knots if patches is None else patches.local.points
+        return state.schema.by_input(state.transform.inverse(knots))
 
     @property
     def interpolator(self) -> str:
@@ -113,8 +123,17 @@ class Inspection:
     def intervals(self, rows: Rows, levels: Sequence[float]) -> Array:
         """(levels, 2, rows, columns)."""
         state = self._state
-        latent = Interval.of(state, level=0.5).latent(rows.X, rows.offset)
+        latent = Interval.of(state, level=0.5).latent(rows.X, rows.offset, rows.noise)
         return np.array([state.family.interval(latent, level) for level in levels])
+
+    def drawn(self, rows: Rows) -> tuple[Array, Array]:
+        """A joint draw of f at the rows, and the variance of their noise; both (rows, targets)."""
+        state = self._state
+        assert isinstance(state.family, Normal)
+        (values,) = replace(Draws.of(state, 1, 0), multi=True)(rows.X, rows.offset)
+        latent = Interval.of(state, level=0.5).latent(rows.X, rows.offset, rows.noise)
+        noise = state.family.predictive_variance(latent) - np.square(state.family.std(latent))
+        return values[..., 0], np.maximum(noise, 0)
 
     def effect(self, X: Array, j: int, levels: Array | None) -> explanation.Curve:
         """As `Model.effect`, over the sample `X`."""

@@ -142,9 +142,11 @@ class Model:
         """The noise, with what the knots fail to capture: sqrt(RSS / (n - edf)).
 
         It is raised if the validation rows showed that tuning had fitted some of the noise. For
-        "student" it is the scale, and the other families have None.
+        "student" it is the scale, and the other families have None. After a fit with `noise` it is
+        what the rows have beyond their known deviations.
         """
-        noise = self._state.family.noise
+        family = self._state.family
+        noise = family.noise if family.further is None else np.atleast_1d(family.further)
         return None if noise is None else self._state.per_target(np.sqrt(noise))
 
     @property
@@ -256,16 +258,20 @@ class Model:
         level: float = 0.95,
         *,
         offset: Any = None,
+        noise: Any = None,
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> tuple[Any, Any]:
         """(lower, upper) that hold a new observation with probability `level`.
 
-        For classes and quantiles they hold the true probability or quantile.
+        For classes and quantiles they hold the true probability or quantile. After a fit with
+        `noise`, each observation has the deviation that `noise` gives: by default the column that
+        was named then, or else that of a usual fitted row.
         """
         function = functions.Interval.of(self._state, level=_level(level, "level"))
         outputs = self._outputs("lower", "upper")
-        lower, upper = self._map(data, function, outputs, offset, storage_options, read)
+        noise = self._noise(noise)
+        lower, upper = self._map(data, function, outputs, offset, storage_options, read, noise)
         return lower, upper
 
     def gradient(
@@ -412,6 +418,7 @@ class Model:
         seed: int = 0,
         keep: str | Sequence[str] = (),
         offset: Any = None,
+        noise: Any = None,
         client: Any = None,
         progress: ProgressOption = None,
         storage_options: _Storage = None,
@@ -435,6 +442,7 @@ class Model:
             outputs = [*outputs, *drawn]
             settings["draws"] = [draws, int(seed)]
         reading = {"offset": offset, "storage_options": storage_options, "read": read}
+        reading["noise"] = None if interval is None else self._noise(noise)
         runner = _runner(client, progress)
         return self._write(data, out, function, outputs, overwrite, keep, runner, reading, settings)
 
@@ -459,9 +467,10 @@ class Model:
             request = self._request(runner.client, **reading)
             stored = self._state.stored()
             given = {**settings, "offset": request.common_offset, "keep": kept or None}
+            given["noise"] = request.common_noise
             asked = {name: value for name, value in given.items() if value is not None}
             identity = digest([stored.header, stored.arrays, asked])
-            function = replace(function, offset=request.common_offset)
+            function = replace(function, offset=request.common_offset, noise=request.common_noise)
             results = Results(
                 function, outputs, identity, function.cost, function.domain, kept, function.grouping
             )
@@ -475,6 +484,7 @@ class Model:
         target: str | Sequence[str] | None = None,
         weights: Any = None,
         offset: Any = None,
+        noise: Any = None,
         missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
@@ -484,7 +494,7 @@ class Model:
         """The errors, in one streamed pass. They are unweighted unless `weights` is given."""
         asked = {"y": y, "target": target, "weights": weights, "storage_options": storage_options}
         with self._open(
-            data, missing, _runner(client, progress), read=read, offset=offset, **asked
+            data, missing, _runner(client, progress), read=read, offset=offset, noise=noise, **asked
         ) as job:
             from daskrecon._fitting.score import score
 
@@ -500,6 +510,7 @@ class Model:
         target: str | Sequence[str] | None = None,
         weights: Any = None,
         offset: Any = None,
+        noise: Any = None,
         missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
@@ -523,9 +534,8 @@ class Model:
             )
         runner = _runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
-        with self._open(
-            data, missing, runner, weights=self._weighed(weights), offset=offset, **asked
-        ) as job:
+        asked |= {"weights": self._weighed(weights), "offset": offset, "noise": noise}
+        with self._open(data, missing, runner, refits=True, **asked) as job:
             from daskrecon._fitting import update
             from daskrecon._fitting.resume import resume
 
@@ -541,6 +551,7 @@ class Model:
         target: str | Sequence[str] | None = None,
         weights: Any = None,
         offset: Any = None,
+        noise: Any = None,
         missing: Literal["raise", "drop", "impute"] | None = None,
         client: Any = None,
         progress: ProgressOption = None,
@@ -557,9 +568,8 @@ class Model:
         """
         runner = _runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
-        with self._open(
-            data, missing, runner, weights=self._weighed(weights), offset=offset, **asked
-        ) as job:
+        asked |= {"weights": self._weighed(weights), "offset": offset, "noise": noise}
+        with self._open(data, missing, runner, refits=True, **asked) as job:
             from daskrecon._fitting import update
 
             return Model(update.update(self._state, job))
@@ -602,14 +612,18 @@ class Model:
         offset: Any,
         storage_options: _Storage,
         read: ReadOptions | None,
+        noise: Any = None,
     ) -> tuple[Any, ...]:
-        if read is None and offset is None and (rows := self._quick.read(data)) is not None:
+        plain = read is None and offset is None and noise is None
+        if plain and (rows := self._quick.read(data)) is not None:
             results = tuple(map(Output.labelled, outputs, function.watched(rows.X, rows.offset)))
             return tuple(result[0] for result in results) if rows.single else results
         with importing:
             from daskrecon._sources.mapping import map_rows
-        request = self._request(offset=offset, storage_options=storage_options, read=read)
-        function = replace(function, offset=request.common_offset)
+        request = self._request(
+            offset=offset, noise=noise, storage_options=storage_options, read=read
+        )
+        function = replace(function, offset=request.common_offset, noise=request.common_noise)
         watched = Watched(function, function.domain)
         with needing_libraries(f"reading this {type(data).__name__}"):
             results = map_rows(data, request, watched, outputs, function.grouping)
@@ -653,6 +667,12 @@ class Model:
         """A model that was fitted with a named column of weights goes on using it."""
         return self._state.schema.weights_key if weights is None else weights
 
+    def _noise(self, noise: Any) -> Any:
+        """A model that was fitted with a named column of deviations goes on using it."""
+        if noise is not None and self._state.family.further is None:
+            raise ValueError(option("noise") + " needs a model that was fitted with it")
+        return self._state.schema.noise_key if noise is None else noise
+
     def _request(self, client: Any = None, *, read: ReadOptions | None, **asked: Any) -> Request:
         asked = {
             "target": None,
@@ -665,13 +685,21 @@ class Model:
         )
 
     def _open(
-        self, data: Any, missing: str | None, runner: "Runner", **asked: Any
+        self, data: Any, missing: str | None, runner: "Runner", refits: bool = False, **asked: Any
     ) -> AbstractContextManager["Job"]:
         from daskrecon._fitting.job import open_job
 
         choice("missing", missing := missing or self._state.missing, MISSING)
         if missing == "impute" and self._state.transform.fill is None:
             raise ValueError(option("missing", "impute") + " needs a model that was fitted with it")
+        if "noise" in asked:
+            # Only a fit needs the deviations. A score's coverage can do with the usual one.
+            asked["noise_is_optional"] = asked["noise"] is None and not refits
+            asked["noise"] = self._noise(asked["noise"])
+        if refits and asked["weights"] is not None and self._state.family.further is not None:
+            raise ValueError(
+                option("noise") + " sets the weights, so leave " + option("weights") + " out"
+            )
         return open_job(data, self._request(runner.client, **asked), runner, missing)
 
 

@@ -80,6 +80,8 @@ def _targets(state: State) -> list[str]:
     columns = {"expected deviance": figures.gcv}
     if state.family.quadratic and state.family.noise is not None:
         columns = {"noise std": np.sqrt(state.family.noise), "GCV": figures.gcv}
+    if (further := state.family.further) is not None:
+        columns = {"further noise std": np.sqrt([further]), "GCV": figures.gcv}
     columns |= {"edf": figures.edf, "penalty λ": figures.penalty}
     by_target = zip(state.schema.targets, *columns.values(), strict=True)
     rows = [(name, *(f"{value:.4g}" for value in values)) for name, *values in by_target]

@@ -14,6 +14,13 @@ _MEASURES = {
     "deviance": "mean deviance",
     "pinball": "pinball loss",
 }
+_BLOCKS, _GROUPS, _LATEST = (option(f"daskrecon.{kind}") for kind in ("Blocks", "Groups", "Latest"))
+#: How rows lie, and the holdouts that suit such rows.
+_FLATTERING = {
+    "grid": ("lie on a grid", _BLOCKS),
+    "clusters": ("lie in clusters or along tracks", _BLOCKS + " or " + _GROUPS),
+    "time": ("are ordered in time or along an input", _LATEST + " or " + _BLOCKS),
+}
 _TARGETS_SHOWN = 3
 #: Coverage within this of the level is as it should be.
 _CLOSE = 0.02
@@ -37,16 +44,9 @@ def verdict(state: State) -> list[str]:
     ]
     if np.isfinite(assessment.coverage).all():
         lines.append(_coverage(state, assessment))
-    if assessment.order:
-        kind = (
-            "lie on a grid"
-            if assessment.order == "grid"
-            else "are ordered in time or along an input"
-        )
-        lines.append(
-            f"The rows {kind}, so a random holdout flatters: score a later period or another "
-            "region too."
-        )
+    if assessment.order in _FLATTERING:
+        how, better = _FLATTERING[assessment.order]
+        lines.append(f"The rows {how}, so a random holdout flatters: try " + better + ".")
     return [*lines, *_advice(state, assessment)]
 
 
@@ -58,8 +58,8 @@ def _errors(state: State, assessment: Assessment, k: int) -> str:
     simplest = "the mean" if state.family.quadratic else "a constant"
     others = f"{simplest} gives {constant:.4g}, and a linear fit {linear:.4g}."
     if assessment.validation is not None:
-        rows = assessment.validation.n_rows
-        return f"On {rows:,} unseen rows the {measure} is {model:.4g}; {others}"
+        rows = f"{assessment.validation.n_rows:,} unseen rows {assessment.scheme}".rstrip()
+        return f"On {rows} the {measure} is {model:.4g}; {others}"
     if assessment.unseen is None:
         return f"On fitted rows the {measure} is {model:.4g}; {others}"
     basis = f"by {assessment.unseen[0]:,} validation rows"

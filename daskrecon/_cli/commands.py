@@ -26,7 +26,8 @@ def fit(args: Namespace) -> Result:
         "inputs": _roles(args) or None,
         "family": levels or _family(args),
         "offset": args.offset,
-        "holdout": args.holdout,
+        "noise": args.noise,
+        "holdout": _holdout(args),
         "terms": args.terms,
     }
     options |= {name: value for name, value in further.items() if value is not None}
@@ -55,6 +56,7 @@ def predict(args: Namespace) -> Result | None:
             args.std,
             args.overwrite,
             interval=args.interval,
+            noise=args.noise,
             draws=args.draws,
             seed=args.seed,
             keep=args.keep,
@@ -135,6 +137,15 @@ def _family(args: Namespace) -> Any:
     return args.family if args.power is None else daskrecon.Tweedie(args.power)
 
 
+def _holdout(args: Namespace) -> Any:
+    share = {} if args.holdout is None else {"share": args.holdout}
+    if args.blocks:
+        return daskrecon.Blocks(args.blocks, args.block_size, **share)
+    if args.groups is not None:
+        return daskrecon.Groups(args.groups, **share)
+    return args.holdout if args.latest is None else daskrecon.Latest(args.latest, **share)
+
+
 def _roles(args: Namespace) -> dict[str, Any]:
     pairs = [
         *((name, "ignore") for name in args.exclude),
@@ -167,7 +178,7 @@ def _reading(args: Namespace) -> dict[str, Any]:
 
 def _scoring(args: Namespace) -> dict[str, Any]:
     rows = {"target": _target(args), "weights": args.weights, "missing": args.missing}
-    return rows | _reading(args)
+    return rows | {"noise": args.noise} | _reading(args)
 
 
 def _written(rows: int, output: str) -> Result:

@@ -34,7 +34,7 @@ def as_flag(option: Option) -> str:
     """What to type for an option."""
     name, value = option.name, option.value
     if option.owner == "daskrecon":
-        return f"daskrecon {name}"
+        return f"daskrecon {name}" if name.islower() else _flag(name.lower())
     if name == "inputs" and isinstance(value, dict):
         return " ".join(["--exclude", *(shlex.quote(str(key)) for key in value)])
     if name == "inputs":

@@ -47,6 +47,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         raise UsageError("the --tls flags need --scheduler tls://HOST:PORT")
     if getattr(args, "power", None) is not None and args.family != "tweedie":
         raise UsageError("--power needs --family tweedie")
+    if getattr(args, "block_size", None) and not args.blocks:
+        raise UsageError("--block-size needs --blocks")
     return args
 
 
@@ -60,7 +62,12 @@ def build() -> _Parser:
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, run, purpose, groups in (
         ("demo", demo.run, "fit and predict generated data", (_demo, _cluster)),
-        ("fit", commands.fit, "fit a model", (_fit, _roles, _method, _budget, _reading, _cluster)),
+        (
+            "fit",
+            commands.fit,
+            "fit a model",
+            (_fit, _roles, _method, _holdout, _budget, _reading, _cluster),
+        ),
         ("predict", commands.predict, "write predictions", (_predict, _reading, _cluster)),
         ("explain", commands.explain, "write contributions", (_explain, _reading, _cluster)),
         ("effect", explaining.effect, "print an input's effect", (_model, explaining.effect_flags)),
@@ -154,9 +161,33 @@ def _method(parser: _Parser) -> None:
         metavar="NAME",
         help="a column to add on the link's scale, such as a log exposure",
     )
-    add("--holdout", type=float, metavar="SHARE", help="rows to leave out and score, such as 0.2")
+    _noise(parser)
     add("--penalty", type=_penalty, default="gcv", metavar="gcv|LAMBDA", help="default: gcv")
     add("--seed", type=_count(0), default=0, metavar="N", help="default: 0")
+
+
+def _noise(parser: _Parser) -> None:
+    parser.add_argument(
+        "--noise",
+        type=_name_or_number,
+        metavar="NAME|STD",
+        help="the known standard deviation of each row's error",
+    )
+
+
+def _holdout(parser: _Parser) -> None:
+    group = parser.add_argument_group("rows to leave out and score")
+    group.add_argument(
+        "--holdout", type=float, metavar="SHARE", help="how many; with a flag below, 0.2 by default"
+    )
+    scheme = group.add_mutually_exclusive_group().add_argument
+    scheme("--blocks", **_NAMES, help="whole cells of a grid in these columns")
+    scheme("--groups", metavar="NAME", help="whole groups, such as stations")
+    scheme("--latest", metavar="NAME", help="the latest rows by this column")
+    group.add_argument(
+        "--block-size", nargs="+", type=_size, metavar="SIZE",
+        help="for all columns or for each: a number, or for times a length such as 12h or 7d",
+    )  # fmt: skip
 
 
 def _budget(parser: _Parser) -> None:
@@ -179,6 +210,7 @@ def _predict(parser: _Parser) -> None:
         "--interval", type=float, metavar="LEVEL", help="such as 0.9; also write lower and upper"
     )
     parser.add_argument("--keep", **_NAMES, default=[], help="columns to carry through unchanged")
+    _noise(parser)
     parser.add_argument("--std", action="store_true", help="also write the standard deviation of f")
     parser.add_argument(
         "--draws", type=_count(0), default=0, metavar="N", help="also write N joint draws of f"
@@ -219,6 +251,7 @@ def _score(parser: _Parser) -> None:
     _model(parser)
     parser.add_argument("data", metavar="DATA", help=_DATA)
     parser.add_argument("--target", **_NAMES, help="the observed values (default: as in the fit)")
+    _noise(parser)
     _rows(parser, None)
 
 
@@ -308,16 +341,27 @@ def _count(least: int, *words: str) -> Callable[[str], int | str]:
     return convert
 
 
-def _period(text: str) -> tuple[str, Any]:
-    name, _, period = text.rpartition("=")
+def _size(text: str) -> float | timedelta:
     units = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
     with suppress(ValueError, KeyError, OverflowError):
-        if name and period in ("day", "year"):
-            return name, period
-        if name and (match := re.fullmatch(r"([\d.e+-]+) ?([a-z]*)", period.lower())):
+        if match := re.fullmatch(r"([\d.e+-]+) ?([a-z]*)", text.lower()):
             number = float(match[1])
-            return name, timedelta(seconds=number * units[match[2]]) if match[2] else number
+            return timedelta(seconds=number * units[match[2]]) if match[2] else number
+    raise argparse.ArgumentTypeError(f"must be like 15, 12h or 7d, not {text!r}")
+
+
+def _period(text: str) -> tuple[str, Any]:
+    name, _, period = text.rpartition("=")
+    with suppress(argparse.ArgumentTypeError):
+        if name:
+            return name, period if period in ("day", "year") else _size(period)
     raise argparse.ArgumentTypeError(f"must be like hour=24, time=year or time=12h, not {text!r}")
+
+
+def _name_or_number(text: str) -> str | float:
+    with suppress(ValueError):
+        return float(text)
+    return text
 
 
 def _header(text: str) -> int | str:

@@ -10,15 +10,17 @@ import numpy as np
 from daskrecon._digest import StoredKey
 from daskrecon._engine.base import Pass, Result
 from daskrecon._engine.checkpoint import schema_key
+from daskrecon._engine.schemes import Scheme
 from daskrecon._errors import DataError, MissingValueError, missing_remedy
 from daskrecon._maths.repeats import hashed, scrambled
 from daskrecon._maths.transform import Transform
 from daskrecon._schema.columns import Schema
 from daskrecon._sources.source import Block
-from daskrecon._types import Array, Partial
+from daskrecon._types import Array, Partial, concatenated
 
 #: Beyond this, sums of squares overflow.
 _LARGEST = 1e140
+_COLUMNS = ("X", "y", "w", "offset", "noise", "places")
 
 
 @dataclass(frozen=True)
@@ -32,21 +34,29 @@ class Rows:
     #: Where these rows are in the block, if some were left out.
     positions: Array | None = None
     offset: Array | None = None
+    #: The known deviation of each row's error.
+    noise: Array | None = None
+    #: The columns by which rows are held out, (k, p).
+    places: Array | None = None
 
     def __len__(self) -> int:
         return len(self.X)
 
     def __getitem__(self, which: slice | Array) -> "Rows":
-        w, offset = (None if v is None else v[which] for v in (self.w, self.offset))
-        return Rows(self.X[which], self.y[which], w, offset=offset)
+        return Rows.of({name: values[which] for name, values in self.arrays().items()})
+
+    def arrays(self) -> Partial:
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        return {name: values for name, values in columns.items() if values is not None}
+
+    @classmethod
+    def of(cls, arrays: Partial) -> "Rows":
+        columns: dict[str, Any] = {name: arrays.get(name) for name in _COLUMNS}
+        return cls(**columns)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        def column(name: str) -> Any:
-            arrays = [getattr(part, name) for part in parts]
-            return None if arrays[0] is None else np.concatenate(arrays)
-
-        return Rows(column("X"), column("y"), column("w"), offset=column("offset"))
+        return cls.of(concatenated([part.arrays() for part in parts]))
 
     @property
     def weights(self) -> Array:
@@ -69,7 +79,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Holdout:
-    """Rows that are set aside by a hash, so that chunking cannot change them.
+    """Rows that are set aside by a key of their own, so that chunking cannot change them.
 
     Each row has a key in [0, 1). Those from `start` to `start + share` are set aside.
     """
@@ -81,8 +91,19 @@ class Holdout:
     #: Whether a key comes from the row's values, so that copies share it, or from its number.
     by_value: bool = False
     start: float = 0.0
+    #: What gives the keys from the rows' places, if they are not to be random.
+    scheme: Scheme | None = None
+    #: With a scheme, the share of a sample's rows that `share` of the keys stands for.
+    counted: float | None = None
 
-    def keys(self, numbers: Array, X: Array, y: Array) -> Array:
+    @property
+    def of_rows(self) -> float:
+        """About the share of the rows that is set aside."""
+        return self.share if self.counted is None else self.counted
+
+    def keys(self, numbers: Array, X: Array, y: Array, places: Array | None) -> Array:
+        if self.scheme is not None and places is not None:
+            return self.scheme.keys(places)
         return scrambled(hashed(X, y) if self.by_value else numbers, self.seed)
 
     def keeps(self, keys: Array) -> Array:
@@ -90,7 +111,7 @@ class Holdout:
 
     def identity(self) -> list[object]:
         further = [self.by_value, self.start] if self.by_value or self.start else []
-        return [self.share, self.seed, self.wanted, *further]
+        return [self.share, self.seed, self.wanted, *further, *filter(None, [self.scheme])]
 
 
 def less_offset(rows: Rows) -> Rows:
@@ -111,6 +132,10 @@ class Screen:
     label: str
     #: The offset of every row, if the blocks have none.
     offset: float | None = None
+    #: The known deviation of every row's error, if the blocks have none.
+    noise: float | None = None
+    #: If not None, a row's weight is 1 over the sum of this and its known variance.
+    further: float | None = None
     #: What passes see in place of the inputs. The range is still that of the inputs.
     transform: Transform = field(default_factory=Transform)
     #: What passes see in place of the targets, the weights and the offset.
@@ -129,16 +154,20 @@ class Screen:
         keep, dropped = None, 0
         if w is not None and len(w) and not (w.min() > 0 and w.max() < _LARGEST):
             keep = self._weighted(block, w)
-        for aside in filter(None, (self.holdout, self.fold)):
-            ours = aside.keeps(aside.keys(block.start + np.arange(len(X)), X, y))
+        places = self._places(X, block.aside)
+        for split in filter(None, (self.holdout, self.fold)):
+            ours = split.keeps(split.keys(block.start + np.arange(len(X)), X, y, places))
             keep = ours if keep is None else keep & ours
-        rest = y if block.offset is None else np.column_stack([y, block.offset])
+        rest = np.column_stack([y, *block.arguments.values()]) if block.arguments else y
         if len(X) and not np.abs(np.r_[low, high, rest.min(), rest.max()]).max() < _LARGEST:
             usable = self._finite(replace(block, X=X), rest, keep)
             dropped = int(np.count_nonzero(~usable if keep is None else keep & ~usable))
             keep = usable if keep is None else keep & usable
         offset = block.offset if self.offset is None else np.full(len(y), self.offset)
-        rows = Rows(block.X, y, w, block.start, offset=offset)
+        noise = self._noise(block)
+        if noise is not None and self.further is not None:
+            w = 1 / (np.square(noise.clip(max=_LARGEST)) + self.further)
+        rows = Rows(block.X, y, w, block.start, offset=offset, noise=noise, places=places)
         if keep is not None:
             rows = replace(rows[keep], start=block.start, positions=np.flatnonzero(keep))
             X = X[keep]
@@ -151,6 +180,22 @@ class Screen:
         if self.response is not None:
             rows = self.response(rows)
         return rows, {**counts, "low": low, "high": high}
+
+    def _places(self, X: Array, aside: Array | None) -> Array | None:
+        if not self.schema.places:
+            return None
+        columns = [*X.T, *(() if aside is None else aside.T)]
+        return np.column_stack([columns[j] for j in self.schema.places])
+
+    def _noise(self, block: Block) -> Array | None:
+        if block.noise is None:
+            return None if self.noise is None else np.full(len(block.X), self.noise)
+        if len(bad := np.flatnonzero(block.noise < 0)):
+            raise DataError(
+                f"the noise in row {block.start + bad[0]} of {self.label} is "
+                f"{block.noise[bad[0]]:g}; a standard deviation cannot be negative"
+            )
+        return block.noise
 
     def _weighted(self, block: Block, w: Array) -> Array:
         if len(bad := np.flatnonzero(~((w >= 0) & (w < _LARGEST)))):
@@ -168,13 +213,14 @@ class Screen:
             refused &= weighted[:, None]
         if refused.any():
             row, column = np.unravel_index(np.argmax(refused), refused.shape)
-            raise self._complaint(block.start + int(row), int(column), values[row, column])
+            raise self._complaint(block, int(row), int(column), values[row, column])
         return good[:, block.X.shape[1] * (self.missing == "impute") :].all(axis=1)
 
-    def _complaint(self, row: int, column: int, value: float) -> MissingValueError:
+    def _complaint(self, block: Block, row: int, column: int, value: float) -> MissingValueError:
+        row += block.start
         names = [column.name for column in self.schema.inputs]
-        if column >= len(names) + len(self.schema.targets):
-            where = "the offset"
+        if (argument := column - len(names) - len(self.schema.targets)) >= 0:
+            where = f"the {list(block.arguments)[argument]}"
         elif column >= len(names):
             where = f"the target {self.schema.targets[column - len(names)]!r}"
         else:
@@ -199,6 +245,8 @@ class Screen:
             points["holdout"] = self.holdout.identity()
         if self.offset is not None:
             points["offset"] = self.offset
+        if self.noise is not None or self.further is not None:
+            points["noise"] = [self.noise, self.further]
         if self.fold is not None:
             points["fold"] = self.fold.identity()
         if self.targets is not None:

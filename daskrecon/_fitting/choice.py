@@ -7,8 +7,9 @@ import numpy as np
 from daskrecon._fitting import assess, policy
 from daskrecon._fitting.candidates import Candidate, Fitter
 from daskrecon._fitting.select import Selection, select
+from daskrecon._fitting.split import Split
 from daskrecon._fitting.training import Fit
-from daskrecon._fitting.validation import Split, Validation, Weights, lead
+from daskrecon._fitting.validation import Validation, Weights, lead
 from daskrecon._predictors.terms import Term
 from daskrecon._types import Array
 
@@ -60,8 +61,8 @@ def _on_all_rows(
 ) -> list[Fit]:
     """The candidate fitted to all rows: once, or as each of several folds tuned it."""
     count = _tunings(candidate, weights, validation, everything)
-    if validation.few_rows and count == 1:
-        return [everything.fit(candidate)]
+    if validation.tunes_again and count == 1 and (tuned := everything(candidate)) is not None:
+        return [tuned]
     fit = validation.fits(candidate)[0]
     folds = validation.first_folds(count)
     return [everything.refit(fit, fold.fitter.fit(candidate.basis)) for fold in folds]

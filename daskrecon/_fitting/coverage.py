@@ -35,7 +35,7 @@ def rows_to_check(state: State, scored: int) -> int:
 
 def coverage(state: State, rows: Rows) -> Array | None:
     """The weighted share for each target; None if the model's variance is not defined."""
-    latent = Interval.of(state, level=LEVEL).latent(rows.X, rows.offset)
+    latent = Interval.of(state, level=LEVEL).latent(rows.X, rows.offset, rows.noise)
     lower, upper = state.family.interval(latent, LEVEL)
     if np.isnan(lower).any():
         return None

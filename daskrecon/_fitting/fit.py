@@ -1,14 +1,14 @@
 """A fit, step by step: plan, sample, transform, choose, review."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from daskrecon._engine.rows import Holdout, Tally
+from daskrecon._engine.rows import Holdout, Rows, Tally
 from daskrecon._errors import option, warn
 from daskrecon._fitting import checks, limits, policy
 from daskrecon._fitting.assess import assessment
@@ -16,16 +16,19 @@ from daskrecon._fitting.candidates import Candidate, Fitter, Given
 from daskrecon._fitting.choice import Choice, choose
 from daskrecon._fitting.family import OF_LABELS, family_of, with_classes
 from daskrecon._fitting.gram import pilot_size
+from daskrecon._fitting.holdout import Placed
 from daskrecon._fitting.importance import reach, sensitivity
 from daskrecon._fitting.job import Job
+from daskrecon._fitting.noise import check_noise, fit_with_noise
 from daskrecon._fitting.options import Options
+from daskrecon._fitting.places import held_out
 from daskrecon._fitting.plan import Plan
 from daskrecon._fitting.responses import Checking, response_of
 from daskrecon._fitting.resume import fit_call, resume
 from daskrecon._fitting.sample import Sample, glimpse, sample_size, scan
 from daskrecon._fitting.search import first_knots
+from daskrecon._fitting.split import Split
 from daskrecon._fitting.training import Training
-from daskrecon._fitting.validation import Split
 from daskrecon._maths.blas import threads_for
 from daskrecon._maths.explanation import reference
 from daskrecon._maths.families import Family
@@ -48,52 +51,78 @@ def fit_state(
 ) -> State:
     has_offset = request.offset is not None or request.common_offset is not None
     family = family_of(options.family, job.source.schema, has_offset)
+    if request.has_noise:
+        check_noise(request, family, len(job.source.schema.targets))
     plan = Plan.of(job, options)
     resume(job, checkpoint, fit_call(job, options, request.read))
     if job.runner.checkpoint is not None and job.runner.checkpoint.predates("inputs"):
         plan = Plan.of(job, options, may_learn_inputs=False)  # so that its results still hold
+    preview = cache(lambda: scan(job, policy.PREVIEW_ROWS, options.seed).rows)
+    holdout, scheme = _holdout(job, options, preview)
+    fit = partial(_fitted, plan=plan, family=family, scheme=scheme)
     with threads_for(plan.first):
-        job, sample, split = _sample(job, plan, family)
-        family, schema = _initialised(family, job.source.schema, sample)
-        data_notes = checks.of_sample(sample, schema, family)
+        if not request.has_noise:
+            return fit(job.seeing(holdout=holdout))
+        deviations = preview().noise
+        assert deviations is not None
+        return fit_with_noise(job.seeing(holdout=holdout), deviations, fit)
 
-        surrogate = response_of(family)
-        # Warps are learned on the first rows, and the rows that validate have the least keys.
-        unjudged = sample.part(np.argsort(-split.keys, kind="stable")).responding(surrogate)
-        with job.runner.progress.step("learning the inputs"):
-            transform, input_notes = plan.inputs.transform(job.seeing(response=surrogate), unjudged)
-        everything = _fitter(job, sample, transform, family, plan)
 
-        groups = _groups(everything)
-        choices = [choose(_of_targets(everything, own), split, given) for own, given in groups]
-        targets = [own for own, _ in groups]
-        state = _assembled(everything, schema, choices, targets)
+def _holdout(job: Job, options: Options, preview: Callable[[], Rows]) -> tuple[Holdout | None, str]:
+    """The user's, and its name unless it is random."""
+    asked = options.holdout
+    if not isinstance(asked, Placed):
+        return Holdout(float(asked), options.seed) if asked else None, ""
+    places = preview().places
+    assert places is not None
+    return held_out(asked, job.source.schema, places, options.seed)
 
-        state = replace(state, notes=(*state.notes, *input_notes, *data_notes))
-        state = _reviewed(state, plan, everything.training.sample)
-        estimates = [choice.estimates for choice in choices if choice.estimates is not None]
-        order = np.argsort(np.concatenate(targets))
-        return replace(state, assessment=assessment(state, job, everything, estimates, order))
+
+def _fitted(job: Job, plan: Plan, family: Family, scheme: str) -> State:
+    job, sample, split = _sample(job, plan, family)
+    family, schema = _initialised(family, job.source.schema, sample)
+    data_notes = checks.of_sample(sample, schema, family)
+
+    surrogate = response_of(family)
+    unjudged = sample.part(split.unjudged_first()).responding(surrogate)
+    with job.runner.progress.step("learning the inputs"):
+        transform, input_notes = plan.inputs.transform(job.seeing(response=surrogate), unjudged)
+    everything = _fitter(job, sample, transform, family, plan)
+
+    groups = _groups(everything)
+    choices = [choose(_of_targets(everything, own), split, given) for own, given in groups]
+    targets = [own for own, _ in groups]
+    state = _assembled(everything, schema, choices, targets)
+
+    state = replace(state, notes=(*state.notes, *input_notes, *data_notes))
+    state = _reviewed(state, plan, everything.training.sample)
+    estimates = [choice.estimates for choice in choices if choice.estimates is not None]
+    order = np.argsort(np.concatenate(targets))
+    return replace(state, assessment=assessment(state, job, everything, estimates, order, scheme))
 
 
 def _sample(job: Job, plan: Plan, family: Family) -> tuple[Job, Sample, Split]:
-    """The job without any holdout's rows, a sample of its rows, and their keys for validation."""
+    """The job, a sample of its rows, and their keys for validation."""
+    assert job.screen is not None
     options = plan.options
-    holdout = Holdout(float(options.holdout), options.seed) if options.holdout else None
-    sample = _drawn(job.seeing(holdout=holdout), plan, family)
+    holdout = job.screen.holdout
+    sample = _drawn(job, plan, family)
     copies = has_copies(sample.inputs, sample.rows.y)
-    if holdout is not None and copies:
-        holdout = replace(holdout, by_value=True)
-        sample = _drawn(job.seeing(holdout=holdout), plan, family)
+    if holdout is not None and holdout.scheme is None and copies:
+        job = job.seeing(holdout=replace(holdout, by_value=True))
+        sample = _drawn(job, plan, family)
     if holdout is not None and sample.labels is not None:  # the holdout may have all of a class
-        sample = replace(sample, labels=scan(job, 1, options.seed, labels=True).labels)
-    split = Split.of(sample, options.seed, copies)
-    if copies and options.m != "all":
-        # Copies become neighbours, so that tuning's own held-out rows have none among the others.
+        labels = scan(job.seeing(holdout=None), 1, options.seed, labels=True).labels
+        sample = replace(sample, labels=labels)
+    split = Split.of(sample, options.seed, copies, holdout)
+    # The rows that tuning holds out come last, and must have no copies or fellows among the others.
+    if split.is_grouped:
+        order = split.with_groups_last(np.arange(len(split.keys)))
+    elif copies and split.is_random and options.m != "all":
         order = np.argsort(split.keys, kind="stable")
-        sample = sample.part(order)
-        split = replace(split, keys=split.keys[order])
-    return job.seeing(holdout=holdout), sample, split
+    else:
+        return job, sample, split
+    return job, sample.part(order), replace(split, keys=split.keys[order])
 
 
 def _drawn(job: Job, plan: Plan, family: Family) -> Sample:
@@ -181,6 +210,8 @@ def _assembled(
     predictor = Predictor(tuple(fit.term for fit in fits), np.vstack(weights))
     if family.quadratic or inflation.max() > 1:
         family = family.changed(inflation=inflation).refitted(predictor.statistics)
+    if first.estimates is not None and first.estimates.further is not None:
+        family = family.changed(further=first.estimates.further)
     tally = first.lead.tally or Tally(sample.total, sample.dropped, sample.low, sample.high)
     assert training.job.screen is not None
     transform = training.job.screen.transform

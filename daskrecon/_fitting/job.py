@@ -68,6 +68,5 @@ def open_job(data: Any, request: Request, runner: Runner, missing: str) -> Itera
             source = stack.enter_context(open_source(data, replace(request, missing=missing)))
         if not source.n_rows:
             raise DataError(f"{source.label} has no rows")
-        yield Job(
-            runner, source, Screen(source.schema, missing, source.label, request.common_offset)
-        )
+        common = (request.common_offset, request.common_noise)
+        yield Job(runner, source, Screen(source.schema, missing, source.label, *common))

@@ -10,6 +10,7 @@ import numpy as np
 from daskrecon._arguments import whole_number
 from daskrecon._errors import DataError, option
 from daskrecon._fitting.family import NAMES, FamilyOption, Quantile, Tweedie
+from daskrecon._fitting.holdout import HoldoutOption, Placed, checked_share
 from daskrecon._maths.basis import Basis
 from daskrecon._maths.kernels import NAMED, Gaussian, Kernel, Matern
 from daskrecon._maths.trend import TrendOption
@@ -69,7 +70,7 @@ class Options:
     seed: int
     inputs: Roles
     family: FamilyOption
-    holdout: float | None
+    holdout: HoldoutOption
     terms: str | None = None
 
     @classmethod
@@ -88,12 +89,8 @@ class Options:
             choice("interpolator", given["interpolator"], ("gp", "polynomial", "spline"), other)
         if not isinstance(given["family"], Quantile | Tweedie):
             choice("family", given["family"], NAMES, "a Quantile, a Tweedie, ")
-        if (share := given["holdout"]) is not None and not (
-            isinstance(share, Real) and 0 < float(share) < 1
-        ):
-            raise ValueError(
-                option("holdout") + f" must be a share between 0 and 1, such as 0.2, not {share!r}"
-            )
+        if not isinstance(given["holdout"], Placed | None):
+            checked_share(given["holdout"])
         choice("tune", given["tune"], ("all", "kernel", "gcv", "none"))
         choice("missing", given["missing"], MISSING)
         if not isinstance(budget, Budget | None):

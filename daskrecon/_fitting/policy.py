@@ -12,6 +12,13 @@ FEWEST_VALIDATION_ROWS = 300
 #: With fewer distinct rows than this, a fifth of them matters to tuning, and tuning is quick. The
 #: chosen candidates are then tuned again on all rows.
 FEW_ROWS = 1500
+#: Where blocks or groups are held out together, further folds are fitted until so many validate.
+FEWEST_VALIDATION_GROUPS = 20
+#: By default Blocks cuts space into so many, of which about fifty are scored. With few rows they
+#: are fewer, so that each has about so many rows.
+BLOCKS, ROWS_PER_BLOCK = 256, 10
+#: The rows from which a holdout's share and a row's usual noise are told, to within a percent.
+PREVIEW_ROWS = 50_000
 #: With fewer distinct rows than this, no fold leaves enough to fit.
 FEWEST_TO_VALIDATE = 10
 #: The bounds on how a fit's own estimate may change its error from a fold's rows to all rows. A

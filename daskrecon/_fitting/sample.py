@@ -149,7 +149,7 @@ class _Gather(RowPass[Sample]):
 
     def finish(self, total: Partial) -> Sample:
         order = np.random.default_rng([self.seed, 2]).permutation(len(total["X"]))
-        rows = Rows(total["X"], total["y"], total.get("w"), offset=total.get("offset"))[order]
+        rows = Rows.of(total)[order]
         tally = Tally.of(total)
         return Sample(
             rows,
@@ -166,8 +166,7 @@ class _Gather(RowPass[Sample]):
     def _take(self, rows: Rows, positions: Array) -> Partial:
         some = rows[positions]
         numbers = positions if rows.positions is None else rows.positions[positions]
-        weights = {k: v for k, v in (("w", some.w), ("offset", some.offset)) if v is not None}
-        taken = {"X": some.X, "y": some.y, "numbers": rows.start + numbers, **weights}
+        taken = {**some.arrays(), "numbers": rows.start + numbers}
         return {**taken, "extremes": _extremes(rows.y)[None]}
 
 

@@ -29,7 +29,7 @@ def score_and_count(state: State, job: Job, warns: bool, least: int = 0) -> tupl
     """The score, and the number of rows that its coverage is of: about `least`, or more."""
     n = job.source.n_rows
     holdout = job.screen and job.screen.holdout
-    share = holdout.share if holdout else 1.0
+    share = holdout.of_rows if holdout else 1.0
     count = rows_to_check(state, round(share * n))
     wanted = stratified(n, math.ceil(max(count, least) / share), seed=0) if count else None
     ranked = state.family.width if state.schema.classes else 0
@@ -93,8 +93,7 @@ class _Errors(RowPass[tuple[Score, Rows | None]]):
         if self.wanted is None:
             return {}
         some = rows[np.flatnonzero(among(rows.numbers(), self.wanted))]
-        columns = {"X": some.X, "y": some.y, "w": some.w, "offset": some.offset}
-        return prefixed("picked", {name: v for name, v in columns.items() if v is not None})
+        return prefixed("picked", some.arrays())
 
     def combine(self, parts: Sequence[Partial]) -> Partial:
         sums = [{name: v for name, v in part.items() if "/" not in name} for part in parts]
@@ -109,9 +108,8 @@ class _Errors(RowPass[tuple[Score, Rows | None]]):
     def finish(self, total: Partial) -> tuple[Score, Rows | None]:
         if self.warns:
             self.values.domain.warn(total["strays"])
-        rows = None
-        if picked := under("picked", total):
-            rows = Rows(picked["X"], picked["y"], picked.get("w"), offset=picked.get("offset"))
+        picked = under("picked", total)
+        rows = Rows.of(picked) if picked else None
         return replace(self._means(total), auc=self._auc(total)), rows
 
     def _auc(self, total: Partial) -> float | None:

@@ -13,6 +13,7 @@ from daskrecon._fitting.importance import sensitivity
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.local.fit import fit_local, refit, under_patches
 from daskrecon._fitting.local.level import Level, Sites
+from daskrecon._fitting.noise import as_weighted
 from daskrecon._fitting.policy import MOST_IN_ONE_PATCH, PILOT_KNOTS
 from daskrecon._fitting.residuals import Replicates
 from daskrecon._fitting.responses import Checking, local_response_of, response_of
@@ -49,7 +50,7 @@ def _trainings(state: State, job: Job, sample: Sample) -> list[Training]:
 
 def update(state: State, job: Job) -> State:
     """The model of its own rows and the job's. Only the job's are read."""
-    job = job.seeing(transform=state.transform)
+    job = as_weighted(job, state.family).seeing(transform=state.transform)
     size = max(term.basis.features.size for term in state.predictor.terms)
     if state.family.quadratic and state.predictor.patches is None:
         sample = glimpse(job, pilot_size(size), state.seed)
@@ -153,7 +154,7 @@ def _outside(state: State, low: Array, high: Array) -> str | None:
 
 def add_knots(state: State, job: Job, count: int, rule: str) -> State:
     """The model of the job's rows. Each target's last term with a kernel shares the new knots."""
-    job = job.seeing(transform=state.transform)
+    job = as_weighted(job, state.family).seeing(transform=state.transform)
     old = state.predictor
     has_kernel = np.array([term.basis.kernel is not None for term in old.terms])
     last = sorted({i for own in old.weights.T for i in np.flatnonzero(own * has_kernel)[-1:]})

@@ -1,58 +1,29 @@
 """The one judge: rows that a candidate's tuning and fitting never saw, and the family's loss."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from itertools import pairwise
 
 import numpy as np
 
-from daskrecon._engine.rows import Holdout, Rows
+from daskrecon._engine.rows import Rows
 from daskrecon._fitting import policy
 from daskrecon._fitting.candidates import Candidate, Fitter
-from daskrecon._fitting.sample import Sample
 from daskrecon._fitting.search import first_knots
+from daskrecon._fitting.split import Split
 from daskrecon._fitting.training import Fit
 from daskrecon._maths import paired
 from daskrecon._types import Array
-
-#: Added to the seed, so that the folds are independent of the user's holdout.
-_STREAM = 1 << 32
 
 #: A model: the weight of each candidate in an average.
 Weights = Mapping[Candidate, float]
 
 
 @dataclass(frozen=True)
-class Split:
-    """A key in [0, 1) for each row of the sample. Copies of a row have the same one."""
-
-    scheme: Holdout
-    keys: Array
-
-    @classmethod
-    def of(cls, sample: Sample, seed: int, by_value: bool) -> "Split":
-        """`sample` has all its targets, as they come."""
-        scheme = Holdout(0.0, seed + _STREAM, by_value=by_value)
-        return cls(scheme, scheme.keys(sample.numbers, sample.inputs, sample.rows.y))
-
-    def folds(self) -> list[Holdout]:
-        """Equal shares of the distinct keys; none if there are too few."""
-        keys = np.unique(self.keys)
-        if len(keys) < policy.FEWEST_TO_VALIDATE:
-            return []
-        count = round(np.clip(len(keys) / policy.VALIDATION_ROWS, *policy.FOLDS))
-        places = np.round(np.linspace(0, len(keys), count + 1)).astype(int)
-        # An edge lies halfway between two keys, where rounding cannot move a row across it.
-        edges = np.r_[0, (keys[1:] + keys[:-1]) / 2, 1][places].tolist()
-        return [replace(self.scheme, start=a, share=b - a) for a, b in pairwise(edges)]
-
-
-@dataclass(frozen=True)
 class Fold:
     fitter: Fitter
     held_out: Rows
+    keys: Array
 
 
 def lead(weights: Weights) -> Candidate:
@@ -67,6 +38,8 @@ class Judged:
     weights: Weights
     #: Each row's weighted loss, (rows, targets).
     losses: Array
+    #: The number of each row's block or group, if those validate whole.
+    groups: Array | None = None
 
     @property
     def loss(self) -> float:
@@ -74,7 +47,7 @@ class Judged:
 
     def beats(self, other: "Judged", evidence: float = policy.EVIDENCE) -> bool:
         """The paired test: whether its loss is lower by `evidence` standard errors."""
-        gain, std_error = paired.gain(self.losses, other.losses)
+        gain, std_error = paired.gain(self.losses, other.losses, self.groups)
         return gain > evidence * std_error
 
 
@@ -83,51 +56,56 @@ class Validation:
 
     def __init__(self, everything: Fitter, split: Split) -> None:
         self._everything = everything
-        self._split = split
-        self._schemes = split.folds()
+        self.split = split
         self._folds: dict[int, Fold] = {}
         self._predictions: dict[Candidate, Array] = {}
         plan = everything.plan
-        rows = len(np.unique(split.keys))
-        #: Whether the chosen candidates are tuned again on all rows.
-        self.few_rows = everything.training.sample.whole and rows < policy.FEW_ROWS
-        count = 1
+        whole = everything.training.sample.whole
+        self.few_rows = whole and split.rows < policy.FEW_ROWS
         # A given size leaves little to choose, which does not repay tuning for several folds.
-        if self.few_rows and (plan.grows or rows <= plan.first):
-            count = math.ceil(policy.FEWEST_VALIDATION_ROWS * len(self._schemes) / rows)
+        chooses = plan.grows or split.rows <= plan.first
+        count = split.validating(self.few_rows and chooses) if whole and split.folds else 1
         #: The folds whose rows validate.
         self.folds = self.first_folds(count)
 
+    @property
+    def tunes_again(self) -> bool:
+        """Whether the chosen are tuned on all rows, because a fold lacks many or whole regions."""
+        return self.few_rows or not self.split.is_random
+
     def first_folds(self, count: int) -> list[Fold]:
-        for i, scheme in enumerate(self._schemes[:count]):
-            if i not in self._folds:
-                self._folds[i] = self._fold(i, scheme)
+        for number in range(len(self._folds), min(count, len(self.split.folds))):
+            self._folds[number] = self._fold(number)
         return list(self._folds.values())[:count]
 
-    def _fold(self, number: int, scheme: Holdout) -> Fold:
+    def _fold(self, number: int) -> Fold:
         everything = self._everything
         plan, training = everything.plan, everything.training
-        kept = scheme.keeps(self._split.keys)
-        # Each fold leaves other rows at the end, which is where tuning holds out its own.
-        order = np.roll(np.flatnonzero(kept), number * np.count_nonzero(~kept))
+        scheme = self.split.folds[number]
+        kept = scheme.keeps(self.split.keys)
         own = replace(
             training,
             job=training.job.seeing(fold=scheme),
-            sample=training.sample.part(order),
+            sample=training.sample.part(self.split.training(number)),
             streams=False,
         )
         fitter = replace(everything, training=own)
-        if number or self.few_rows:
+        if number or self.tunes_again:
             fitter = replace(fitter, identity=own.sample.rows)
         if number:
             runner = own.job.runner
             knots = cache(partial(first_knots, runner, own.sample, plan.first, plan.options))
             fitter = replace(fitter, first_knots=knots)
-        return Fold(fitter, training.sample.rows[~kept])
+        return Fold(fitter, training.sample.rows[~kept], self.split.keys[~kept])
 
     @cached_property
     def rows(self) -> Rows:
         return Rows.joined([fold.held_out for fold in self.folds])
+
+    @cached_property
+    def _groups(self) -> Array | None:
+        keys = np.concatenate([fold.keys for fold in self.folds])
+        return np.unique(keys, return_inverse=True)[1] if self.split.is_grouped else None
 
     def fits(self, candidate: Candidate) -> list[Fit]:
         """One for each fold."""
@@ -156,4 +134,4 @@ class Validation:
         with np.errstate(over="ignore", invalid="ignore"):
             losses = family.held_out_loss(eta, rows.y, rows.weights)
         losses = np.nan_to_num(losses, nan=1e150).clip(max=1e150)
-        return Judged(weights, rows.weights[:, None] * losses)
+        return Judged(weights, rows.weights[:, None] * losses, self._groups)

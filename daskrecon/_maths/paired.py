@@ -11,8 +11,14 @@ def level(losses: Array) -> float:
     return float((np.log(means + 1e-300) if losses.min() >= 0 else means).mean())
 
 
-def gain(losses: Array, other: Array) -> tuple[float, float]:
-    """The share by which the losses are lower than the other's, and its standard error."""
+def gain(losses: Array, other: Array, groups: Array | None = None) -> tuple[float, float]:
+    """The share by which the losses are lower than the other's, and its standard error.
+
+    `groups` numbers the rows that are not independent of each other.
+    """
     scale = (np.abs(losses).mean(axis=0) + np.abs(other).mean(axis=0)) / 2
     gains = ((other - losses) / (scale + 1e-300)).mean(axis=1)
-    return float(gains.mean()), float(gains.std() / np.sqrt(len(gains)))
+    deviations = gains - gains.mean()
+    if groups is not None:
+        deviations = np.bincount(groups, deviations)
+    return float(gains.mean()), float(np.linalg.norm(deviations) / len(gains))

@@ -61,10 +61,12 @@ class Assessment:
     errors: Array
     #: The share of the rows in their intervals, (targets,); NaN where that means nothing.
     coverage: Array
-    #: "grid" or "time" if neighbouring rows are alike for that reason; else "".
+    #: "grid", "clusters" or "time" if neighbouring rows are alike for that reason; else "".
     order: str
     #: The unseen rows behind `errors` and behind `coverage`; None if they were fitted rows.
     unseen: tuple[int, int] | None = None
+    #: Which rows the holdout has, such as "in whole groups of 'station'"; "" for random ones.
+    scheme: str = ""
 
     def stored(self) -> Stored:
         arrays = {"errors": self.errors, "coverage": self.coverage}
@@ -75,7 +77,9 @@ class Assessment:
             arrays |= prefixed(
                 "validation", {k: np.asarray(v) for k, v in figures.items() if v is not None}
             )
-        return Stored({"order": self.order, "unseen": self.unseen}, prefixed("assessment", arrays))
+        header = {"order": self.order, "unseen": self.unseen}
+        named = {"scheme": self.scheme} if self.scheme else {}
+        return Stored(header | named, prefixed("assessment", arrays))
 
     @classmethod
     def restore(cls, stored: Stored) -> Self | None:
@@ -88,4 +92,5 @@ class Assessment:
         unseen = None
         if counts := stored.header.get("unseen"):
             unseen = int(counts[0]), int(counts[1])
-        return cls(score, arrays["errors"], arrays["coverage"], stored.header["order"], unseen)
+        order, scheme = str(stored.header["order"]), str(stored.header.get("scheme", ""))
+        return cls(score, arrays["errors"], arrays["coverage"], order, unseen, scheme)

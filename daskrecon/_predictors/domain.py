@@ -155,14 +155,14 @@ class Watched:
     def __reduce__(self) -> tuple[Any, ...]:
         return Watched, (self._function, self._domain, True)
 
-    def __call__(self, X: Array, *more: Array) -> Any:
+    def __call__(self, X: Array, **more: Array) -> Any:
         if (counts := self._domain.strays(X)).any():
             with _counting:
                 first = not self._counts.any()
                 self._counts += counts
             if first and self._lazy:
                 self._domain.warn(counts, lazy=True)
-        return self._function(X, *more)
+        return self._function(X, **more)
 
     def done(self) -> None:
         self._lazy = True

@@ -97,7 +97,7 @@ def effect(state: State, X: Array, j: int, levels: Array | None = None) -> Curve
         known = np.where(np.arange(X.shape[1]) == j, np.nan_to_num(state.low), X[:1])
     if X.shape[1] == 1:
         at = np.unique(np.linspace(known.min(), known.max(), _CURVE_POINTS))
-        latent = ValuesAndStd.of(state).latent(at[:, None], None)
+        latent = ValuesAndStd.of(state).latent(at[:, None], None, None)
         return Curve(at, state.family.mean(latent.mean), state.family.std(latent), centred=False)
     contrasts = effects.accumulated(known, j)
     return Curve(contrasts.at, *_contrasted(state, contrasts))

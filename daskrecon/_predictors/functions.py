@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from daskrecon._errors import DataError
 from daskrecon._maths.compiled import FEW_ROWS, uncompiled
 from daskrecon._maths.families import Family, Latent
 from daskrecon._maths.local.partition import Partition
@@ -29,6 +30,7 @@ class At(NamedTuple):
     #: How far the points were held back, if any was.
     held: Array | None
     offset: Array | None
+    noise: Array | None = None
 
 
 def _at_points(function: Callable[[Array], Array], U: Array) -> Array:
@@ -45,13 +47,20 @@ class RowFunction(ABC):
     multi: bool
     #: For rows that come with none.
     offset: float | None = field(default=None, kw_only=True)
+    noise: float | None = field(default=None, kw_only=True)
     #: If it is quicker for rows that lie together.
     grouping: Grouping | None = field(default=None, kw_only=True)
 
-    def __call__(self, X: Array, offset: Array | None = None) -> tuple[Array, ...]:
+    def __call__(
+        self, X: Array, offset: Array | None = None, noise: Array | None = None
+    ) -> tuple[Array, ...]:
+        if noise is None and self.noise is not None:
+            noise = np.full(len(X), self.noise)
+        if noise is not None and (noise < 0).any():
+            raise DataError(f"a noise is {np.nanmin(noise):g}; a deviation cannot be negative")
         if offset is None and self.offset is not None:
             offset = np.full(len(X), self.offset)
-        at = At(X, *self.domain.points(X), offset)
+        at = At(X, *self.domain.points(X), offset, noise)
         if np.isfinite(at.U).all() and (offset is None or np.isfinite(offset).all()):
             results = self._evaluate(at)
         else:
@@ -147,15 +156,15 @@ class ValuesAndStd(RowFunction):
     def cost(self) -> float:
         return self.posterior.cost
 
-    def latent(self, X: Array, offset: Array | None) -> Latent:
+    def latent(self, X: Array, offset: Array | None, noise: Array | None) -> Latent:
         """For complete rows."""
-        return self._latent(At(X, *self.domain.points(X), offset))
+        return self._latent(At(X, *self.domain.points(X), offset, noise))
 
     def _latent(self, at: At) -> Latent:
         latent = self.posterior(at.U)
         unknown = self.domain.doubt(at.X, at.held)
         mean = self.family.shifted(latent.mean, at.offset)
-        return Latent(mean, latent.variance + unknown, latent.excess + unknown)
+        return Latent(mean, latent.variance + unknown, latent.excess + unknown, at.noise)
 
     def _evaluate(self, at: At) -> tuple[Array, ...]:
         latent = self._latent(at)

@@ -108,6 +108,7 @@ _MAPS = {
     "levels": {"tables": "real tables rows coordinates", "doubt": "real rows", "expanded": "flag"},
 }
 _NORMAL = {"dispersion": "real columns", "freedom inflation optimism": "real | 1 | columns"}
+_KNOWN_NOISE = {"known further weighting": "real"}
 #: The columns of η (None for any number), and the parameters.
 _FAMILIES: dict[str, tuple[int | None, dict[str, str]]] = {
     "gaussian": (None, {}),
@@ -333,6 +334,8 @@ def _check_family(stored: Stored, schema: Schema, columns: int) -> None:
         _require(np.size(stored["family/levels"]) == columns, "family/levels")
     if family == "gaussian" and "state/optimism" not in stored.arrays:
         _match(stored, _NORMAL, {"columns": columns}, "family/")
+    if "family/further" in stored.arrays:
+        _match(stored, _KNOWN_NOISE, {}, "family/")
     for term in stored_terms(stored):
         kind = term.header.get("predictor", "basis")
         _require((family == "gaussian") == (kind in ("basis", "patches")), "family")

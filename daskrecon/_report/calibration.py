@@ -47,6 +47,13 @@ class Outcomes:
         return cls(observed, predicted, intervals)
 
     @property
+    def deviations(self) -> Array:
+        """The standard deviation of a new observation at the leading rows, (rows, targets)."""
+        assert self.intervals is not None
+        lower, upper = self.intervals[_ONE_STD]
+        return np.asarray((upper - lower) / 2)
+
+    @property
     def covered(self) -> Array:
         """(levels, targets)."""
         assert self.intervals is not None
@@ -159,10 +166,10 @@ def qq(ax: Any, checked: Outcomes, target: int) -> None:
     if checked.intervals is None:
         axes.nothing(ax, "this family has no residuals to compare")
         return
-    lower, upper = checked.intervals[_ONE_STD, :, :, target]
-    usable = (upper > lower) & np.isfinite(upper - lower)
+    deviations = checked.deviations[:, target]
+    usable = (deviations > 0) & np.isfinite(deviations)
     residuals = (checked.observed - checked.predicted)[:_ROWS, target]
-    z = np.sort(residuals[usable] / ((upper - lower)[usable] / 2))
+    z = np.sort(residuals[usable] / deviations[usable])
     if not len(z):
         axes.nothing(ax, "the intervals have no width")
         return

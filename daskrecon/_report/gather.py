@@ -30,6 +30,7 @@ class DataOptions(TypedDict, total=False):
     target: str | Sequence[str] | None
     weights: Any
     offset: Any
+    noise: Any
     missing: Literal["raise", "drop", "impute"] | None
     client: Any
     progress: ProgressOption
@@ -67,7 +68,7 @@ def default_plane(model: Model, target: int) -> list[Input]:
     """Longitude and latitude, or else the two most important inputs that lie on an axis."""
     inputs = ranked(model, target)
     by_index = {one.index: one for one in inputs if not one.constant}
-    if (place := Inspection(model).sphere or _by_name(inputs)) and set(place) <= set(by_index):
+    if (place := Inspection(model).sphere or by_name(inputs)) and set(place) <= set(by_index):
         return [by_index[j] for j in place]
     return strongest_pair(inputs)
 
@@ -75,11 +76,12 @@ def default_plane(model: Model, target: int) -> list[Input]:
 def is_map(model: Model, plane: Sequence[Input]) -> bool:
     inspection = Inspection(model)
     return len(plane) == 2 and bool(
-        len(inspection.columns) == 2 or inspection.sphere or _by_name(plane)
+        len(inspection.columns) == 2 or inspection.sphere or by_name(plane)
     )
 
 
-def _by_name(inputs: Sequence[Input]) -> tuple[int, ...]:
+def by_name(inputs: Sequence[Input]) -> tuple[int, ...]:
+    """The positions of a longitude and a latitude, if both are among them by their names."""
     named = {one.column.name.lower(): one.index for one in inputs if one.column.kind == "number"}
     found = [
         [named[name] for name in names if name in named]

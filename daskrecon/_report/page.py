@@ -17,7 +17,16 @@ from daskrecon._fitting.family import Quantile
 from daskrecon._fitting.job import Job
 from daskrecon._fitting.sample import Sample
 from daskrecon._predictors.assessment import Score
-from daskrecon._report import calibration, draw, effects, explained, gather, markup, surfaces
+from daskrecon._report import (
+    calibration,
+    distances,
+    draw,
+    effects,
+    explained,
+    gather,
+    markup,
+    surfaces,
+)
 from daskrecon._report.axes import COLOURS
 from daskrecon._report.calibration import Outcomes
 from daskrecon._report.gather import Counted
@@ -215,6 +224,23 @@ def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input
             yield _surface("Surface of the strongest pair", caption, model, sample, pair, column)
 
 
+def _distances(model: Model, sample: Sample, counted: Counted, checked: Outcomes) -> Iterator[str]:
+    if model.family != "gaussian" or not gather.is_map(model, counted.plane):
+        return
+    target = counted.view.target
+    ruler = distances.Ruler.of(model, counted.plane, sample.inputs)
+    caption = (
+        "Half the mean squared difference between two rows. The model's is that of a draw from it, "
+        "with its noise."
+    )
+    table = distances.semivariances(model, sample, ruler, target)
+    yield _card("Variogram", caption, distances.variogram, table, ruler)
+    place = "knot" if model.patches is None else "fitted row"
+    caption = "Points above the line are errors that the intervals do not allow for."
+    table = distances.errors(model, sample, checked, ruler, target)
+    yield _card("Error against distance", caption, distances.error_by_distance, table, ruler, place)
+
+
 def _surface(
     title: str, caption: str, model: Model, sample: Sample, plane: Sequence[Input], column: int
 ) -> str:
@@ -253,6 +279,7 @@ def _pictures(
     inputs = ranked(model, target)
     yield from _checks(model, counted, checked)
     yield from _surfaces(model, sample, counted, inputs)
+    yield from _distances(model, sample, counted, checked)
     varying = [one for one in inputs if not one.constant]
     yield from _effects(model, sample, varying, target, wide=len(inputs) > 1)
     if len(inputs) > 1:

@@ -150,16 +150,21 @@ class Schema:
     named: bool = True
     #: Whether predictions have a target axis: the user gave a list of names or a 2-D y.
     multi: bool = False
-    #: The names under which the targets, the weights and the offset were found.
+    #: The names under which the targets, the weights, the offset and the noise were found.
     target_keys: tuple[str, ...] = ()
     weights_key: str | None = None
     offset_key: str | None = None
+    noise_key: str | None = None
     #: For a target of labels, its levels as the user gave them.
     classes: tuple[Label, ...] | None = None
     #: The values that the user declared to mean "missing".
     na_values: tuple[str, ...] = ()
     #: The positions of the columns that were left out, where inputs match by position.
     excluded: tuple[int, ...] = ()
+    #: The columns that are read only to hold rows out by, and the positions of all that serve for
+    #: that among the inputs and these. Neither is stored.
+    aside: tuple[Column, ...] = field(default=(), compare=False)
+    places: tuple[int, ...] = field(default=(), compare=False)
 
     @cached_property
     def feature_names(self) -> tuple[str, ...]:
@@ -217,8 +222,8 @@ class Schema:
 
     @property
     def output_keys(self) -> tuple[str, ...]:
-        """The names under which data may have the targets and the weights."""
-        return (*self.target_keys, *self.targets, *filter(None, [self.weights_key]))
+        """The names under which data may have the targets, the weights and the noise."""
+        return (*self.target_keys, *self.targets, *filter(None, [self.weights_key, self.noise_key]))
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -239,6 +244,7 @@ class Schema:
             "target_keys": self.target_keys,
             "weights_key": self.weights_key,
             "offset_key": self.offset_key,
+            **({} if self.noise_key is None else {"noise_key": self.noise_key}),
             "classes": self.classes,
             "na_values": self.na_values,
             "excluded": self.excluded,
@@ -257,6 +263,7 @@ class Schema:
             target_keys=tuple(fields["target_keys"]),
             weights_key=fields["weights_key"],
             offset_key=fields.get("offset_key"),
+            noise_key=fields.get("noise_key"),
             classes=None if classes is None else tuple(classes),
             na_values=tuple(fields.get("na_values", ())),
             excluded=tuple(fields.get("excluded", ())),

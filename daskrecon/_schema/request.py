@@ -35,6 +35,15 @@ class Request:
     offset: Any = None
     #: The offset of every row. A number that is given as `offset` is moved here.
     common_offset: float | None = None
+    #: The known deviation of each row's error, as a name or an array; or of every row's.
+    noise: Any = None
+    common_noise: float | None = None
+    #: Whether the data may lack the column that `noise` names.
+    noise_is_optional: bool = False
+    #: Names or positions of the columns by which rows are held out. They need not be inputs.
+    places: Sequence[str | int] = ()
+    #: Names of columns that are inputs only if `features` lists them.
+    withheld: Sequence[str] = ()
     #: Whether a target may hold labels, which then come as codes.
     labels: bool = False
     #: What will become of rows with gaps.
@@ -61,15 +70,26 @@ class Request:
             object.__setattr__(
                 self, "schema", self.schema and replace(self.schema, offset_key=None)
             )
+        if isinstance(self.noise, Real):
+            if not 0 <= float(self.noise) < math.inf:
+                raise ValueError(
+                    option("noise") + f" must be finite and not negative, not {self.noise}"
+                )
+            object.__setattr__(self, "common_noise", float(self.noise))
+            object.__setattr__(self, "noise", None)
         if self.schema is not None and self.schema.na_values:
             values = tuple(dict.fromkeys([*self.schema.na_values, *self.read.na_values]))
             object.__setattr__(self, "read", replace(self.read, na_values=values))
 
     @property
     def arrays(self) -> dict[Any, Any]:
-        """Whichever of y, the weights and the offset are passed as arrays, and not by name."""
-        given = {"y": self.y, "weights": self.weights, "offset": self.offset}
+        """Whichever of these roles are passed as arrays, and not by name."""
+        given = {"y": self.y, "weights": self.weights, "offset": self.offset, "noise": self.noise}
         return {role: v for role, v in given.items() if not isinstance(v, str | None)}
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise is not None or self.common_noise is not None
 
     @property
     def offset_name(self) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskrecon._sources.source import Block
-from daskrecon._types import Array
+from daskrecon._types import Array, concatenated
 
 #: The values that a task holds, counting so many for each row beside its inputs.
 _VALUES, _FURTHER_VALUES = 1 << 24, 5
@@ -41,10 +41,14 @@ class Grouping:
         """Those of the function. `mapped` may share the tiles among threads."""
         count = max(-(-len(block.X) // _TILE_ROWS), _FEWEST_TILES)
         if len(block.X) < count:
-            return function(*block.arguments)
+            return function(block.X, **block.arguments)
+
+        def of_tile(rows: Array) -> Sequence[Array]:
+            return function(block.X[rows], **{k: v[rows] for k, v in block.arguments.items()})
+
         places = np.concatenate([*mapped(self.place, np.array_split(block.X, count))])
         tiles = np.array_split(np.argsort(places, kind="stable"), count)
-        parts = mapped(lambda rows: function(*(array[rows] for array in block.arguments)), tiles)
+        parts = mapped(of_tile, tiles)
         results: list[Array] = []
         for rows, part in zip(tiles, parts, strict=True):
             results = results or [np.empty((len(places), *a.shape[1:]), a.dtype) for a in part]
@@ -56,8 +60,8 @@ class Grouping:
 def _joined(blocks: Sequence[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
-    X, *offset = map(np.concatenate, zip(*(block.arguments for block in blocks), strict=True))
-    return Block(blocks[0].start, X, offset=offset[0] if offset else None)
+    X = np.concatenate([block.X for block in blocks])
+    return Block(blocks[0].start, X, **concatenated([block.arguments for block in blocks]))
 
 
 def applied(
@@ -68,6 +72,6 @@ def applied(
 ) -> Iterator[tuple[Block, Sequence[Array]]]:
     """Consecutive rows, each run with the function's results."""
     if grouping is None:
-        return ((block, function(*block.arguments)) for block in blocks)
+        return ((block, function(block.X, **block.arguments)) for block in blocks)
     groups = grouping.groups(blocks)
     return ((group, grouping.results(function, group, mapped)) for group in groups)

@@ -30,13 +30,12 @@ from daskrecon._types import Array
 if TYPE_CHECKING:
     import dask.array as da
 
-#: From (k, d) float64, and any offset, to one array of shape (k, *output.shape) for each output.
+#: From (k, d) float64, and any of `Block.arguments`, to an array (k, *shape) for each output.
 RowFunction: TypeAlias = Callable[..., Sequence[Array]]
 
 _LAZY_ROWS = 1 << 18
 _LAZY_VALUES = 1 << 23
 _THREAD_ROWS = 1 << 12
-_OFFSET = "daskrecon offset"
 
 
 def map_rows(
@@ -64,7 +63,7 @@ def map_rows(
         points = map_rows(data.expand_dims(dim), request, function, outputs)
         return tuple(result.squeeze(dim) for result in points)
     mapper = _Mapper(request, function, outputs, grouping)
-    if is_dask_array(data) and request.offset is None:
+    if is_dask_array(data) and request.offset is None and request.noise is None:
         return mapper.split(_by_chunk(data, mapper))
     if library(data) == "dask":
         return _by_partition(data, mapper)
@@ -221,9 +220,10 @@ def _by_chunk(X: "da.Array", mapper: _Mapper) -> "da.Array":
 
 def _by_partition(frame: Any, mapper: _Mapper) -> tuple[Any, ...]:
     request = replace(mapper.request, storage_options=None)
-    if "offset" in request.arrays:
-        frame = frame.assign(**{_OFFSET: request.offset})
-        request = replace(request, offset=_OFFSET)
+    for role, values in request.arrays.items():
+        name: Any = f"daskrecon {role}"
+        frame = frame.assign(**{name: values})
+        request = replace(request, **{role: name})
     mapper = replace(mapper, request=request)
 
     def mapped(of: Any, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -250,7 +250,7 @@ def _by_batch(frame: Any, mapper: _Mapper, output: Output) -> Any:
         result = _as_polars(_take(mapper.of_part(rows), mapper.first(output), output), output)
         return result if output.axes else result.to_frame()
 
-    if "offset" in mapper.request.arrays:
+    if mapper.request.arrays:
         return part(frame.collect()).lazy()
     # The empty frame shows at once whether a column is absent.
     schema = part(frame.head(0).collect()).schema

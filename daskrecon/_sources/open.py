@@ -167,7 +167,7 @@ def array_source(catalog: Catalog, request: Request) -> ArraySource:
     series = "y" in given and (hasattr(request.y, "loc") or hasattr(request.y, "to_frame"))
     if series and isinstance(name := getattr(request.y, "name", None), str) and name:
         given["y"] = replace(given["y"], name=name)
-    source = select(catalog, request, given.get("y"), given.get("weights"), given.get("offset"))
+    source = select(catalog, request, given)
     if not all(isinstance(reader, MemoryReader | DaskReader) for reader in source.readers):
         from daskrecon._sources.stores.opening import prepare_stores
 

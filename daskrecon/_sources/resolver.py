@@ -15,7 +15,7 @@ from daskrecon._schema.limits import FEW_LEVELS
 from daskrecon._schema.options import ReadOptions
 from daskrecon._schema.request import Request
 
-Role = Literal["X", "y", "weights", "offset"]
+Role = Literal["X", "y", "weights", "offset", "noise", "aside"]
 
 _KINDS = {"number": "numbers", "time": "times", "duration": "durations", "category": "text"}
 
@@ -64,6 +64,11 @@ class Use:
         return any(names.matches(name, [self.name]) for name in self.read.categorical)
 
     @property
+    def takes_any_labels(self) -> bool:
+        """Whether its text is labels even if that looks like a slip, as ids do."""
+        return self.classes or self.role == "aside"
+
+    @property
     def kind(self) -> Kind | None:
         """What the model or the user says that it is, if either does."""
         if self.known is not None:
@@ -81,7 +86,7 @@ class Use:
 
         `labels` are some of its values, for a message.
         """
-        if found.kind == "category" and not (self.role == "X" or self.classes):
+        if found.kind == "category" and not (self.role in ("X", "aside") or self.classes):
             raise DataError(
                 f"{self.what} holds labels such as {names.listing(labels[:2])}, where real "
                 "numbers are needed" + labels_remedy(len(labels) or None, self.role == "y")

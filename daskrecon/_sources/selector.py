@@ -1,4 +1,4 @@
-"""Which columns are the inputs, the targets, the weights and the offset, in any kind of data."""
+"""Which columns are the inputs and the targets, and which have other roles, in any data."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -54,13 +54,19 @@ class Selector:
         self.targets = _find_all(offer, target_names(request, offer.names), "target")
         self.weights = _find_all(offer, weights, "weights column")
         self.offset = _find_all(offer, filter(None, [request.offset_name]), "offset")
+        noise = [request.noise] if isinstance(request.noise, str) else []
+        if request.noise_is_optional:
+            noise = [name for name in noise if matches(name, offer.names)]
+        self.noise = _find_all(offer, noise, "noise column")
+        self._withheld = [own for name in request.withheld for own in matches(name, offer.names)]
         #: Whether the inputs were found by the model's names, and not by their positions.
         self.by_name = False
         self._excluded: tuple[int, ...] = ()
+        self._places: tuple[int, ...] = ()
 
     @property
     def taken(self) -> list[str]:
-        return [*self.targets, *self.weights, *self.offset]
+        return [*self.targets, *self.weights, *self.offset, *self.noise, *self._withheld]
 
     def candidates(self, offer: Offer, taken: Collection[str]) -> list[str]:
         """The inputs in the model's order, and those that are still to be left out."""
@@ -110,14 +116,30 @@ class Selector:
             )
         return places
 
-    def uses(self, inputs: Sequence[str]) -> list[Use]:
-        """One for each input, and then for the targets, the weights and the offset."""
+    def aside(self, found: Sequence[str], inputs: Sequence[str]) -> list[str]:
+        """The request's places that are no inputs. One that is not among `found` is as given."""
+        places = []
+        for key in self._request.places:
+            if not isinstance(key, str):
+                places.append(found[self._position(key, found, "holdout")])
+            else:
+                places.append(
+                    find(key, found, "column", self._label) if matches(key, found) else key
+                )
+        aside = [name for name in places if name not in inputs]
+        self._places = tuple(map([*inputs, *aside].index, places))
+        return aside
+
+    def uses(self, inputs: Sequence[str], aside: Sequence[str]) -> list[Use]:
+        """One for each input, and then for the columns of each other role."""
         request, label = self._request, self._label
         known = request.schema.inputs if request.schema else [None] * len(inputs)
-        others: dict[Role, list[str]] = {
+        others: dict[Role, Sequence[str]] = {
             "y": self.targets,
             "weights": self.weights,
             "offset": self.offset,
+            "noise": self.noise,
+            "aside": aside,
         }
         return [
             *(Use.of(request, n, "X", label, k) for n, k in zip(inputs, known, strict=True)),
@@ -139,6 +161,7 @@ class Selector:
         self,
         inputs: Sequence[Column],
         responses: Sequence[Column],
+        aside: Sequence[Column],
         *,
         named: bool,
         has_axis: bool,
@@ -159,8 +182,11 @@ class Selector:
             target_keys=tuple(self.targets),
             weights_key=next(iter(self.weights), None),
             offset_key=next(iter(self.offset), None),
+            noise_key=next(iter(self.noise), None),
             na_values=tuple(map(str, (*na_values, *request.read.na_values))),
             excluded=self._excluded,
+            aside=tuple(aside),
+            places=self._places,
         )
 
     def _ignored(self, offer: Offer, found: Sequence[str]) -> tuple[int, ...]:
@@ -170,13 +196,16 @@ class Selector:
             if isinstance(key, str):
                 name = find(key, [*dict.fromkeys([*found, *offer.names])], "column", offer.label)
                 positions |= {j for j, own in enumerate(found) if own == name}
-            elif -len(found) <= key < len(found):
-                positions.add(key % len(found))
             else:
-                raise DataError(
-                    f"inputs has the position {key}, and {offer.label} has {len(found)} inputs"
-                )
+                positions.add(self._position(key, found, "inputs"))
         return tuple(sorted(positions))
+
+    def _position(self, key: int, found: Sequence[str], owner: str) -> int:
+        if not -len(found) <= key < len(found):
+            raise DataError(
+                f"{owner} has the position {key}, and {self._label} has {len(found)} inputs"
+            )
+        return key % len(found)
 
 
 def _not_empty(inputs: list[T], offer: Offer) -> list[T]:

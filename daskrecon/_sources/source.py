@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from daskrecon._schema.columns import Schema
 from daskrecon._types import Array
@@ -24,11 +24,24 @@ class Block:
     y: Array | None = None  #: (k, t)
     w: Array | None = None  #: (k,)
     offset: Array | None = None  #: (k,)
+    noise: Array | None = None  #: (k,)
+    #: A column for each of `Schema.aside`.
+    aside: Array | None = None
+
+    @classmethod
+    def of(cls, start: int, columns: Mapping[Any, Array]) -> Self:
+        """From the columns (k, any) of each role that is read."""
+        w, offset, noise = (
+            columns[role][:, 0] if role in columns else None
+            for role in ("weights", "offset", "noise")
+        )
+        return cls(start, columns["X"], columns.get("y"), w, offset, noise, columns.get("aside"))
 
     @property
-    def arguments(self) -> tuple[Array, ...]:
-        """What a function of rows is called with."""
-        return (self.X,) if self.offset is None else (self.X, self.offset)
+    def arguments(self) -> dict[str, Array]:
+        """What a function of rows is called with, beside `X`."""
+        given = {"offset": self.offset, "noise": self.noise}
+        return {name: values for name, values in given.items() if values is not None}
 
 
 @dataclass(frozen=True)

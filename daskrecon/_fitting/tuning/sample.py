@@ -28,6 +28,11 @@ FEWEST_EVALUATIONS = 8
 _MOST_HELD_OUT = 5000
 
 
+def held_out_rows(n: int) -> int:
+    """A tenth of the rows, or up to a fifth if that is under a thousand."""
+    return max(n // 10, min(n // 5, 1000))
+
+
 @dataclass(frozen=True)
 class Scaling:
     shift: Array
@@ -82,9 +87,9 @@ class TuningSample:
 
     @property
     def held_out(self) -> Rows:
-        """The last rows: a tenth of them, or up to a fifth if that is under a thousand."""
+        """The last rows."""
         n = len(self.rows)
-        return self.rows[n - min(max(n // 10, min(n // 5, 1000)), _MOST_HELD_OUT) :]
+        return self.rows[n - min(held_out_rows(n), _MOST_HELD_OUT) :]
 
     def training(self, m: int) -> Rows:
         """As many of the other rows as m knots need."""

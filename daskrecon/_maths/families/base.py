@@ -47,6 +47,8 @@ class Latent:
     variance: Array
     #: The part of the variance that the residuals of the fit do not hold already.
     excess: Array
+    #: The known deviation (k,) of a new observation's error, if it is given.
+    noise: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,11 @@ class Family(ABC):
     def noise(self) -> Array | None:
         """The noise's squared scale for each target, if it has one for all rows."""
         return None
+
+    @property
+    def further(self) -> Array | None:
+        """The variance that rows have beyond their known deviations, if they came with those."""
+        return self.parameters.get("further")
 
     @property
     def inflation(self) -> Array:

@@ -12,6 +12,10 @@ from daskrecon._types import Array, Partial
 class Normal(Family):
     """Its parameters follow from a fit's statistics, except for the inflation.
 
+    If rows came with known deviations it has three variances more: "known", the mean of theirs;
+    "further", which every row has on top of its own; and "weighting", which stood for that one in
+    the weights.
+
     Files before format 3 have an "optimism" instead of that, which is added to σ².
     """
 
@@ -61,7 +65,13 @@ class Normal(Family):
         return np.sqrt(self.std_inflation * latent.variance)
 
     def interval(self, latent: Latent, level: float) -> tuple[Array, Array]:
-        variance = np.maximum(latent.excess + np.nan_to_num(self.dispersion), 0)
         quantile = stdtrit(self.parameters["freedom"], (1 + level) / 2)
-        half = quantile * np.sqrt(self.inflation * variance)
+        half = quantile * np.sqrt(self.predictive_variance(latent))
         return latent.mean - half, latent.mean + half
+
+    def predictive_variance(self, latent: Latent) -> Array:
+        """That of a new observation."""
+        if self.further is None:
+            return self.inflation * np.maximum(latent.excess + np.nan_to_num(self.dispersion), 0)
+        known = self.parameters["known"] if latent.noise is None else latent.noise[:, None] ** 2
+        return self.inflation * latent.variance + known + self.further

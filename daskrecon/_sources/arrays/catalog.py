@@ -119,6 +119,7 @@ def labelled(matrix: Variable, coordinate: Reader) -> Variable:
 def wanted_names(request: Request) -> list[str]:
     """Every name that the request mentions, the target's first."""
     given = [request.target, request.features, request.weights, request.offset_name]
+    given += [request.noise, request.places]
     if request.schema is not None:
         given.insert(1, request.schema.target_keys)
         given.append([column.name for column in request.schema.inputs])

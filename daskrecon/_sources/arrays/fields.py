@@ -133,13 +133,7 @@ class PieceReader:
                 for f, values in zip(self.fields, stored, strict=True):
                     inside = grid.view(values, grid.within(f.box(cells), f.box(slab)))
                     found[f.role].append((f, f.columns(inside, shape)))
-                yield Block(
-                    start,
-                    _matrix(found["X"], shape),
-                    _matrix(found["y"], shape) if found["y"] else None,
-                    _matrix(found["weights"], shape)[:, 0] if found["weights"] else None,
-                    _matrix(found["offset"], shape)[:, 0] if found["offset"] else None,
-                )
+                yield Block.of(start, {role: _matrix(own, shape) for role, own in found.items()})
 
 
 def _matrix(found: Sequence[tuple[Field, Array]], shape: tuple[int, ...]) -> Array:

@@ -1,7 +1,7 @@
 """From a catalog and a request to the fields that are read, and the grid of their rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from daskrecon._errors import DataError
@@ -19,22 +19,20 @@ from daskrecon._sources.resolver import Role, Use
 from daskrecon._sources.selector import Selector, target_names
 
 
-def select(
-    catalog: Catalog,
-    request: Request,
-    y: Variable | None,
-    w: Variable | None,
-    offset: Variable | None,
-) -> ArraySource:
-    """Work out what to read. The last three are arrays that were passed beside the data."""
+def select(catalog: Catalog, request: Request, beside: Mapping[Role, Variable]) -> ArraySource:
+    """Work out what to read. `beside` has the arrays that were passed beside the data."""
     request, model = _with_defaults(catalog, request), request.schema
     selector = Selector(inputs.catalog_offer(catalog, (), None), request)
     taken = {*selector.taken, *(model.output_keys if model else ())}
     if model is None and not catalog.bare and request.features is None:
-        taken |= _also_in(catalog, [y, w, offset])
-    targets = [y] if y is not None else [catalog[key] for key in selector.targets]
-    w = catalog[selector.weights[0]] if selector.weights else w
-    offset = catalog[selector.offset[0]] if selector.offset else offset
+        taken |= _also_in(catalog, [*beside.values()])
+    targets = [beside["y"]] if "y" in beside else [catalog[key] for key in selector.targets]
+    named: dict[Role, list[str]] = {
+        "offset": selector.offset,
+        "weights": selector.weights,
+        "noise": selector.noise,
+    }
+    singles = {role: catalog[own[0]] if own else beside.get(role) for role, own in named.items()}
 
     target = next(iter(targets), None)
     if "X" not in taken and inputs.reads_matrix(catalog, request, target):
@@ -46,20 +44,25 @@ def select(
     frame = _Frame(catalog, picks, targets)
     if not selector.by_name:
         picks = [column for pick in picks for column in frame.columns(pick)]
+    candidates = {pick.name: pick for pick in picks}
     picks = [picks[j] for j in selector.inputs(offer, [pick.name for pick in picks], wide=True)]
+    aside = [
+        candidates.get(name) or Pick(frame.fit(catalog[catalog.find(name, "column")]), name)
+        for name in selector.aside([*candidates], [pick.name for pick in picks])
+    ]
     outputs = [pick for target in targets for pick in frame.target_columns(target)]
     outputs = [outputs[j] for j in selector.target_order([pick.name for pick in outputs])]
 
     builder = _FieldList(frame, request, by_position=not selector.by_name)
     found = builder.add("X", picks, _known(model, picks, selector.by_name) if model else ())
     responses = builder.add("y", outputs)
-    if offset is not None:
-        builder.add("offset", [Pick(frame.fit(offset), offset.name)])
-    if w is not None:
-        builder.add("weights", [Pick(frame.fit(w), w.name)])
+    for role, variable in singles.items():
+        if variable is not None:
+            builder.add(role, [Pick(frame.fit(variable), variable.name)])
+    places = builder.add("aside", aside)
     has_axis = bool(outputs) and outputs[0].axis is not None
     schema = selector.schema(
-        found, responses, named=offer.named, has_axis=has_axis, na_values=catalog.na_values
+        found, responses, places, named=offer.named, has_axis=has_axis, na_values=catalog.na_values
     )
     return ArraySource(catalog, schema, frame.shape, frame.dims, builder.fields, builder.readers)
 
@@ -90,12 +93,11 @@ def _known(model: Schema, picks: Sequence[Pick], by_name: bool) -> Sequence[Colu
     return model.features if as_features or len(picks) > len(model.inputs) else model.inputs
 
 
-def _also_in(catalog: Catalog, given: Sequence[Variable | None]) -> set[str]:
+def _also_in(catalog: Catalog, given: Sequence[Variable]) -> set[str]:
     """Where arrays that were passed come from, as in fit(ds, ds["t2m"]). They are not inputs."""
     return {
         own.name
         for array in given
-        if array is not None
         for own in catalog.readable()
         if own.reader.identity == array.reader.identity
         or (array.dims is not None and (own.name, own.dims) == (array.name, array.dims))

@@ -163,7 +163,7 @@ def _column(variable: Variable, use: Use) -> tuple[Column, Array]:
         texts = [_label(value, verbatim=False) for value in values.tolist()]
         read, shown = read_texts(texts, use.known.kind, use)
         return Column(use.name, use.known.kind, zone=shown), np.array(read)
-    codes = LevelCodes(use.what, use.kind == "category" or use.classes)
+    codes = LevelCodes(use.what, use.kind == "category" or use.takes_any_labels)
     gaps = declared_gaps(use.read)
     labels = [_label(value, verbatim=use.classes) for value in values.tolist()]
     found = codes.add([None if is_gap(text, gaps) else text for text in labels])

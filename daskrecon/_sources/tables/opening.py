@@ -42,7 +42,8 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
     repeated = [name for values in beside.values() for name in _same_columns(data, values)]
     found = selector.candidates(offer, [*selector.taken, *repeated])
     inputs = [found[j] for j in selector.inputs(offer, found)]
-    uses = selector.uses(inputs)
+    aside = [offer.find(name, "column") for name in selector.aside(found, inputs)]
+    uses = selector.uses(inputs, aside)
     kept = [offer.find(name, "column") for name in request.keep]
 
     with ExitStack() as stack:
@@ -66,14 +67,18 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
             ]
 
         columns = [decoder.column for part in parts for decoder in part.decoders]
-        y = [j for j, role in enumerate(roles) if role == "y"]
+        by_role = {role: [j for j, own in enumerate(roles) if own == role] for role in roles}
+        y = by_role.pop("y", [])
         y = [y[j] for j in selector.target_order([columns[j].name for j in y])]
         has_axis = "y" in beside and _ndim(request.y) == 2
         schema = selector.schema(
-            columns[: len(inputs)], [columns[j] for j in y], named=offer.named, has_axis=has_axis
+            [columns[j] for j in by_role.pop("X")],
+            [columns[j] for j in y],
+            [columns[j] for j in by_role.get("aside", ())],
+            named=offer.named,
+            has_axis=has_axis,
         )
-        w, offset = (roles.index(role) if role in roles else None for role in ("weights", "offset"))
-        source = TableSource(table, parts, schema, y, w, offset)
+        source = TableSource(table, parts, schema, by_role | ({"y": y} if y else {}))
         source.paths = [] if library(data) else [path_of(data)]
         yield source
 

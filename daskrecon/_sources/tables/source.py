@@ -10,6 +10,7 @@ import numpy as np
 from daskrecon._digest import digest
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.names import find
+from daskrecon._sources.resolver import Role
 from daskrecon._sources.source import Block, Piece, Source
 from daskrecon._sources.tables.rows import DecodedRows, block_rows
 from daskrecon._sources.tables.table import Table
@@ -19,7 +20,7 @@ from daskrecon._types import Array
 class TableSource(Source):
     """The columns of all `parts`, side by side, are the inputs and then the others.
 
-    `y`, `w` and `offset` are the places of those. The first part has the inputs, at its start.
+    `roles` has the positions of those. The first part has the inputs, at its start.
     """
 
     def __init__(
@@ -27,11 +28,9 @@ class TableSource(Source):
         table: Table,
         parts: Sequence[DecodedRows],
         schema: Schema,
-        y: Sequence[int],
-        w: int | None,
-        offset: int | None,
+        roles: Mapping[Role, list[int]],
     ) -> None:
-        self._table, self._parts, self._y, self._w, self._offset = table, parts, list(y), w, offset
+        self._table, self._parts, self._roles = table, parts, roles
         self.n_rows, self.schema, self.label = parts[0].n_rows, schema, table.label
         self.revision = table.revision
 
@@ -56,13 +55,15 @@ class TableSource(Source):
         """The piece for any range of rows."""
         found = [part.between(start, stop) for part in self._parts]
         readers = [(read, len(needs)) for read, needs in found]
-        read = _TableReader(start, readers, self.schema.inputs, self._y, self._w, self._offset)
+        read = _TableReader(start, readers, self.schema.inputs, self._roles)
         return Piece(start, stop, read, tuple(key for _, needs in found for key in needs))
 
     def fingerprint(self) -> str:
         decoders = [d for part in self._parts for d in part.decoders]
         ways = [decoder.settings() for decoder in decoders]
-        return digest([self._y, self._w, ways, [part.fingerprint() for part in self._parts]])
+        y = self._roles.get("y", [])
+        w = next(iter(self._roles.get("weights", ())), None)
+        return digest([y, w, ways, [part.fingerprint() for part in self._parts]])
 
     def graph(self) -> Mapping[Any, Any]:
         return {key: task for part in self._parts for key, task in part.graph.items()}
@@ -77,9 +78,7 @@ class _TableReader:
     #: The reader of each part, and how many of the needs are its own.
     readers: Sequence[tuple[Callable[..., Iterator[Array]], int]]
     inputs: Sequence[Column]
-    y: Sequence[int]
-    w: int | None
-    offset: int | None
+    roles: Mapping[Role, list[int]]
 
     def __call__(self, *needs: Any) -> Iterator[Block]:
         given = iter(needs)
@@ -96,6 +95,5 @@ class _TableReader:
 
     def _block(self, start: int, values: Array, rest: Array) -> Block:
         d = len(self.inputs)
-        y = np.ascontiguousarray(rest[:, np.subtract(self.y, d)]) if self.y else None
-        w, offset = (None if j is None else rest[:, j - d].copy() for j in (self.w, self.offset))
-        return Block(start, values[:, :d], y, w, offset)
+        others = {role: rest.take(np.subtract(own, d), axis=1) for role, own in self.roles.items()}
+        return Block.of(start, {"X": values[:, :d], **others})

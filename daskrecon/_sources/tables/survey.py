@@ -192,7 +192,7 @@ class Survey:
             return Decoder(
                 column,
                 missing=gaps | self._extra,
-                declared=found.declared or use.classes or bool(found.merged),
+                declared=found.declared or use.takes_any_labels or bool(found.merged),
                 lenient=use.lenient,
                 verbatim=use.classes and not written,
             )
