@@ -1,4 +1,4 @@
-"""Filling wide gaps in generated fields, against GPBoost's Vecchia approximation if it is installed.
+"""Filling wide gaps in generated fields, against GPBoost's Vecchia if it is installed.
 
     python -m benchmarks.gaps [--seed N]
 

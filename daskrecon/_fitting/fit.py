@@ -216,7 +216,7 @@ def _assembled(
     assert training.job.screen is not None
     transform = training.job.screen.transform
     return State(
-        schema=schema,
+        schema=replace(schema, aside=(), places=()),
         transform=transform,
         predictor=predictor,
         family=family,

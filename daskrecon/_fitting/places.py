@@ -54,9 +54,9 @@ def _scheme(asked: Placed, places: Array, seed: int) -> Scheme:
 
 def _default_sizes(places: Array) -> tuple[float, ...]:
     """With two digits, so that a user can give the same again."""
-    blocks = np.clip(len(places) / policy.ROWS_PER_BLOCK, 2, policy.BLOCKS)
+    blocks = float(np.clip(len(places) / policy.ROWS_PER_BLOCK, 2, policy.BLOCKS))
     spans = np.ptp(np.quantile(places, [_STRAY, 1 - _STRAY], axis=0), axis=0)
-    sizes = spans / blocks ** (1 / max(np.count_nonzero(spans), 1))
+    sizes = spans / blocks ** (1 / max(int(np.count_nonzero(spans)), 1))
     return tuple(float(f"{size:.1e}") or 1.0 for size in sizes)
 
 

@@ -65,11 +65,11 @@ class Split:
         least = policy.FEWEST_TO_VALIDATE - 2
         return [fold for fold in folds if np.count_nonzero(fold.keeps(self.keys)) >= least]
 
-    def validating(self, few_rows: bool) -> int:
+    def validating(self, fewest_rows: int) -> int:
         """How many of the folds validate, if the sample has every row."""
         if not self.is_random and not self.is_grouped:  # any other would be fitted to its future
             return 1
-        share = policy.FEWEST_VALIDATION_ROWS / self.rows if few_rows else 0.0
+        share = fewest_rows / self.rows
         if self.is_grouped:
             share = max(share, policy.FEWEST_VALIDATION_GROUPS / len(np.unique(self.keys)))
         return max(math.ceil(share * len(self.folds)), 1)

@@ -64,7 +64,10 @@ class Validation:
         self.few_rows = whole and split.rows < policy.FEW_ROWS
         # A given size leaves little to choose, which does not repay tuning for several folds.
         chooses = plan.grows or split.rows <= plan.first
-        count = split.validating(self.few_rows and chooses) if whole and split.folds else 1
+        fewest_rows = policy.FEWEST_VALIDATION_ROWS if self.few_rows and chooses else 0
+        if everything.training.sample.rows.noise is not None:  # they tell the further noise too
+            fewest_rows = policy.VALIDATION_ROWS
+        count = split.validating(fewest_rows) if whole and split.folds else 1
         #: The folds whose rows validate.
         self.folds = self.first_folds(count)
 

@@ -72,7 +72,7 @@ def semivariances(model: Model, sample: Sample, ruler: Ruler, target: int) -> Ar
 
 
 def errors(model: Model, sample: Sample, checked: Outcomes, ruler: Ruler, target: int) -> Array:
-    """Distances to the model's nearest place, and the RMSE there as seen and as expected; (3, k)."""
+    """Distances to the model's nearest place, and the seen and expected RMSE there; (3, k)."""
     expected = checked.deviations[:, target]
     residuals = (checked.observed - checked.predicted)[: len(expected), target]
     places = cKDTree(ruler.points(Inspection(model).places))

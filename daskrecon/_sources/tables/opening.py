@@ -86,7 +86,7 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
 def _decoders(table: Table, uses: Sequence[Use], request: Request) -> list[Decoder]:
     survey = Survey(table, uses, request.read)
     empty = [use for use in uses if survey.is_empty(use.name) and use.known is None]
-    if empty and len(empty) < len(uses):
+    if empty and not all(survey.is_empty(use.name) for use in uses):
         remedy = "; leave it out by naming the features" if empty[0].role == "X" else ""
         raise DataError(f"{empty[0].what} has no values{remedy}")
     return [survey.decoder(use) for use in uses]
