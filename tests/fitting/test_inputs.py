@@ -304,3 +304,14 @@ def test_too_few_knots_are_pointed_out(random):
             x, np.sin(frequency * x) + 0.1 * random.normal(size=3000), budget=QUICK
         )
         assert any('m="auto"' in note for note in model.notes) == said
+
+
+def test_a_slope_in_time_has_its_units_and_its_limit_said():
+    random = np.random.default_rng(0)
+    days, site = random.integers(0, 1000, 400), random.random(400)
+    y = np.sin(4 * site) + 0.01 * days + random.normal(0, 0.05, 400)
+    rows = {"day": np.datetime64("2020-01-01") + days, "site": site, "y": y}
+    model = daskrecon.fit(rows, m=8, inputs={"day": "linear"})
+    assert model.coefficients["day"].estimate * 86_400 == pytest.approx(0.01, rel=0.01)
+    assert "the slope of 'day' is per second" in model.notes
+    assert any("too small if the noise is correlated" in note for note in model.notes)
