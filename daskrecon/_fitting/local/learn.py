@@ -16,8 +16,6 @@ from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.trial import Trial, noise_by_target
 from daskrecon._types import Array, Partial
 
-#: The global level has seen the rows of a trial's gap, which flatters its log error by up to this.
-_GAP_OPTIMISM = 0.5
 #: A field's gaps are tried among one knot in so many, which makes them that much larger.
 _WIDER = 16
 #: The steps of a phase.
@@ -27,6 +25,7 @@ _STEPS = 160
 _WALKERS, _SHARED_BATCH = 4, 2
 #: The best prior's phase is walked again, up to so often, while its log error falls by so much.
 _MOST_LAPS, _STILL_FALLING = 4, 0.02
+_LAP_RATE = 0.16
 #: The share of the first metric that treats all inputs alike, so that none starts switched off.
 _EVEN = 0.3
 
@@ -36,6 +35,8 @@ class _Descent:
     nu: tuple[float, ...]
     share: float
     likelihood: Phase
+    #: The kernel is never quite the data's, so the error itself is a better guide at the end.
+    left_out: Phase = Phase(True, 0.08, True)
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,16 @@ class _Walk:
     walker: int = 0
 
 
-#: The first leaves the long ranges to the patches too, since in a gap the global level is no
-#: better than its neighbours in space. The second is for what a smooth function leaves over.
+_EVERY_SCALE = (1, 6, 1, 36, 1, 216)
+#: The first leaves the long ranges to the patches too. The second is for what a smooth function
+#: leaves over.
 _DESCENTS = (
-    _Descent((0.5, 2.5), 0.0, Phase(False, 0.15, False, (1, 6, 1, 36, 1, 216))),
+    _Descent((0.5, 2.5), 0.0, Phase(False, 0.15, False, _EVERY_SCALE)),
     _Descent((0.5, math.inf), 1.0, Phase(False, 0.15, True)),
 )
-#: The kernel is never quite the data's, so the error itself is a better guide for the last steps.
-_LEFT_OUT = Phase(True, 0.08, True)
+#: In a gap the global level strays, and what it leaves at the knots does not show by how much. So
+#: a field with gaps has one descent, without that level and with the long ranges always in view.
+_ACROSS_GAPS = replace(_DESCENTS[0], left_out=Phase(True, 0.08, False, _EVERY_SCALE))
 
 
 @dataclass(frozen=True)
@@ -88,66 +91,67 @@ def first_metric(shape: Shape, points: Array) -> Array:
 
 
 def learn(
-    runner: Runner, knots: Knots, values: Array, metric: Array, seed: int, keeps_global: bool
+    runner: Runner,
+    knots: Knots,
+    values: Array,
+    metric: Array,
+    seed: int,
+    *,
+    keeps_global: bool,
+    has_gaps: bool,
 ) -> Learned:
     """`values` is the global level at the knots. With `keeps_global` its share stays 1."""
     if not knots.counts.all():
         used = np.flatnonzero(knots.counts)
         knots, values = knots[used], values[used]
-    learning = _Learning(knots, values, metric, seed, keeps_global)
-    likeliest = learning.walked(runner, [_Walk(one, one.likelihood) for one in _DESCENTS])
-    pairs = zip(_DESCENTS, likeliest, strict=True)
-    closest = learning.walked(runner, [_Walk(one, _LEFT_OUT, start) for one, start in pairs])
+    descents = (_ACROSS_GAPS,) if has_gaps else _DESCENTS
+    learning = _Learning(knots, values, metric, seed, keeps_global, has_gaps)
+    likeliest = learning.walked(runner, [_Walk(one, one.likelihood) for one in descents])
+    pairs = zip(descents, likeliest, strict=True)
+    closest = learning.walked(runner, [_Walk(one, one.left_out, start) for one, start in pairs])
     priors = [prior for pair in zip(likeliest, closest, strict=True) for prior in pair]
     # One metric gives all priors the same neighbourhoods, so that their trials are paired.
     learning = replace(learning, metric=closest[0].metric)
     trials = learning.tried(runner, priors)
-    widest_gap = _gap_error(priors[0], trials[0]) if is_field(knots) else math.inf
-    errors = np.array([_error(trial) for trial in trials])
-    in_gaps = np.array(list(map(_gap_error, priors, trials)))
-    order = np.argsort(np.where(in_gaps > widest_gap, np.inf, errors)).tolist()
+    errors = [learning.error(trial) for trial in trials]
+    order = np.argsort(errors).tolist()
     best = order[0]
     prior, trial = priors[best], trials[best]
 
     # Nearly noise-free knots need a long way. Its sign is that the second phase still gained.
-    descent, is_left_out = _DESCENTS[best // 2], best % 2
-    phase = replace(_LEFT_OUT if is_left_out else descent.likelihood, rate=_LEFT_OUT.rate * 2)
+    descent, is_left_out = descents[best // 2], best % 2
+    phase = replace(descent.left_out if is_left_out else descent.likelihood, rate=_LAP_RATE)
     fall = errors[best // 2 * 2] - errors[best // 2 * 2 + 1]
     for lap in range(1, _MOST_LAPS + 1 if len(knots) >= FEW_LOCAL else 0):
         if fall < _STILL_FALLING:
             break
         (further,) = learning.walked(runner, [_Walk(descent, phase, prior, lap)])
         (its_trial,) = learning.tried(runner, [further])
-        fall = _error(trial) - _error(its_trial)
-        if fall <= 0 or (best and _gap_error(further, its_trial) > widest_gap):
+        fall = learning.error(trial) - learning.error(its_trial)
+        if fall <= 0:
             break
         prior, trial = further, its_trial
 
-    # Random validation rows say nothing of a field's gaps, so there the trial has the last word.
-    # Elsewhere it flatters a share of the global level, so each descent's better prior is judged.
-    rival = next(priors[i] for i in order if i // 2 != best // 2)
+    # In a field the descents differ little, and the trial has the last word. Elsewhere it flatters
+    # a share of the global level, so the better prior of each descent is judged.
+    rival = None if is_field(knots) else next(priors[i] for i in order if i // 2 != best // 2)
     if values.shape[1] > 1:
         multiples = noise_by_target(prior, knots, values, seed) / prior.noise
-        prior, rival = (replace(one, noise=multiples * one.noise) for one in (prior, rival))
+        prior = replace(prior, noise=multiples * prior.noise)
+        rival = rival and replace(rival, noise=multiples * rival.noise)
         trial = Trial.of(prior, knots, values, seed)
-    gain = trial.before - trial.left_out
-    gains = bool((gain > EVIDENCE_OF_SIGNAL * trial.std_error).any())
-    return Learned(prior, None if is_field(knots) else rival, gain, gains)
+    by_place = trial.before - trial.left_out
+    gain = by_place.mean(axis=0)
+    std_error = by_place.std(axis=0) / np.sqrt(len(by_place))
+    gains = bool((gain > EVIDENCE_OF_SIGNAL * std_error).any())
+    return Learned(prior, rival, gain, gains)
 
 
 def learn_metric(runner: Runner, knots: Knots, values: Array, metric: Array, seed: int) -> Array:
     """Only which knots are near each other. One phase of one descent is enough for that."""
-    learning = _Learning(knots, values, metric, seed, keeps_global=False)
+    learning = _Learning(knots, values, metric, seed, keeps_global=False, has_gaps=False)
     (prior,) = learning.walked(runner, [_Walk(_DESCENTS[0], _DESCENTS[0].likelihood)])
     return prior.metric
-
-
-def _error(trial: Trial) -> float:
-    return float(np.log(trial.left_out).mean())
-
-
-def _gap_error(prior: Prior, trial: Trial) -> float:
-    return float(np.log(trial.gap).mean() + _GAP_OPTIMISM * prior.share.mean())
 
 
 @dataclass(frozen=True)
@@ -159,6 +163,12 @@ class _Learning:
     metric: Array
     seed: int
     keeps_global: bool
+    has_gaps: bool
+
+    def error(self, trial: Trial) -> float:
+        """On a log scale. The error in any gaps counts as much as that among the rows."""
+        losses = [trial.left_out, trial.gap] if self.has_gaps else [trial.left_out]
+        return sum(float(np.log(one.mean(axis=0)).mean()) for one in losses)
 
     def walked(self, runner: Runner, walks: list[_Walk]) -> list[Prior]:
         """The prior at the end of each."""
@@ -207,7 +217,7 @@ class _Learning:
         knots, values, seed = self.knots, self.values, self.seed
         prior = replace(prior, metric=self.metric)
         trial = Trial.of(prior, knots, values, seed)
-        if is_field(knots) and len(knots) > 200 * _WIDER:
+        if self.has_gaps and len(knots) > 200 * _WIDER:
             few = np.random.default_rng([seed, 11]).permutation(len(knots))[: len(knots) // _WIDER]
             trial = replace(trial, gap=Trial.of(prior, knots[few], values[few], seed).gap)
         return vars(trial)

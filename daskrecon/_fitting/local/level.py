@@ -13,11 +13,12 @@ from daskrecon._engine.runner import Runner
 from daskrecon._fitting import policy
 from daskrecon._fitting.local.density import density
 from daskrecon._fitting.local.gather import Gathered, Gatherer, as_knots, row_weight
-from daskrecon._fitting.local.learn import Learned, first_metric, learn, learn_metric
+from daskrecon._fitting.local.learn import Learned, first_metric, is_field, learn, learn_metric
 from daskrecon._fitting.local.routing import Columns, Routed, task_bytes
 from daskrecon._fitting.local.solve import Solution, solve
 from daskrecon._fitting.training import Training
 from daskrecon._maths.kernels import shape_of
+from daskrecon._maths.local.gaps import share_in_gaps
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.regions import Regions
@@ -177,6 +178,16 @@ class Sites:
     def _tracked_points(self) -> Array:
         return self.training.sample.rows.X[: self.tracked]
 
+    @cached_property
+    def _has_gaps(self) -> bool:
+        """Whether it is a field that has wide gaps, or that the user scores away from its rows."""
+        if not is_field(self.rows):
+            return False
+        screen = self.training.job.screen
+        if screen and screen.holdout and screen.holdout.scheme:
+            return True
+        return share_in_gaps(self.training.sample.inputs, self.training.seed) > policy.IN_GAPS
+
     @property
     def _first_metric(self) -> Array:
         assert self.basis.kernel is not None
@@ -187,7 +198,10 @@ class Sites:
     def _learn(self, knots: Knots, metric: Array, keeps_global: bool) -> Learned:
         values = self.basis.mean.values(knots.points)
         runner = self.training.job.runner
-        return learn(runner, knots, values, metric, self.training.seed, keeps_global)
+        seed = self.training.seed
+        return learn(
+            runner, knots, values, metric, seed, keeps_global=keeps_global, has_gaps=self._has_gaps
+        )
 
     @contextmanager
     def _gatherer(

@@ -82,7 +82,8 @@ class Learner:
         # A step in the share should change the residuals about as much as any other step.
         spread = (examples.targets - examples.base).std(axis=0)
         self._share_step = np.minimum(spread / (examples.base.std(axis=0) + 1e-300), 0.3)
-        self._usual = np.zeros(len(self.share))
+        #: The usual variance of each target in a neighbourhood, at each thinning.
+        self._usual: dict[int, Array] = {}
 
     @property
     def kernel(self) -> RadialSum:
@@ -96,12 +97,13 @@ class Learner:
     def run(self, phase: Phase) -> None:
         first: Partial = {}
         second: Partial = {}
-        self._usual[:] = 0
+        self._usual = {thinning: np.zeros(len(self.share)) for thinning in phase.thinning}
         marks = np.unique(np.round(np.array(_REFRESHES) * phase.steps).astype(int))
         for start, stop in pairwise(marks.tolist()):
-            batches = self._batches(stop - start, phase)
+            thinnings = np.resize(phase.thinning, (stop - start, phase.batch))
+            batches = self._batches(thinnings)
             for step, batch in enumerate(batches, start + 1):
-                by = self._gradient(batch, phase.left_out)
+                by = self._gradient(batch, thinnings[step - start - 1], phase.left_out)
                 moves = {}
                 for name, value in by.items():
                     first[name] = _MOMENTUM * first.get(name, 0) + (1 - _MOMENTUM) * value
@@ -136,12 +138,13 @@ class Learner:
         centres = points[self._random.integers(len(among), size=count)]
         return among[Nearest(points, self.metric).several(centres, size)]
 
-    def _batches(self, steps: int, phase: Phase) -> Array:
-        levels = np.resize(phase.thinning, steps * phase.batch)
-        members = np.empty((len(levels), min(_NEIGHBOURS, len(self._order))), int)
-        for level in set(levels.tolist()):
-            members[levels == level] = self._neighbourhoods(int(np.sum(levels == level)), level)
-        return members.reshape(steps, phase.batch, -1)
+    def _batches(self, thinnings: Array) -> Array:
+        """A neighbourhood at each of them."""
+        members = np.empty((*thinnings.shape, min(_NEIGHBOURS, len(self._order))), int)
+        for thinning in np.unique(thinnings).tolist():
+            chosen = thinnings == thinning
+            members[chosen] = self._neighbourhoods(int(chosen.sum()), thinning)
+        return members
 
     def _blended_metric(self, neighbourhoods: Array) -> Array:
         """One metric in which each term counts as much as it tells neighbours apart."""
@@ -155,13 +158,14 @@ class Learner:
         root = np.linalg.qr(np.vstack(stack)).R
         return root / (np.sqrt(np.square(gaps @ root.T).sum(axis=1).mean()) or 1.0)
 
-    def _gradient(self, batch: Array, left_out: bool) -> Partial:
-        gradients = [self._of_one(near, left_out) for near in batch]
+    def _gradient(self, batch: Array, thinnings: Array, left_out: bool) -> Partial:
+        pairs = zip(batch, thinnings.tolist(), strict=True)
+        gradients = [self._of_one(near, thinning, left_out) for near, thinning in pairs]
         by = {name: np.nan_to_num(sum(one[name] for one in gradients)) for name in gradients[0]}
         by["scale"] = np.einsum("cii->c", by["turn"])
         return by
 
-    def _of_one(self, near: Array, left_out: bool) -> Partial:
+    def _of_one(self, near: Array, thinning: int, left_out: bool) -> Partial:
         """The derivatives for one neighbourhood, from W, the derivative by the covariances."""
         X, base = self.examples.points[near], self.examples.base[near]
         X, y = X - X[0], self.examples.targets[near] - self.share * base
@@ -172,9 +176,10 @@ class Learner:
         P = Factor.of(K.copy, nugget := self.noise / weights).inverse()
         alpha = P @ y
         if left_out:
-            W, by_y = self._left_out(P, alpha, weights)
+            W, by_y = self._left_out(P, alpha, weights, thinning)
         else:
-            variance = self._steadied((alpha * y).mean(axis=0))
+            variance = (alpha * y).mean(axis=0)
+            variance = variance + _CALMEST * self._tracked(variance, thinning)
             W = P - (alpha / variance / len(variance)) @ alpha.T
             by_y = 2 * alpha / variance
         turn = np.empty(self.roots.shape)
@@ -191,19 +196,22 @@ class Learner:
             "share": -(by_y * base).sum(axis=0),
         }
 
-    def _left_out(self, P: Array, alpha: Array, weights: Array) -> tuple[Array, Array]:
+    def _left_out(
+        self, P: Array, alpha: Array, weights: Array, thinning: int
+    ) -> tuple[Array, Array]:
         """Only the inner half counts, since the outer knots have neighbours on one side."""
         inner = slice(-(-len(P) // 2))
         diagonal = P.diagonal()[inner, None]
         r = alpha[inner] / diagonal
-        self._steadied((weights[inner] @ np.square(r)) / len(r))
-        q = 2 * weights[inner, None] * r / (diagonal * self._usual)
+        usual = self._tracked((weights[inner] @ np.square(r)) / len(r), thinning)
+        q = 2 * weights[inner, None] * r / (diagonal * usual)
         by_y = P[:, inner] @ q
         half = by_y @ alpha.T / 2
         return (P[:, inner] * (q * r).sum(axis=1)) @ P[inner] - half - half.T, by_y
 
-    def _steadied(self, variance: Array) -> Array:
-        """Track the usual variance of each target, and return this one's, kept from zero."""
-        memory = _MEMORY * (self._usual > 1e-200)
-        self._usual = memory * self._usual + (1 - memory) * variance + 1e-250
-        return variance + _CALMEST * self._usual
+    def _tracked(self, variance: Array, thinning: int) -> Array:
+        """The usual variance of each target, once it has taken in this neighbourhood's."""
+        usual = self._usual[thinning]
+        memory = _MEMORY * (usual > 1e-200)
+        self._usual[thinning] = memory * usual + (1 - memory) * variance + 1e-250
+        return self._usual[thinning]

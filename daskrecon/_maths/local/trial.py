@@ -19,15 +19,16 @@ _MULTIPLES = (1e-3, 3e-2, 1.0, 30.0, 1e3)
 
 @dataclass(frozen=True)
 class Trial:
-    """Weighted mean squared residuals of the inner knots of some neighbourhoods. All are (t,)."""
+    """Weighted squared residuals of the inner knots of k neighbourhoods. All are (k, t).
+
+    Their mean over the neighbourhoods is a mean squared error.
+    """
 
     #: Under the global level alone.
     before: Array
     #: If one knot is left out, and if all of them are, as in a gap.
     left_out: Array
     gap: Array
-    #: The standard error of `before - left_out`.
-    std_error: Array
 
     @classmethod
     def of(cls, prior: Prior, knots: Knots, values: Array, seed: int) -> "Trial":
@@ -55,15 +56,13 @@ class Trial:
             total += w.sum()
             sums[0] += w @ np.square(some.targets - values[near])[-inner:]
             each.append(sums)
-        before, left_out, gap = (np.sum(each, axis=0) + 1e-290) / total
-        gains = [sums[0] - sums[1] for sums in each]
-        return cls(before, left_out, gap, np.std(gains, axis=0) * np.sqrt(len(each)) / total)
+        return cls(*(np.stack(each, axis=1) + 1e-290) * len(each) / total)
 
 
 def noise_by_target(prior: Prior, knots: Knots, values: Array, seed: int) -> Array:
     noises = np.outer(_MULTIPLES, prior.noise)
     priors = (replace(prior, noise=noise) for noise in noises)
-    errors = [Trial.of(one, knots, values, seed).left_out for one in priors]
+    errors = [Trial.of(one, knots, values, seed).left_out.mean(axis=0) for one in priors]
     return np.take_along_axis(noises, np.argmin(errors, axis=0)[None], axis=0)[0]
 
 
