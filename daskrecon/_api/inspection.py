@@ -126,14 +126,14 @@ class Inspection:
         latent = Interval.of(state, level=0.5).latent(rows.X, rows.offset, rows.noise)
         return np.array([state.family.interval(latent, level) for level in levels])
 
-    def drawn(self, rows: Rows) -> tuple[Array, Array]:
-        """A joint draw of f at the rows, and the variance of their noise; both (rows, targets)."""
+    def drawn(self, rows: Rows, count: int) -> tuple[Array, Array]:
+        """Joint draws of f, (rows, targets, count), and the variance of the rows' noise."""
         state = self._state
         assert isinstance(state.family, Normal)
-        (values,) = replace(Draws.of(state, 1, 0), multi=True)(rows.X, rows.offset)
+        (values,) = replace(Draws.of(state, count, 0), multi=True)(rows.X, rows.offset)
         latent = Interval.of(state, level=0.5).latent(rows.X, rows.offset, rows.noise)
         noise = state.family.predictive_variance(latent) - np.square(state.family.std(latent))
-        return values[..., 0], np.maximum(noise, 0)
+        return values, np.maximum(noise, 0)
 
     def effect(self, X: Array, j: int, levels: Array | None) -> explanation.Curve:
         """As `Model.effect`, over the sample `X`."""

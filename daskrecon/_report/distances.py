@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from matplotlib import ticker
+from scipy.spatial.distance import pdist
 
 from daskrecon._api.inspection import Inspection
 from daskrecon._api.model import Model
@@ -20,6 +21,7 @@ from daskrecon._types import Array
 _EARTH_KM = 6371.0
 #: A variogram is of the pairs among so many rows, and so many at every distance from each.
 _CENTRES, _AROUND = 50, 30
+_DRAWS = 32
 _BINS, _FEWEST_PAIRS, _FEWEST_ROWS = 14, 30, 10
 #: Two inputs whose spreads differ by more than this are taken to have different units.
 _UNLIKE = 10.0
@@ -56,17 +58,17 @@ class Ruler:
 def semivariances(model: Model, sample: Sample, ruler: Ruler, target: int) -> Array:
     """Distances, and half the mean squared difference there in the data and by the model; (3, k).
 
-    The model's is that of a draw from it with its noise, at the same pairs of rows.
+    The model's is that of draws from it with their noise, at the same pairs of rows.
     """
     points = ruler.points(sample.inputs)
     ranks = np.unique(np.geomspace(1, len(points), _AROUND).astype(int))
     chosen = np.unique(cKDTree(points).query(points[:_CENTRES], ranks.tolist())[1])
     rows = sample.rows[chosen]
-    drawn, noise = Inspection(model).drawn(rows)
+    drawn, noise = Inspection(model).drawn(rows, _DRAWS)
     first, second = np.triu_indices(len(rows), 1)
-    distances = np.linalg.norm(points[chosen[first]] - points[chosen[second]], axis=1)
-    observed = np.square(rows.y[first, target] - rows.y[second, target]) / 2
-    modelled = np.square(drawn[first, target] - drawn[second, target]) / 2
+    distances = pdist(points[chosen])
+    observed = pdist(rows.y[:, [target]], "sqeuclidean") / 2
+    modelled = pdist(drawn[:, target], "sqeuclidean") / (2 * _DRAWS)
     modelled += (noise[first, target] + noise[second, target]) / 2
     return _binned(distances, [observed, modelled], _FEWEST_PAIRS)
 

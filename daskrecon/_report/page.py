@@ -230,8 +230,8 @@ def _distances(model: Model, sample: Sample, counted: Counted, checked: Outcomes
     target = counted.view.target
     ruler = distances.Ruler.of(model, counted.plane, sample.inputs)
     caption = (
-        "Half the mean squared difference between two rows. The model's is that of a draw from it, "
-        "with its noise."
+        "Half the mean squared difference between two rows. The model's is that of draws from it, "
+        "with their noise."
     )
     table = distances.semivariances(model, sample, ruler, target)
     yield _card("Variogram", caption, distances.variogram, table, ruler)

@@ -62,6 +62,7 @@ def test_the_page_has_the_scores_and_every_picture(model, rows, out):
     assert list(page.pictures) == [
         "Predicted against observed", "Residuals", "Normal QQ plot", "Coverage by level",
         "Map of the prediction", "Map of its uncertainty", "Map of the residuals",
+        "Variogram", "Error against distance",
         "Effect of each input", "Importance", "Strongest pairs", "One row explained",
         "Knots over the data", "GCV against λ", "GCV against m",
     ]  # fmt: skip
