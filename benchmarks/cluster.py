@@ -1,6 +1,6 @@
 """A fit with m="auto" on two worker processes, and its time on more cores as a projection.
 
-    python -m benchmarks.cluster fit terrain --rows 1e7 [--folder DIR] [--checkpoint DIR]
+    python -m benchmarks.cluster fit terrain --rows 1e7 [--knots 2e7] [--checkpoint DIR]
     python -m benchmarks.cluster project RECORD.json [LARGER.json] [--rows 1e9]
 
 `fit` keeps the zarr store in the folder for the next run, and saves every task beside it as JSON.
@@ -83,7 +83,9 @@ def rmse(model: daskrecon.Model, problem: str) -> float:
     return float(np.sqrt(np.mean((model.predict(X) - truth) ** 2)))
 
 
-def measure(problem: str, store: Path, checkpoint: Path | None, memory: str) -> dict[str, Any]:
+def measure(
+    problem: str, store: Path, m: int | str, checkpoint: Path | None, memory: str
+) -> dict[str, Any]:
     """Fit the store on a new cluster, and return the record."""
     cluster = LocalCluster(
         n_workers=WORKERS,
@@ -97,7 +99,7 @@ def measure(problem: str, store: Path, checkpoint: Path | None, memory: str) -> 
         client.run(load_package)
         recorder = Recorder(cluster.scheduler)
         cluster.scheduler.add_plugin(recorder)
-        model = daskrecon.fit(store, m="auto", checkpoint=checkpoint, progress="log")
+        model = daskrecon.fit(store, m=m, checkpoint=checkpoint, progress="log")
         seconds = time() - recorder.started
         cluster.scheduler.remove_plugin(recorder.name)
         record = {
@@ -172,7 +174,8 @@ def fit(given: argparse.Namespace) -> None:
     store = folder / f"{given.problem}-{rows}.zarr"
     if not store.exists():
         fresh(stores.write, given.problem, rows, store)
-    record = {"rows": rows} | measure(given.problem, store, given.checkpoint, given.memory_limit)
+    m = int(given.knots) if given.knots else "auto"
+    record = {"rows": rows} | measure(given.problem, store, m, given.checkpoint, given.memory_limit)
     path = given.json or store.with_suffix(".json")
     path.write_text(json.dumps(record))
     show(record, given.scheduling)
@@ -204,6 +207,7 @@ def main() -> None:
     fitting.set_defaults(command=fit)
     fitting.add_argument("problem", choices=stores.PROBLEMS)
     fitting.add_argument("--rows", type=float, default=1e7)
+    fitting.add_argument("--knots", type=float, help='in place of m="auto"')
     fitting.add_argument("--folder", type=Path, default=ROOT / "build" / "cluster")
     fitting.add_argument("--checkpoint", type=Path)
     fitting.add_argument("--memory-limit", default="auto", help="of each worker, such as 1GB")

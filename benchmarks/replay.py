@@ -153,8 +153,8 @@ def extrapolate(
     """The submissions for `rows[2]` rows, from those for `rows[0]` and `rows[1]`.
 
     A stage's numbers of submissions and of tasks, and its work, each follow a power of the rows
-    between 0 and 1. Its serial time follows a straight line that does not fall, so a part that
-    grows is not hidden by a larger one that is fixed.
+    between 0 and 1. Its serial time follows a straight line in its work, or in the rows if it has
+    no tasks. That line does not fall, and a part that grows is not hidden by one that is fixed.
     """
     before = defaultdict(Stage, stages_of(small))
     factors = {name: _factors(before[name], now, rows) for name, now in stages_of(large).items()}
@@ -164,12 +164,16 @@ def extrapolate(
 def _factors(small: Stage, large: Stage, rows: tuple[int, int, int]) -> Stage:
     """What each total of the large record is multiplied by."""
 
-    def by_power(first: float, second: float) -> float:
-        power = math.log(second / first, rows[1] / rows[0]) if first and second else 1.0
-        return (rows[2] / rows[1]) ** min(max(power, 0.0), 1.0)
+    def power(first: float, second: float) -> float:
+        found = math.log(second / first, rows[1] / rows[0]) if first and second else 1.0
+        return min(max(found, 0.0), 1.0)
 
-    slope = max(large.serial - small.serial, 0.0) / (rows[1] - rows[0])
-    serial = large.serial + slope * (rows[2] - rows[1])
+    def by_power(first: float, second: float) -> float:
+        return (rows[2] / rows[1]) ** power(first, second)
+
+    sizes = [count ** (power(small.work, large.work) or 1.0) for count in rows]
+    slope = max(large.serial - small.serial, 0.0) / (sizes[1] - sizes[0])
+    serial = large.serial + slope * (sizes[2] - sizes[1])
     return Stage(
         # A stage that only the large record has is taken to keep its number of submissions.
         submissions=by_power(small.submissions or large.submissions, large.submissions),

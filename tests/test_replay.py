@@ -84,9 +84,9 @@ def test_each_stage_is_extrapolated_at_its_own_rate():
     stages = stages_of(grown)
     assert vars(stages["read"]) == pytest.approx(vars(Stage(1, 200, 400, 2, serial=16)))
     assert vars(stages["join"]) == pytest.approx(vars(Stage(0, 1, 10, 10)))
-    assert vars(stages["tune"]) == pytest.approx(vars(Stage(8, 8, 8, 1, serial=24)))
+    assert vars(stages["tune"]) == pytest.approx(vars(Stage(8, 8, 8, 1, serial=8)))
     # Two waves of reads, the join, eight steps, and the serial time.
-    assert sum(replay(grown, 100, 0).values()) == pytest.approx(4 + 10 + 8 + 16 + 24)
+    assert sum(replay(grown, 100, 0).values()) == pytest.approx(4 + 10 + 8 + 16 + 8)
 
 
 def test_a_new_stage_grows_with_the_rows_and_none_shrinks():

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -124,6 +124,10 @@ class Runner:
                 )
             self._scratches[in_memory] = replace(made, shared=shared)
         return self._scratches[in_memory]
+
+    def discard(self, folder: Scratch, names: Sequence[str]) -> None:
+        """Remove some tables beside the work that follows. Gigabytes take seconds."""
+        self._exits.enter_context(ThreadPoolExecutor(1)).submit(folder.remove, names)
 
     def check_scratch(self, nbytes: int) -> None:
         """Say now if so many bytes would have to pass through the driver."""

@@ -121,7 +121,8 @@ class Routed:
 
     def close(self) -> None:
         if (tables := vars(self).pop("_tables", None)) is not None:
-            self.job.runner.scratch(self._nbytes).remove(tables["names"])
+            runner = self.job.runner
+            runner.discard(runner.scratch(self._nbytes), tables["names"])
 
     def stored_key(self) -> StoredKey:
         unit = self.columns.unit
