@@ -81,7 +81,8 @@ def memory() -> None:
         model = with_gaps(0)[0]
         model.save(path)
         print(f"{model.patches.count} patches; {DRAWS} draws take {8 * DRAWS} MB a million cells")
-        for side, task in [(1000, "sample"), (400, "predict_to"), (400, "average")]:
+        jobs = [(500, "sample"), (1000, "sample"), (400, "predict_to"), (400, "average")]
+        for side, task in jobs:
             result = fresh(on_grid, path, side, task)
             cost = f"{result['seconds']:.0f} CPU seconds, peak {result['megabytes']:.0f} MB"
             print(f"  {task}, {side**2:,} cells: {cost}", flush=True)
