@@ -28,6 +28,8 @@ _MOST_LAPS, _STILL_FALLING = 4, 0.02
 _LAP_RATE = 0.16
 #: The share of the first metric that treats all inputs alike, so that none starts switched off.
 _EVEN = 0.3
+#: The kernel is never quite the data's, so the error itself is a better guide at the end.
+_LEFT_OUT = Phase(True, 0.08, True)
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,7 @@ class _Descent:
     nu: tuple[float, ...]
     share: float
     likelihood: Phase
-    #: The kernel is never quite the data's, so the error itself is a better guide at the end.
-    left_out: Phase = Phase(True, 0.08, True)
+    left_out: Phase = _LEFT_OUT
 
 
 @dataclass(frozen=True)
