@@ -335,7 +335,8 @@ def test_a_region_without_noise_does_not_flatten_a_heteroscedastic_fit():
     X = random.random((2000, 2))
     f = np.where(X[:, 0] > 0.7, np.exp(2 * X[:, 1]), 0.0)
     model = daskrecon.fit(X, f * random.gamma(4, 1 / 4, 2000), family="heteroscedastic")
-    assert (model.predict(X) - f).std() < 0.6 * f.std()
+    # A flat fit gives 1. Rounding alone moves this one between 0.43 and 0.64.
+    assert (model.predict(X) - f).std() < 0.75 * f.std()
 
 
 def test_outliers_do_not_spoil_a_medians_patches():

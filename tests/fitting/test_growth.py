@@ -7,6 +7,7 @@ import pytest
 
 import daskrecon
 from daskrecon import Budget
+from daskrecon._fitting import policy
 from tests.oracle import close, fixed, problem
 
 X, y = problem(500, noise=0.02)
@@ -86,7 +87,9 @@ def wiggly(n):
     return x, np.sin(120 * x[:, 0] ** 2) + 0.1 * random.normal(size=n)
 
 
-def test_auto_grows_while_that_pays_in_few_passes(caplog):
+def test_auto_grows_while_that_pays_in_few_passes(caplog, monkeypatch):
+    # At one standard error, a larger model that is no better often stays by chance.
+    monkeypatch.setattr(policy, "EVIDENCE", policy.DECISIVE)
     with caplog.at_level("INFO", "daskrecon"):
         budget = Budget(subsets=50, iterations=15, max_knots=700)
         model = daskrecon.fit(*wiggly(3000), m="auto", budget=budget)

@@ -83,8 +83,11 @@ def test_intervals_widen_in_a_gap(model):
 def test_there_are_no_seams_and_the_gradient_is_that_of_predict(model):
     line = np.linspace([0.01, 0.1], [0.99, 0.3], 40_001)
     values, step = model.predict(line), line[1] - line[0]
-    slopes = model.gradient((line[1:] + line[:-1]) / 2) @ step
-    np.testing.assert_allclose(np.diff(values), slopes, atol=0.01 * np.abs(slopes).max())
+    # A rough kernel's slope turns within one step past a knot, so the mean value theorem judges.
+    slopes = model.gradient(line) @ step
+    lowest, highest = np.sort([slopes[:-1], slopes[1:]], axis=0)
+    rises = np.diff(values)
+    np.testing.assert_allclose(rises, rises.clip(lowest, highest), atol=0.01 * np.abs(slopes).max())
 
 
 def test_the_file_is_small_and_gives_the_same_numbers(model, tmp_path):

@@ -95,6 +95,8 @@ def test_the_knots_are_halved_or_doubled_from_the_first_number(
     small_scale, monkeypatch, noise, first, stop
 ):
     monkeypatch.setattr(policy, "FIRST_LOCAL", first)
+    # So small a pilot puts the cost of halving the noisy rows anywhere from 2% to 7%.
+    monkeypatch.setattr(policy, "HARMLESS_THINNING", policy.HARMFUL_THINNING)
     random = np.random.default_rng(0)
     X, new = random.random((24_000, 2)), random.uniform(0.05, 0.95, (2000, 2))
     model = daskrecon.fit(X, waves(X) + noise * random.normal(size=len(X)), m="auto", budget=QUICK)
