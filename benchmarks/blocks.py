@@ -14,7 +14,7 @@ import pandas as pd
 import daskrecon
 
 PLACE, TARGET = ["lon", "lat"], "windspeed"
-DEGREES, SET_ASIDE, SEEDS = 15, 0.2, 3
+DEGREES, SET_ASIDE, SEEDS = 15, 0.2, 10
 
 
 def is_set_aside(frame: pd.DataFrame, seed: int) -> np.ndarray:
