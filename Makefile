@@ -9,8 +9,9 @@ INSTALL ?= $(BIN)/pip install -q --disable-pip-version-check
 demo: $(VENV)/.core
 	$(BIN)/daskrecon demo
 
+# Idle OpenBLAS threads spin by default, which takes a core from the other test process.
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -m slow

@@ -17,6 +17,7 @@ def saved(folder, part):
     return json.loads((folder / f"{part}.json").read_text())
 
 
+@pytest.mark.slow
 def test_quick_mode(tmp_path, capsys):
     main(["--quick", "--out", str(tmp_path)])
     report, log = capsys.readouterr()

@@ -76,6 +76,7 @@ def events(tmp_path_factory):
     return problem(tmp_path_factory.mktemp("events"), "binomial")
 
 
+@pytest.mark.slow
 def test_four_workers_share_every_stage(farm, trap, heights):
     farm.staff(4)
     log = trap()

@@ -71,6 +71,7 @@ def check_demo(project):
     assert daskrecon.load(project.data / "demo" / "demo.model").n_rows == len(y)
 
 
+@pytest.mark.slow
 def test_the_cluster_its_dashboard_its_demo_and_its_health(tmp_path):
     with Project(PLAIN, tmp_path, DEMO_ROWS=ROWS) as project:
         replicas = project.config["services"]["worker"]["deploy"]["replicas"]

@@ -112,7 +112,7 @@ def test_the_likelihood_is_scipys_greatest(family):
     ("family", "m"),
     [(family, 12) for family in FAMILIES]
     + [
-        pytest.param(family, 2100, marks=[pytest.mark.slow] * (i % 4 > 0))
+        pytest.param(family, 2100, marks=[pytest.mark.slow] * (i > 0))
         for i, family in enumerate(FAMILIES)
     ],
     ids=str,
@@ -219,7 +219,8 @@ def test_an_unseen_label_is_refused_at_score(labels, new):
         daskrecon.fit(frame, family="binomial", m=3).score(frame.assign(y=new))
 
 
-@pytest.mark.parametrize("m", [2500, pytest.param(8000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [2500, 8000])
 def test_patches_find_nothing_in_noise(m):
     """They would, if a row's own count were left in the value that stands for its absence."""
     random = np.random.default_rng(0)

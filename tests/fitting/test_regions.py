@@ -90,7 +90,10 @@ def test_a_knot_has_the_weighted_mean_of_the_rows_at_its_point(small_scale):
     np.testing.assert_allclose(knots.weights[:, 0], sums.w / frame.w.mean())
 
 
-@pytest.mark.parametrize(("noise", "first", "stop"), [(1.0, 24_000, "noise"), (0.0, 8000, "rows")])
+@pytest.mark.parametrize(
+    ("noise", "first", "stop"),
+    [(1.0, 24_000, "noise"), pytest.param(0.0, 8000, "rows", marks=pytest.mark.slow)],
+)
 def test_the_knots_are_halved_or_doubled_from_the_first_number(
     small_scale, monkeypatch, noise, first, stop
 ):
@@ -151,6 +154,7 @@ def test_a_file_that_was_cut_short_is_an_error(tmp_path):
     assert not list(tmp_path.glob("*/rows-*"))
 
 
+@pytest.mark.slow
 def test_a_given_number_of_knots_is_delivered_though_fewer_were_judged(small_scale):
     random = np.random.default_rng(0)
     X, new = random.random((16_000, 2)), random.random((4000, 2))

@@ -250,7 +250,10 @@ def test_an_exact_process_comes_back_and_stays_exact():
     "problem",
     [
         generated.Problem("heteroscedastic", 30, 8, "strong", False, "layers", 2016),
-        generated.Problem("heteroscedastic", 60, 8, "strong", True, "repeated rows", 2025),
+        pytest.param(
+            generated.Problem("heteroscedastic", 60, 8, "strong", True, "repeated rows", 2025),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=str,
 )
