@@ -17,8 +17,10 @@ from daskrecon._fitting.plan import Plan
 from daskrecon._fitting.policy import MOST_IN_ONE_PATCH
 from daskrecon._fitting.responses import response_of
 from daskrecon._fitting.sample import Sample
+from daskrecon._fitting.search import first_knots
 from daskrecon._fitting.training import Fit, Training
 from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.tuning.sample import held_out_rows
 from daskrecon._fitting.tuning.tuner import Tuner
 from daskrecon._fitting.univariate import univariate_features
 from daskrecon._maths.basis import Basis, BasisFeatures
@@ -40,6 +42,8 @@ class Fitter:
     first_knots: Callable[[], Array]
     #: The rows by which a checkpoint knows the training rows.
     identity: Rows
+    #: The same with warps that were learned from the rows at some positions alone.
+    warped_on: Callable[[Array], "Fitter"]
     _fits: dict["Candidate", Fit | None] = field(default_factory=dict, init=False)
 
     def __call__(self, candidate: "Candidate") -> Fit | None:
@@ -54,15 +58,18 @@ class Fitter:
         assert fit is not None
         return fit
 
-    def refit(self, fit: Fit, under: Fit | None = None) -> Fit:
+    def refit(self, fit: Fit) -> Fit:
         options = self.plan.options
         seeded = options.knots is not None
         moved = not seeded or options.tune == "all"
         with self.training.job.runner.progress.step("fitting all rows"):
-            return refit(self.training, fit, seeded=seeded, moved=moved, under=under)
+            return refit(self.training, fit, seeded=seeded, moved=moved)
 
-    def tuner(self, guide: "Candidate | None", **changes: str) -> Tuner:
-        """For the working response near `guide`, or else for the family's surrogate."""
+    def tuner(self, guide: "Candidate | None", restart: int = 0, **changes: str) -> Tuner:
+        """For the working response near `guide`, or else for the family's surrogate.
+
+        Each `restart` has another seed, and other rows that tell it when to stop.
+        """
         family = self.training.family
         response = response_of(family)
         if guide is not None:
@@ -74,7 +81,12 @@ class Fitter:
         if self.everywhere.linear and not self.everywhere.spread.deviation.any():
             options = replace(options, tune="none")  # there is no smooth part
         training = self.training.responding(response)
-        return Tuner(training.job, training.sample, options, response(self.identity))
+        if not restart:
+            return Tuner(training.job, training.sample, options, response(self.identity))
+        n = len(training.sample.rows)
+        sample = training.sample.part(np.roll(np.arange(n), restart * held_out_rows(n)))
+        options = replace(options, seed=options.seed + restart)
+        return Tuner(training.job, sample, options, sample.rows)
 
     def simple(self, features: GPFeatures) -> Fit:
         training = replace(self.training, penalty=None)
@@ -105,6 +117,10 @@ class Candidate(ABC):
     def name(self) -> str | None:
         """What a note calls it, if users are to be told that it did not pay."""
         return None
+
+    def restarted(self, restart: int) -> "Candidate":
+        """Another tuning of it, if it moves knots. The first is number 0."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -156,7 +172,7 @@ class Untuned(Candidate):
     def fit(self, fitter: Fitter) -> Fit:
         trend = fitter.plan.options.trend
         level = {"trend": "constant"} if trend == "auto" else {}
-        tuner = fitter.tuner(None, tune="none", **level)
+        tuner = fitter.tuner(None, 0, tune="none", **level)
         return fitter.basis(tuner.untuned(fitter.first_knots()), None)
 
 
@@ -166,11 +182,20 @@ class FirstBasis(Candidate):
 
     #: The candidate at whose working response it is tuned; None for the family's surrogate.
     guide: Candidate | None = None
+    restart: int = 0
 
     moves_knots = True
 
+    def restarted(self, restart: int) -> Candidate:
+        return replace(self, restart=restart)
+
     def fit(self, fitter: Fitter) -> Fit:
-        tuned = fitter.tuner(self.guide).first(fitter.first_knots())
+        tuner = fitter.tuner(self.guide, self.restart)
+        if self.restart:
+            knots = first_knots(tuner.job.runner, tuner.sample, fitter.plan.first, tuner.options)
+        else:
+            knots = fitter.first_knots()
+        tuned = tuner.first(knots)
         return fitter.basis(tuned, None if self.guide is None else fitter.fit(self.guide))
 
 
@@ -181,8 +206,12 @@ class LargerBasis(Candidate):
     smaller: Candidate
     size: int
     guide: Candidate | None
+    restart: int = 0
 
     moves_knots = True
+
+    def restarted(self, restart: int) -> Candidate:
+        return replace(self, smaller=self.smaller.restarted(restart), restart=restart)
 
     @property
     def name(self) -> str:
@@ -191,7 +220,7 @@ class LargerBasis(Candidate):
     def fit(self, fitter: Fitter) -> Fit:
         smaller = fitter.fit(self.smaller)
         assert smaller.tuned is not None
-        tuner = fitter.tuner(self.guide)
+        tuner = fitter.tuner(self.guide, self.restart)
         return fitter.basis(tuner.chosen_knots(smaller.tuned, self.size), smaller)
 
 

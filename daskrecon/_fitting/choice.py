@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon._fitting import assess, policy
+from daskrecon._fitting import assess
 from daskrecon._fitting.candidates import Candidate, Fitter
 from daskrecon._fitting.select import Selection, select
 from daskrecon._fitting.split import Split
@@ -33,11 +33,10 @@ def choose(everything: Fitter, split: Split, given: Weights | None) -> Choice:
     selection = Selection(validation, everything)
     weights = given or select(selection)
     if given or not validation.folds:
-        tunings = {one: [everything.fit(one)] for one in weights}
+        fits = [everything.fit(one) for one in weights]
     else:
-        tunings = {one: _on_all_rows(one, weights, validation, everything) for one in weights}
-    fits = [fit for own in tunings.values() for fit in own]
-    leading = tunings[lead(weights)][0]
+        fits = [_on_all_rows(one, validation, everything) for one in weights]
+    leading = fits[list(weights).index(lead(weights))]
     tuned = [fit.tuned for fit in (leading, *fits) if fit.tuned is not None]
     notes = [*(tuned[0].notes if tuned else ()), *_rejections(selection)]
     sizes_grew = everything.plan.grows and not everything.plan.options.only_terms
@@ -47,7 +46,7 @@ def choose(everything: Fitter, split: Split, given: Weights | None) -> Choice:
         notes.append(shortage)
     return Choice(
         fits=tuple(fits),
-        weights=np.array([weights[one] / len(own) for one, own in tunings.items() for _ in own]),
+        weights=np.array(list(weights.values())),
         lead=leading,
         path=_path(selection),
         notes=tuple(dict.fromkeys(notes)),
@@ -56,37 +55,10 @@ def choose(everything: Fitter, split: Split, given: Weights | None) -> Choice:
     )
 
 
-def _on_all_rows(
-    candidate: Candidate, weights: Weights, validation: Validation, everything: Fitter
-) -> list[Fit]:
-    """The candidate fitted to all rows: once, or as each of several folds tuned it."""
-    count = _tunings(candidate, weights, validation, everything)
-    if validation.tunes_again and count == 1 and (tuned := everything(candidate)) is not None:
-        return [tuned]
-    fit = validation.fits(candidate)[0]
-    folds = validation.first_folds(count)
-    return [everything.refit(fit, fold.fitter.fit(candidate.basis)) for fold in folds]
-
-
-def _tunings(
-    candidate: Candidate, weights: Weights, validation: Validation, everything: Fitter
-) -> int:
-    """A convex loss makes their average at least as good as one of them is expected to be."""
-    if not everything.plan.averages or not candidate.basis.moves_knots:
-        return 1
-    sample = everything.training.sample
-    knots = validation.knots(candidate.basis)
-    if knots * sample.rows.X.shape[1] < policy.UNSTEADY * sample.total:
-        return 1
-    work = knots * sample.total * (policy.KERNEL_WORK + sample.rows.X.shape[1])
-    count = min(policy.MOST_TUNINGS, int(policy.TUNINGS_WORK / work))
-    if limit := everything.plan.options.budget.max_knots:
-        count = min(count, limit // sum(map(validation.knots, weights)))
-    # The gain goes with the global level's share of the model.
-    share = weights[candidate]
-    if (patches := validation.fits(candidate)[0].term.patches) is not None:
-        share *= float(patches.prior.share.mean())
-    return max(round(count * min(2 * share, 1)), 1)
+def _on_all_rows(candidate: Candidate, validation: Validation, everything: Fitter) -> Fit:
+    if validation.tunes_again and (tuned := everything(candidate)) is not None:
+        return tuned
+    return everything.refit(validation.fits(candidate)[0])
 
 
 def _path(selection: Selection) -> tuple[Term, ...]:

@@ -39,6 +39,7 @@ from daskrecon._predictors.state import State, Step
 from daskrecon._predictors.terms import Term
 from daskrecon._schema.columns import Schema
 from daskrecon._schema.request import Request
+from daskrecon._types import Array
 
 #: The default m is plainly too small if more knots could explain this share of the residuals.
 _PLAINLY = 0.3
@@ -84,16 +85,18 @@ def _fitted(job: Job, plan: Plan, family: Family, scheme: str) -> State:
     data_notes = checks.of_sample(sample, schema, family)
 
     surrogate = response_of(family)
-    unjudged = sample.part(split.unjudged_first()).responding(surrogate)
     with job.runner.progress.step("learning the inputs"):
-        transform, input_notes = plan.inputs.transform(job.seeing(response=surrogate), unjudged)
-    everything = _fitter(job, sample, transform, family, plan)
+        unwarped = plan.inputs.unwarped(
+            job.seeing(response=surrogate), sample.responding(surrogate)
+        )
+    everything = _fitter(job, sample, unwarped, family, plan, split.unjudged())
 
     groups = _groups(everything)
     choices = [choose(_of_targets(everything, own), split, given) for own, given in groups]
     targets = [own for own, _ in groups]
     state = _assembled(everything, schema, choices, targets)
 
+    input_notes = plan.inputs.notes_on(state.transform)
     state = replace(state, notes=(*state.notes, *input_notes, *data_notes))
     state = _reviewed(state, plan, everything.training.sample)
     estimates = [choice.estimates for choice in choices if choice.estimates is not None]
@@ -149,15 +152,20 @@ def _initialised(family: Family, schema: Schema, sample: Sample) -> tuple[Family
     return family.initialised(rows.y, rows.weights, rows.offset).changed(rows=sample.total), schema
 
 
-def _fitter(job: Job, sample: Sample, transform: Transform, family: Family, plan: Plan) -> Fitter:
-    """For all rows and all targets."""
+def _fitter(
+    job: Job, sample: Sample, unwarped: Transform, family: Family, plan: Plan, seen: Array
+) -> Fitter:
+    """For all rows and all targets, with warps learned from the rows at the positions `seen`."""
+    warped_on = partial(_fitter, job, sample, unwarped, family, plan)
+    with job.runner.progress.step("learning the inputs"):
+        transform = plan.inputs.warped(unwarped, sample.part(seen).responding(response_of(family)))
     plan = plan.on_points(transform)
     options = plan.options
     sample = sample.transformed(transform)
     job = job.seeing(transform=transform)
     training = Training(job, sample, family, options.penalty, options.seed, designed=not plan.grows)
     knots = cache(partial(first_knots, job.runner, sample, plan.first, options))
-    return Fitter(training, plan, sample, knots, sample.rows)
+    return Fitter(training, plan, sample, knots, sample.rows, warped_on)
 
 
 def _groups(everything: Fitter) -> list[tuple[Targets, dict[Candidate, float] | None]]:
@@ -189,7 +197,13 @@ def _of_targets(everything: Fitter, targets: Targets) -> Fitter:
         return everything
     sample = training.sample.of_targets(targets)
     training = replace(training, job=training.job.seeing(targets=targets), sample=sample)
-    return replace(everything, training=training, everywhere=sample, identity=sample.rows)
+    return replace(
+        everything,
+        training=training,
+        everywhere=sample,
+        identity=sample.rows,
+        warped_on=lambda seen: _of_targets(everything.warped_on(seen), targets),
+    )
 
 
 def _assembled(

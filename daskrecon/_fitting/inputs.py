@@ -98,13 +98,12 @@ class Inputs:
         counts = enumerate(self.schema.indicators)
         return sum(1 if j in self.embedded else count or 1 for j, count in counts)
 
-    def transform(self, job: Job, sample: Sample) -> tuple[Transform, tuple[str, ...]]:
-        """With notes on what was chosen. `sample` has not been transformed."""
+    def unwarped(self, job: Job, sample: Sample) -> Transform:
+        """`sample` has not been transformed."""
         if (given := transform_of(self.options.kernel)) is not None:
-            return given, ()
+            return given
         X = sample.inputs
         schema = self.schema
-        notes = self.notes
         linear = tuple(j for j, role in self.roles.items() if role == "linear")
         transform = Transform((), schema.indicators, linear=linear)
         if self.options.missing == "impute":
@@ -116,14 +115,22 @@ class Inputs:
             )
             X = np.where(gaps, transform.fill, X)  # type: ignore[arg-type]
         maps = self._given_maps(X, sample) | self._effects(job, sample)
-        transform = replace(transform, maps=tuple(maps[j] for j in sorted(maps)))
-        if self._shapes_points and (warps := self._warps(transform, sample)):
-            transform = replace(
-                transform, maps=tuple(warps.get(m.inputs[0], m) for m in transform.maps)
-            )
-            listed = names.listing([schema.inputs[j].name for j in sorted(warps)])
-            notes += (f"inputs that were warped, being skewed or having far values: {listed}",)
-        return transform, notes
+        return replace(transform, maps=tuple(maps[j] for j in sorted(maps)))
+
+    def warped(self, unwarped: Transform, sample: Sample) -> Transform:
+        """With the warps that the rows of `sample` ask for."""
+        if not self._shapes_points or transform_of(self.options.kernel) is not None:
+            return unwarped
+        return _with_warps(unwarped, self._warps(unwarped, sample))
+
+    def notes_on(self, transform: Transform) -> tuple[str, ...]:
+        if transform_of(self.options.kernel) is not None:
+            return ()
+        warped = [one.inputs[0] for one in transform.maps if isinstance(one, Warp)]
+        if not warped:
+            return self.notes
+        listed = names.listing([self.schema.inputs[j].name for j in warped])
+        return *self.notes, f"inputs that were warped, being skewed or having far values: {listed}"
 
     def _fill(self, sample: Sample) -> np.ndarray:
         """The median of a number, and no level of a category."""
@@ -198,12 +205,15 @@ class Inputs:
             # The other inputs have their far values drawn in already.
             tried = {warp.inputs[0] for warp in candidates.values()}
             others = {j: warp for j, warp in warps.items() if j not in tried}
-            maps = tuple(others.get(one.inputs[0], one) for one in transform.maps)
-            points = replace(transform, maps=maps)(rows.X, sample.numbers[: len(rows)])
+            points = _with_warps(transform, others)(rows.X, sample.numbers[: len(rows)])
             knots = Knots.of_rows(points, rows.y, rows.weights).distinct()[:count]
             learned = learn_warps(knots, candidates, transform.linear_columns)
             warps |= {warp.inputs[0]: warp for warp in learned.values()}
         return warps
+
+
+def _with_warps(transform: Transform, warps: dict[int, Warp]) -> Transform:
+    return replace(transform, maps=tuple(warps.get(one.inputs[0], one) for one in transform.maps))
 
 
 def _takes_any_points(options: Options) -> bool:

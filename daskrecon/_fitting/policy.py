@@ -43,7 +43,7 @@ SHARES = (0.25, 0.5, 0.75, 1.0)
 #: A term of less weight than this changes too little to be worth its cost.
 LEAST_WEIGHT = 0.1
 #: Knots with more coordinates than this for each row follow the noise, and end in one of many
-#: local optima. The tunings of up to so many folds are then averaged.
+#: local optima. Up to so many tunings are then averaged.
 UNSTEADY, MOST_TUNINGS = 0.05, 5
 #: They may take about ten seconds: so many rows × knots × columns, with the kernel's profile
 #: counted as so many columns.

@@ -71,12 +71,25 @@ class Selection:
         self.best = mixed if mixed.beats(alone) else alone
         self.kept.append(new)
 
+    def average(self, tunings: list[Candidate]) -> None:
+        """Share the weight of the first tuning among all, unless that is clearly worse.
+
+        A convex loss makes their average at least as good as one of them is expected to be.
+        """
+        weights: dict[Candidate, float] = {}
+        for one, weight in self.best.weights.items():
+            sharers = tunings if one == tunings[0] else [one]
+            weights |= dict.fromkeys(sharers, weight / len(sharers))
+        averaged = self.validation.judge(weights)
+        if not self.best.beats(averaged):
+            self.best = averaged
+
     def _evidence(self, candidate: Candidate) -> float:
         """The standard errors by which it must lower the loss."""
         if candidate.baseline:  # its λ has shrunk it towards the constant already
             return 0.0
         several = self.everything.plan.averages and not self.everything.training.family.quadratic
-        if several and self.validation.few_rows:
+        if several and self.validation.split.is_few:
             return policy.EVIDENCE_AMONG_SEVERAL
         return policy.EVIDENCE
 
@@ -143,7 +156,25 @@ def select(selection: Selection) -> Weights:
         growth = _Growth(selection)
         if plan.grows:
             _grow(selection, growth, exact=bool(rows))
+        for basis in [one for one in selection.best.weights if one.moves_knots]:
+            selection.average([basis.restarted(i) for i in range(_tunings(selection, basis))])
     return selection.best.weights
+
+
+def _tunings(selection: Selection, basis: Candidate) -> int:
+    """How many to average. Where the chosen are tuned again on all rows, each would cost more."""
+    validation, plan = selection.validation, selection.everything.plan
+    sample = selection.everything.training.sample
+    knots, columns = validation.knots(basis), sample.rows.X.shape[1]
+    steady = knots * columns < policy.UNSTEADY * sample.total
+    if steady or validation.tunes_again or not plan.averages:
+        return 1
+    work = knots * sample.total * (policy.KERNEL_WORK + columns) * len(validation.folds)
+    count = min(policy.MOST_TUNINGS, int(policy.TUNINGS_WORK / work))
+    if limit := plan.options.budget.max_knots:
+        count = min(count, limit // sum(map(validation.knots, selection.best.weights)))
+    # The gain goes with the basis's share of the model.
+    return max(round(count * min(2 * selection.best.weights[basis], 1)), 1)
 
 
 def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:

@@ -26,6 +26,8 @@ class Split:
     keys: Array
     #: The number of rows, with copies counted once.
     rows: int
+    #: Whether the sample has every row, and those are few.
+    is_few: bool
 
     @classmethod
     def of(cls, sample: Sample, seed: int, by_value: bool, users: Holdout | None) -> "Split":
@@ -33,7 +35,8 @@ class Split:
         given = (sample.numbers, sample.inputs, sample.rows.y, sample.rows.places)
         holdout = Holdout(0.0, seed + _STREAM, by_value=by_value)
         keys = holdout.keys(*given)
-        at_random = cls(holdout, keys, len(np.unique(keys)))
+        rows = len(np.unique(keys))
+        at_random = cls(holdout, keys, rows, sample.whole and rows < policy.FEW_ROWS)
         if users is None or users.scheme is None:
             return at_random
         placed = replace(at_random, holdout=users, keys=users.keys(*given))
@@ -87,8 +90,8 @@ class Split:
         is_last = ranks >= len(positions) - held_out_rows(len(positions))
         return positions[np.argsort(is_last, kind="stable")]
 
-    def unjudged_first(self) -> Array:
-        """The positions of all rows, in random order but with those that validate at the end."""
-        if self.is_random:
-            return np.argsort(-self.keys, kind="stable")
-        return np.argsort(~self.folds[0].keeps(self.keys), kind="stable")
+    def unjudged(self) -> Array:
+        """The positions of the rows outside the first fold; of all rows, if they are few."""
+        if self.is_few or not self.folds:
+            return np.arange(len(self.keys))
+        return np.flatnonzero(self.folds[0].keeps(self.keys))

@@ -1,5 +1,6 @@
 """The one judge: rows that a candidate's tuning and fitting never saw, and the family's loss."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -27,8 +28,11 @@ class Fold:
 
 
 def lead(weights: Weights) -> Candidate:
-    """The last of the candidates with most weight."""
-    return max(reversed(list(weights)), key=weights.__getitem__)
+    """The last of the candidates with most weight, that of their other tunings included."""
+    totals: dict[Candidate, float] = defaultdict(float)
+    for candidate, weight in weights.items():
+        totals[candidate.restarted(0)] += weight
+    return max(reversed(totals), key=totals.__getitem__)
 
 
 @dataclass(frozen=True)
@@ -57,32 +61,27 @@ class Validation:
     def __init__(self, everything: Fitter, split: Split) -> None:
         self._everything = everything
         self.split = split
-        self._folds: dict[int, Fold] = {}
         self._predictions: dict[Candidate, Array] = {}
         plan = everything.plan
         whole = everything.training.sample.whole
-        self.few_rows = whole and split.rows < policy.FEW_ROWS
         # A given size leaves little to choose, which does not repay tuning for several folds.
         chooses = plan.grows or split.rows <= plan.first
-        fewest_rows = policy.FEWEST_VALIDATION_ROWS if self.few_rows and chooses else 0
+        fewest_rows = policy.FEWEST_VALIDATION_ROWS if split.is_few and chooses else 0
         if everything.training.sample.rows.noise is not None:  # they tell the further noise too
             fewest_rows = policy.VALIDATION_ROWS
         count = split.validating(fewest_rows) if whole and split.folds else 1
         #: The folds whose rows validate.
-        self.folds = self.first_folds(count)
+        self.folds = [self._fold(number) for number in range(min(count, len(split.folds)))]
 
     @property
     def tunes_again(self) -> bool:
         """Whether the chosen are tuned on all rows, because a fold lacks many or whole regions."""
-        return self.few_rows or not self.split.is_random
-
-    def first_folds(self, count: int) -> list[Fold]:
-        for number in range(len(self._folds), min(count, len(self.split.folds))):
-            self._folds[number] = self._fold(number)
-        return list(self._folds.values())[:count]
+        return self.split.is_few or not self.split.is_random
 
     def _fold(self, number: int) -> Fold:
         everything = self._everything
+        if number or self.split.is_few:  # the model's own warps have seen this fold's rows
+            everything = everything.warped_on(self.split.training(number))
         plan, training = everything.plan, everything.training
         scheme = self.split.folds[number]
         kept = scheme.keeps(self.split.keys)
@@ -95,7 +94,7 @@ class Validation:
         fitter = replace(everything, training=own)
         if number or self.tunes_again:
             fitter = replace(fitter, identity=own.sample.rows)
-        if number:
+        if everything is not self._everything:
             runner = own.job.runner
             knots = cache(partial(first_knots, runner, own.sample, plan.first, plan.options))
             fitter = replace(fitter, first_knots=knots)

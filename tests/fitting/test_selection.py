@@ -13,7 +13,8 @@ from sklearn.linear_model import Ridge
 import daskrecon
 from benchmarks import generated
 from daskrecon import Budget
-from daskrecon._fitting import candidates
+from daskrecon._fitting import assess, candidates, validation
+from daskrecon._fitting.inputs import Inputs
 from daskrecon._maths.repeats import has_copies
 
 QUICK = Budget(subsets=20, iterations=10)
@@ -73,6 +74,50 @@ def test_no_candidate_sees_a_row_that_judges_it_nor_a_copy_of_one(n, monkeypatch
         assert not np.isin(one.held_out.y, training.sample.rows.y).any()
         streamed = one.fitter(candidates.FirstBasis()).term.statistics.rows
         assert streamed == len(training.sample.rows) == 2 * n - len(one.held_out)
+
+
+@pytest.mark.parametrize("n", [150, 1600])
+def test_no_warp_sees_a_row_that_judges_it(n, monkeypatch):
+    random = np.random.default_rng(0)
+    X = random.integers(1, 30, size=(n, 2)) ** 4.0
+    y = np.sin(X[:, 0] ** 0.25 / 3) + 0.1 * random.normal(size=n)
+    seen, folds = {}, []
+    warped, fold = Inputs.warped, validation.Fold
+
+    def spy(inputs, unwarped, sample):
+        transform = warped(inputs, unwarped, sample)
+        seen[id(transform)] = sample.rows.y
+        return transform
+
+    monkeypatch.setattr(Inputs, "warped", spy)
+    monkeypatch.setattr(validation, "Fold", lambda *a: folds.append(fold(*a)) or folds[-1])
+    assert "warped" in daskrecon.fit(X, y, m="auto", budget=QUICK).summary()
+    assert folds
+    for one in folds:
+        transform = one.fitter.training.job.screen.transform
+        assert not np.isin(one.held_out.y, seen[id(transform)]).any()
+
+
+def test_the_average_of_several_tunings_is_the_model_that_is_judged(monkeypatch):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(1600, 6))
+    y = random.random(1600) < expit(4 * np.sin(X[:, :4].sum(axis=1)))
+    judged = []
+    estimates = assess.on_validation_rows
+
+    def spy(validation, weights, final):
+        judged.extend((validation.fits(one)[0].term.basis.knots, weights[one]) for one in weights)
+        return estimates(validation, weights, final)
+
+    monkeypatch.setattr(assess, "on_validation_rows", spy)
+    monkeypatch.setattr("daskrecon._fitting.select._grow", lambda *arguments, exact: None)
+    predictor = daskrecon.fit(X, y, m="auto", family="binomial", budget=QUICK)._state.predictor
+    tunings = {knots.tobytes() for knots, _ in judged if len(knots) == 40}
+    assert len(tunings) >= 5
+    delivered = zip(predictor.terms, predictor.weights, strict=True)
+    for (term, weight), (knots, share) in zip(delivered, judged, strict=True):
+        np.testing.assert_array_equal(term.basis.knots, knots)
+        assert weight == share
 
 
 def test_copies_are_told_from_rows_that_are_equal_by_chance():

@@ -81,18 +81,14 @@ def _stacked(
     return Stacked(basis=whole, patches=patched, family=family, head=head, left_out=deviance)
 
 
-def refit(
-    training: Training, fit: Fit, *, seeded: bool, moved: bool, under: Fit | None = None
-) -> Fit:
+def refit(training: Training, fit: Fit, *, seeded: bool, moved: bool) -> Fit:
     """The same term, with the same kernels, fitted to other rows.
 
-    If `seeded`, its local knots are the seeds of the new ones, which are `moved` or not. `under` is
-    another global level to put under them.
+    If `seeded`, its local knots are the seeds of the new ones, which are `moved` or not.
     """
-    start = under or fit
-    basis, patches = start.term.basis, fit.term.patches
-    base = training.fit_basis(basis.features, basis.interpolator, basis.kernel, start)
-    base = replace(base, tuned=start.tuned, thinned=fit.thinned)
+    basis, patches = fit.term.basis, fit.term.patches
+    base = training.fit_basis(basis.features, basis.interpolator, basis.kernel, fit)
+    base = replace(base, tuned=fit.tuned, thinned=fit.thinned)
     if patches is None:
         return base
 
