@@ -7,7 +7,7 @@ knots are already centred.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths import matern
-from daskrecon._maths.correlation import FARTHEST, ORDERS, profile
+from daskrecon._maths.correlation import FARTHEST, ORDERS, correlations_and_slopes, profile
 from daskrecon._types import Array, Partial
 
 
@@ -36,9 +36,18 @@ class Shape:
     def matrix(self) -> Array:
         return np.diag(self.root) if self.root.ndim == 1 else self.root
 
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether `correlation.py` has it."""
+        return not self.product and self.nu in ORDERS
+
+    def mapped(self, points: Array) -> Array:
+        """Points (k, d), where their Euclidean distance is the kernel's."""
+        return points * self.root if self.root.ndim == 1 else points @ self.root.T
+
     def scaled(self, factor: Array | float) -> Self:
         """The kernel for inputs that were divided by `factor`."""
-        return replace(self, root=self.root * factor)
+        return type(self)(self.root * factor, self.nu, self.product)
 
     def stored_key(self) -> StoredKey:
         return StoredKey("Shape", root=self.root, nu=self.nu, product=self.product)
@@ -149,19 +158,25 @@ class Radial(Columns):
             self._by_row[rows] += weights.sum(axis=0)
 
     def pulled(self) -> Partial:
-        moment, mass = self._by_knot[:, :-1], self._by_knot[:, -1:]
-        toward = moment - mass * self.knots
         u = self._lifted[:-1]
         of_rows = (u * self._by_row.astype(self.dtype)) @ u.T
-        scatter = of_rows - self.knots.T @ toward - moment.T @ self.knots
-        return {
-            "knots": 2 * toward @ self._root.T @ self._root,
-            "root": -2 * self._root @ scatter,
-            "nu": np.zeros(()),
-        }
+        moment, mass = self._by_knot[:, :-1], self._by_knot[:, -1]
+        return radial_derivatives(self._root, self.knots, moment, mass, of_rows)
 
     def gradient(self, slope: Array, alpha: Array) -> Array:
         return 2 * self._root.T @ ((self._mapped.T * alpha) @ slope - self._z * (alpha @ slope))
+
+
+def radial_derivatives(
+    root: Array, knots: Array, moment: Array, mass: Array, of_rows: Array
+) -> Partial:
+    """As `Columns.pulled`, from sums over the points u with S = E∘slope.
+
+    `moment` is Σ S u and `mass` is Σ S for each knot. `of_rows` is Σ S uu' over all knots.
+    """
+    toward = moment - mass[:, None] * knots
+    scatter = of_rows - knots.T @ toward - moment.T @ knots
+    return {"knots": 2 * toward @ root.T @ root, "root": -2 * root @ scatter, "nu": np.zeros(())}
 
 
 class Product(Columns):
@@ -200,6 +215,31 @@ class Product(Columns):
         for j, h, distance in self._factors(slice(None)):
             result[j] = alpha @ _ratio(slope * matern.by_log_distance(self.shape.nu, distance), h)
         return result
+
+
+class AmongKnots:
+    """The correlations R of some knots (m, d) with each other, and their derivatives."""
+
+    def __init__(self, shape: Shape, knots: Array) -> None:
+        self._shape, self._knots = shape, knots
+        self._columns = None
+        if shape.has_closed_form:
+            mapped = shape.mapped(knots)
+            self.values, self._slope = correlations_and_slopes(mapped, mapped, shape.nu)
+        else:
+            self._columns = columns(shape, knots, knots.T)
+            self.values, self._slope = self._columns.whole()
+
+    def derivatives(self, E: Array) -> Partial:
+        """Of Σ E∘R for a symmetric E, as `Columns.pulled`: by the knots in one argument alone."""
+        if self._columns is not None:
+            self._columns.push(slice(None), self._slope, E)
+            return self._columns.pulled()
+        knots = self._knots
+        S = E * self._slope
+        mass = S.sum(axis=1)
+        of_rows = (knots.T * mass) @ knots
+        return radial_derivatives(self._shape.matrix, knots, S @ knots, mass, of_rows)
 
 
 def columns(shape: Shape, knots: Array, u: Array, dtype: type = np.float64) -> Columns:

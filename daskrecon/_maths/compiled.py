@@ -23,6 +23,11 @@ def loops() -> Any:
     return loaded() if _wanted.get() else None
 
 
+def sweeps() -> Any:
+    """The module `sweeps`, or None."""
+    return loops() and imported("daskrecon._maths.sweeps")
+
+
 def uncompiled(function: Callable[..., T], *arguments: Any) -> T:
     """Call a function with the NumPy twins. Other threads keep the compiled loops."""
     token = _wanted.set(False)

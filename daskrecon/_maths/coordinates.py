@@ -98,7 +98,7 @@ class KernelCoordinates:
 
     def gradient(self, point: Point, by: Partial) -> Array:
         by_rates = (by["root"] * point.shape.matrix).sum(axis=0)[self._inputs]
-        return np.r_[by_rates, [by["nu"]] * self._nu, [by["penalty"]] * self._penalty]
+        return np.concatenate([by_rates, [by["nu"]] * self._nu, [by["penalty"]] * self._penalty])
 
 
 class JointCoordinates:
@@ -145,10 +145,12 @@ class JointCoordinates:
 
     def restraint(self, x: Array) -> Array:
         """Px for a Gaussian prior x'Px on the knots' moves, which keeps them from chasing noise."""
-        return np.r_[x[: self._split] / _USUAL_MOVE**2, np.zeros(len(x) - self._split)]
+        pull = x / _USUAL_MOVE**2
+        pull[self._split :] = 0
+        return pull
 
     def gradient(self, point: Point, by: Partial) -> Array:
         by_root = by["root"] @ self._bend.T if self._full else np.diag(by["root"]) * self._bend
         inside = _NU[0] * (1 + 1e-9) < point.shape.nu < _NU[1] * (1 - 1e-9)
         by_nu = [self._gain * by["nu"] * inside] * self._nu
-        return np.r_[(by["knots"] @ self._move.T).ravel(), by_root.ravel(), by_nu]
+        return np.concatenate([(by["knots"] @ self._move.T).ravel(), by_root.ravel(), by_nu])

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from daskrecon._maths.blas import lower_multiply
 from daskrecon._maths.trend import TrendOption
 from daskrecon._stored import Stored
 from daskrecon._types import Array
+
+if TYPE_CHECKING:
+    from daskrecon._maths.sweeps import Sweep
 
 _TILE_BYTES = 1440 << 10  # near a core's own cache; smaller tiles lose more to Python
 #: With many knots a tile must be long instead, to repay adding up its m × m product.
@@ -95,6 +99,10 @@ class Features(ABC):
             result[rows] = (weights.T @ tile).T
         return result
 
+    def sweep(self, dtype: type) -> "Sweep | None":
+        """The compiled passes over rows, if these features have them."""
+        return None
+
     def direct(self, weights: Array) -> Callable[[Array], Array] | None:
         """`values` with the least delay for one row, if these features have such a way."""
         return None
@@ -117,7 +125,9 @@ class Features(ABC):
 
 def ridge(free: int, size: int, penalty: float) -> Array:
     """The diagonal of λD: zero for the first `free` of `size` features."""
-    return np.r_[np.zeros(free), np.full(size - free, penalty)]
+    diagonal = np.full(size, penalty, float)
+    diagonal[:free] = 0
+    return diagonal
 
 
 def tiling(X: Array, height: int, dtype: type) -> Iterator[tuple[slice, list[tuple[slice, Array]]]]:

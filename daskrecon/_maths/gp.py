@@ -14,19 +14,23 @@ earlier knots only, so new knots add features and change none.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
-from daskrecon._maths.columns import Columns, Shape, columns
-from daskrecon._maths.correlation import ORDERS, add_product
+from daskrecon._maths.columns import AmongKnots, Columns, Shape, columns
+from daskrecon._maths.compiled import sweeps
+from daskrecon._maths.correlation import add_product
 from daskrecon._maths.factor import EPS, lower_inverse, pivoted_cholesky
 from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import describe
 from daskrecon._maths.trend import Trend, TrendOption
 from daskrecon._stored import Stored
 from daskrecon._types import Array
+
+if TYPE_CHECKING:
+    from daskrecon._maths.sweeps import Sweep
 
 #: A knot whose value the others fix to within this variance adds only rounding error.
 _REDUNDANT = 100 * EPS
@@ -52,13 +56,24 @@ class GPFeatures(Features):
     def build(cls, knots: Array, shape: Shape, trend: TrendOption, jitter: float = 0.0) -> Self:
         """Costs O(m³). `jitter` is added to the diagonal of R_A."""
         low, high = knots.min(axis=0), knots.max(axis=0)
-        centre = np.where(low == high, low, knots.mean(axis=0))
-        scale = np.where(low == high, 1.0, (high - low) / 2)
-        lagrange, pivots = Trend.through(trend, knots, ((knots - centre) / scale).T)
+        constant = low == high
+        centre = np.where(constant, low, knots.mean(axis=0))
+        scale = np.where(constant, 1.0, (high - low) / 2)
+        u = (knots - centre) * (1 / scale)
+        through, pivots = Trend.through(trend, knots, u.T)
         q = len(pivots)
         lower = np.eye(2 * q, k=-q)
-        only_trend = cls(knots, shape, lagrange, centre, scale, pivots, lower)
-        return only_trend._using(np.setdiff1d(np.arange(len(knots)), pivots), jitter)
+        is_other = np.ones(len(knots), bool)
+        is_other[pivots] = False
+        order = np.concatenate([pivots, np.flatnonzero(is_other)])
+        R = AmongKnots(shape.scaled(scale), u[order]).values
+        raw = np.vstack([through.at(knots, u.T)[:, order[q:]], R[:q, q:]])
+        weights, among, tolerance = _remainder(lower, raw, R[:q, :q], R[q:, q:], jitter)
+        factor, kept = pivoted_cholesky(among, tolerance)
+        kept = kept[: factor.shape[1]]
+        lower = _with_features(lower, factor, weights[kept])
+        order = np.concatenate([pivots, order[q + kept]])
+        return cls(knots, shape, through, centre, scale, order, lower)
 
     @property
     def free(self) -> int:  # type: ignore[override]
@@ -122,13 +137,16 @@ class GPFeatures(Features):
         return self._among(self.knots[self.order[: self.free]])
 
     def _among(self, points: Array) -> Array:
-        u = self.scaled(points)
-        return columns(self.shape.scaled(self.scale), u.T, u).values()
+        return AmongKnots(self.shape.scaled(self.scale), self.scaled(points).T).values
+
+    @cached_property
+    def used(self) -> Array:
+        """The knots in use, centred and scaled, (m, d)."""
+        return (self.knots[self.order] - self.centre) * (1 / self.scale)
 
     def columns(self, u: Array, dtype: type = np.float64) -> Columns:
         """The kernel between the knots in use and the scaled points `u`."""
-        knots = self.scaled(self.knots[self.order]).T
-        return columns(self.shape.scaled(self.scale), knots, u, dtype)
+        return columns(self.shape.scaled(self.scale), self.used, u, dtype)
 
     def scaled(self, X: Array) -> Array:
         """Rows as centred, scaled columns, (d, k)."""
@@ -146,8 +164,20 @@ class GPFeatures(Features):
 
         return fill
 
+    def sweep(self, dtype: type) -> "Sweep | None":
+        if not self.shape.has_closed_form or (compiled := sweeps()) is None:
+            return None
+        shape = self.shape.scaled(self.scale)
+        return compiled.Sweep(shape, self.centre, self.scale, self.used, self._trend_rows, dtype)
+
+    def _trend_rows(self, X: Array) -> Array:
+        """ℓ at the rows, (k, q)."""
+        if self.trend.option in ("none", "constant"):
+            return np.ones((len(X), self.free))
+        return self.trend.at(X, self.scaled(X)).T
+
     def direct(self, weights: Array) -> Callable[[Array], Array] | None:
-        if self.shape.product or self.shape.nu not in ORDERS or callable(self.trend.option):
+        if not self.shape.has_closed_form or callable(self.trend.option):
             return None
         q = self.free
         d = len(self.scale)
@@ -174,46 +204,26 @@ class GPFeatures(Features):
 
     def extended(self, knots: Array) -> Self:
         """The same features, followed by those of more knots in the order given."""
-        grown = replace(self, knots=np.vstack([self.knots, knots]))
-        return grown._using(np.arange(len(self.knots), len(grown.knots)), 0.0, in_order=True)
+        if not len(knots):
+            return self
+        weights, among, tolerance = self.remainder(knots)
+        factor, kept = _cholesky_skipping(among, tolerance)
+        return replace(
+            self,
+            knots=np.vstack([self.knots, knots]),
+            order=np.concatenate([self.order, len(self.knots) + kept]),
+            lower=_with_features(self.lower, factor, weights[kept]),
+        )
 
-    def remainder(self, points: Array, jitter: float = 0.0) -> tuple[Array, Array, float]:
+    def remainder(self, points: Array) -> tuple[Array, Array, float]:
         """What the features leave of the kernel centred on each of c points.
 
         Returns the weights (c, height) on raw(x) to which R(x, point) must be added, the (c, c)
         values of these functions at the points, and the size below which those are rounding.
         """
-        q = self.free
         raw = np.empty((len(self.lower), len(points)))
         self.filler(points, np.float64)(slice(None), raw)
-        lagrange, to_pivots = raw[:q], raw[q : 2 * q]
-        known = self.lower[2 * q :] @ raw
-        weights = -known.T @ self.lower[2 * q :]
-        weights[:, :q] += lagrange.T @ self._among_pivots - to_pivots.T
-        weights[:, q : 2 * q] -= lagrange.T
-        half = lagrange.T @ ((self._among_pivots + jitter * np.eye(q)) @ lagrange / 2 - to_pivots)
-        among = self._among(points)
-        among += half + half.T - known.T @ known
-        among[np.diag_indices_from(among)] += jitter
-        growth = np.square(lagrange).sum(axis=0).max(initial=0)
-        return weights, among, _REDUNDANT * (1 + growth)
-
-    def _using(self, indices: Array, jitter: float, in_order: bool = False) -> Self:
-        if not len(indices):
-            return self
-        weights, among, tolerance = self.remainder(self.knots[indices], jitter)
-        if in_order:
-            factor, kept = _cholesky_skipping(among, tolerance)
-        else:
-            factor, kept = pivoted_cholesky(among, tolerance)
-            kept = kept[: factor.shape[1]]
-        inverse = lower_inverse(factor[: len(kept)])
-        height = len(self.lower)
-        lower = np.zeros((height + len(kept),) * 2)
-        lower[:height, :height] = self.lower
-        lower[height:, :height] = inverse @ weights[kept]
-        lower[height:, height:] = inverse
-        return replace(self, order=np.r_[self.order, indices[kept]], lower=lower)
+        return _remainder(self.lower, raw, self._among_pivots, self._among(points), 0.0)
 
     def stored_key(self) -> StoredKey:
         return StoredKey(
@@ -226,6 +236,38 @@ class GPFeatures(Features):
             order=self.order,
             lower=self.lower,
         )
+
+
+def _remainder(
+    lower: Array, raw: Array, among_pivots: Array, among_points: Array, jitter: float
+) -> tuple[Array, Array, float]:
+    """As `GPFeatures.remainder`, from raw(x) at the points."""
+    q = len(among_pivots)
+    lagrange, to_pivots = raw[:q], raw[q : 2 * q]
+    interpolated = among_pivots @ lagrange
+    half = lagrange.T @ ((interpolated + jitter * lagrange) / 2 - to_pivots)
+    among = among_points + (half + half.T)
+    among.flat[:: len(among) + 1] += jitter
+    weights = np.zeros(raw.T.shape)
+    weights[:, :q] = (interpolated - to_pivots).T
+    weights[:, q : 2 * q] = -lagrange.T
+    if len(lower) > 2 * q:
+        known = lower[2 * q :] @ raw
+        weights -= known.T @ lower[2 * q :]
+        among -= known.T @ known
+    growth = np.square(lagrange).sum(axis=0).max(initial=0)
+    return weights, among, _REDUNDANT * (1 + growth)
+
+
+def _with_features(lower: Array, factor: Array, weights: Array) -> Array:
+    """`lower` with the rows for more knots, from the Cholesky factor of their remainder."""
+    inverse = lower_inverse(factor[: len(weights)])
+    height = len(lower)
+    larger = np.zeros((height + len(weights),) * 2)
+    larger[:height, :height] = lower
+    larger[height:, :height] = inverse @ weights
+    larger[height:, height:] = inverse
+    return larger
 
 
 def _direct(

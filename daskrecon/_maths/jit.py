@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,10 +19,17 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
+#: Without reference counts an array cannot be made, and code compiles in half the time.
+_UNCOUNTED = {**_OPTIONS, "_nrt": False}
+INNER_OPTIONS: Any = {**_UNCOUNTED, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _compiling = process_lock()
 
 #: For a function that only loops call. Its arithmetic is done in the order written.
 inlined: Any = numba.njit(**{**_OPTIONS, "fastmath": {"contract"}}, forceinline=True)
+#: For a larger function that only loops call.
+inner: Any = numba.njit(**INNER_OPTIONS)
+#: The size of a vector register. Two smaller ones stand for one of 32 bytes.
+VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 real, whole, position, flag = types.float64, types.int64, types.int32, types.boolean
 
 
@@ -34,8 +42,11 @@ def written(axes: int, dtype: Any = real) -> Any:
     return types.Array(dtype, axes, "C")
 
 
-def loop(*signature: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def loop(
+    *signature: Any, allocates: bool = True
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Compile at the first call."""
+    options = _OPTIONS if allocates else _UNCOUNTED
 
     def decorate(function: Callable[..., None]) -> Callable[..., None]:
         ready: list[Any] = []
@@ -44,7 +55,7 @@ def loop(*signature: Any) -> Callable[[Callable[..., None]], Callable[..., None]
         def call(*arguments: Any) -> None:
             if not ready:
                 with _compiling:
-                    ready[:] = ready or [_compile(function, types.void(*signature))]
+                    ready[:] = ready or [_compile(function, types.void(*signature), options)]
             ready[0](*arguments)
 
         return call
@@ -52,19 +63,24 @@ def loop(*signature: Any) -> Callable[[Callable[..., None]], Callable[..., None]
     return decorate
 
 
-def _compile(function: Callable[..., None], signature: Any) -> Any:
+def _compile(function: Callable[..., None], signature: Any, options: dict[str, Any]) -> Any:
     try:
         # Numba numbers the entries under one name without a lock, so processes that start at once
-        # can swap their code. With one signature and a name for each target there is one entry.
-        function.__qualname__ = f"{function.__name__}_{_target()}"
-        return numba.njit(signature, cache=True, **_OPTIONS)(function)
+        # can swap their code. With a name for each signature and target there is one entry.
+        function.__qualname__ = f"{function.__name__}_{_target(signature)}"
+        return numba.njit(signature, cache=True, **options)(function)
     except Exception:  # no folder can be written, or the cache is damaged
-        return numba.njit(signature, **_OPTIONS)(function)
+        return numba.njit(signature, **options)(function)
 
 
-def _target() -> str:
-    """A digest of Numba's version, and of the system, processor and features it compiles for."""
-    target = (numba.__version__, cpu_target.target_context.codegen().magic_tuple())
+def _target(signature: Any) -> str:
+    """A digest of it, of Numba's version, and of the system, processor and features.
+
+    Numba sees a change only in a loop's own file, so the files that loops call are in it too.
+    """
+    called = [Path(__file__).with_name(name).read_bytes() for name in ("blocks.py", "loops.py")]
+    machine = cpu_target.target_context.codegen().magic_tuple()
+    target = (signature, numba.__version__, machine, called)
     return hashlib.sha256(repr(target).encode()).hexdigest()[:12]
 
 

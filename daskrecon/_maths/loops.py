@@ -213,19 +213,3 @@ def add_patches(
                 for i in range(size):
                     total += s[i] * coefficients[i]
                 out[rows[pair], j] += weights[pair] * total
-
-
-@loop(given(2), written(2, float32), written(2))
-def narrow(tile: Array, single: Array, cross: Array) -> None:
-    """Round the first rows of a tile into `single`. Add the others times all rows to `cross`."""
-    for i in range(len(tile)):
-        row = tile[i]
-        if i < len(single):
-            out = single[i]
-            for k in range(len(row)):
-                out[k] = row[k]
-        for j in range(len(cross)):
-            other, total = tile[len(single) + j], 0.0
-            for k in range(len(row)):
-                total += row[k] * other[k]
-            cross[j, i] += total

@@ -1,6 +1,5 @@
 """The sums over rows that a fit needs: F'WF and its border with the targets."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +8,6 @@ from scipy.linalg import block_diag
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.blas import lower_multiply, lower_square
-from daskrecon._maths.compiled import loops
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features
 from daskrecon._types import Array, Partial
@@ -18,8 +16,6 @@ from daskrecon._types import Array, Partial
 _POWER_STRIDE = 256
 #: Raw correlations are squared if whitening magnifies their rounding by less than this.
 _RAW_GROWTH = 1e9
-#: With more targets than this, the linear algebra library multiplies them faster than a loop.
-_FEW_TARGETS = 3
 
 
 @dataclass(frozen=True)
@@ -80,15 +76,14 @@ class Accumulator:
         self.lower: Array = _with_residuals(features, features.lower, anchor).astype(dtype)
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
-        return self.of_tiles(self.features.tiles(X, y.shape[1], self.dtype), y, w)
-
-    def of_tiles(self, tiles: Iterable[tuple[slice, Array]], y: Array, w: Array | None) -> Partial:
-        """From tiles of raw(x) with a spare row for each target. They are overwritten."""
         features = self.features
+        if not self.with_power and (sweep := features.sweep(self.dtype)) is not None:
+            lower = sweep.moments(X, y, w, self.lower[features.skip :], rounds=False)
+            return {"lower": lower, **_counts(y, w), "power": np.zeros(())}
         p, t = self.anchor.shape
         total = np.zeros((p + t, p + t), self.dtype)
         power = 0.0
-        for rows, tile in tiles:
+        for rows, tile in features.tiles(X, t, self.dtype):
             tile[-t:] = y[rows].T
             prior = features.prior_variance(tile) if self.with_power else None
             lower_multiply(self.lower, tile)
@@ -137,8 +132,8 @@ class FastAccumulator:
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
         unit = 1.0 if w is None or not len(w) else float(w.max())  # keeps weights in range
-        roots = None if w is None else np.sqrt(w / unit)
-        total = (self._raw if self.squares_raw else self._whitened)(X, y, roots)
+        relative = None if w is None else w / unit
+        total = (self._raw if self.squares_raw else self._whitened)(X, y, relative)
         counts = _counts(X, w)
         some = slice(None, None, _POWER_STRIDE)
         powers = [self.features.transform(tile)[1] for _, tile in self.features.tiles(X[some])]
@@ -147,33 +142,33 @@ class FastAccumulator:
         )
         return {"lower": unit * total, **counts, "power": mean * counts["weight"]}
 
-    def _raw(self, X: Array, y: Array, roots: Array | None) -> Array:
+    def _raw(self, X: Array, y: Array, w: Array | None) -> Array:
         t = y.shape[1]
+        if (sweep := self.features.sweep(np.float64)) is not None:
+            transform = np.vstack([np.eye(len(self.lower))[:-t], self.lower[-t:]])
+            return sweep.moments(X, y, w, transform, rounds=False)
         total = np.zeros(self.lower.shape)
         for rows, tile in self.features.tiles(X, t):
             tile[-t:] = y[rows].T
             tile[-t:] = self.lower[-t:] @ tile
-            if roots is not None:
-                tile *= roots[rows]
+            if w is not None:
+                tile *= np.sqrt(w[rows])
             lower_square(tile, total, add=True)
         return total
 
-    def _whitened(self, X: Array, y: Array, roots: Array | None) -> Array:
+    def _whitened(self, X: Array, y: Array, w: Array | None) -> Array:
+        if (sweep := self.features.sweep(np.float64)) is not None:
+            return sweep.moments(X, y, w, self.lower[self.features.skip :], rounds=True)
         p, t = self.anchor.shape
-        compiled = loops()
         total, square = np.zeros((p + t, p + t)), np.zeros((p, p), np.float32)
         for rows, tile in self.features.tiles(X, t):
             tile[-t:] = y[rows].T
             lower_multiply(self.lower, tile)
             tile = tile[self.features.skip :]
-            if roots is not None:
-                tile *= roots[rows]
-            if compiled is None or t > _FEW_TARGETS:
-                single = tile[:p].astype(np.float32)
-                total[p:] += tile[p:] @ tile.T
-            else:
-                compiled.narrow(tile, single := np.empty((p, tile.shape[1]), np.float32), total[p:])
-            lower_square(single, square, add=False)
+            if w is not None:
+                tile *= np.sqrt(w[rows])
+            total[p:] += tile[p:] @ tile.T
+            lower_square(tile[:p].astype(np.float32), square, add=False)
             total[:p, :p] += square
         return total
 
@@ -221,7 +216,7 @@ def _counts(X: Array, w: Array | None) -> Partial:
 
 
 def _symmetric(lower: Array) -> Array:
-    return np.tril(lower) + np.tril(lower, -1).T
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def _moments(total: Array, anchor: Array, sums: Partial) -> Moments:

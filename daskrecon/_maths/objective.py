@@ -11,26 +11,27 @@ Several targets are averaged on the log scale, so their units do not matter. The
 second pass over the rows. Every derivative with respect to F has the form (U r + Q F) W.
 """
 
-from collections.abc import Iterable, Iterator
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import lapack
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.blas import lower_multiply
-from daskrecon._maths.columns import Columns
+from daskrecon._maths.columns import AmongKnots, radial_derivatives
 from daskrecon._maths.factor import balance
 from daskrecon._maths.features import ridge, tiling
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Moments
 from daskrecon._types import Array, Partial
 
+if TYPE_CHECKING:
+    from daskrecon._maths.sweeps import Sweep
+
 Kind: TypeAlias = Literal["squares", "gcv", "likelihood"]
 
 #: A loss below this share of the target's mean square is rounding, and is not pursued.
 _FLOOR = 1e-13
-_KEPT_TILE = 2016
 _LIFTS = np.geomspace(1e-14, 1, 8)
 
 
@@ -46,11 +47,29 @@ class Backward:
         self.Q = Q
 
     def __call__(self, X: Array, y: Array, w: Array | None) -> Partial:
+        if (sweep := self.features.sweep(self.dtype)) is not None:
+            return self._swept(sweep, X, y, w)
         parts = [
             self._run(X[run], y[run], None if w is None else w[run], tiles)
             for run, tiles in tiling(X, len(self.features.lower), self.dtype)
         ] or [self._run(X, y, w, [])]
         return {key: np.sum([part[key] for part in parts], axis=0) for key in parts[0]}
+
+    def _swept(self, sweep: "Sweep", X: Array, y: Array, w: Array | None) -> Partial:
+        features = self.features
+        t = y.shape[1]
+        transform = np.hstack([-self.weights.T, np.eye(t)])
+        mix = self.U
+        if self.Q is not None:
+            to_features = np.hstack([features.lower[features.skip :], np.zeros((features.size, t))])
+            transform = np.vstack([to_features, transform])
+            mix = np.hstack([self.Q, self.U])
+        sums, border = sweep.gradient(X, y, w, transform, mix)
+        knots = features.used
+        root = features.shape.matrix * features.scale
+        m = len(knots)
+        derivatives = radial_derivatives(root, knots, sums[:-1, :m].T, sums[-1, :m], sums[:-1, m:])
+        return {**derivatives, "squares": border[:, -1], "pivots": border[:, :-1].T}
 
     def _run(
         self, X: Array, y: Array, w: Array | None, tiles: list[tuple[slice, Array]]
@@ -60,24 +79,11 @@ class Backward:
         u = self.features.scaled(X)
         lagrange = features.trend.at(X, u)
         kernel = features.columns(u, self.dtype)
-        filled = (
-            (rows, tile[q:], kernel.fill(rows, tile[q:], with_slope=True)) for rows, tile in tiles
-        )
-        return self.of_tiles(kernel, lagrange, y, w, filled)
-
-    def of_tiles(
-        self,
-        kernel: Columns,
-        lagrange: Array,
-        y: Array,
-        w: Array | None,
-        tiles: Iterable[tuple[slice, Array, Array]],
-    ) -> Partial:
-        """From the kernel's values and slopes for each run of the rows."""
-        features, q = self.features, self.features.free
         residuals: Array = (y.T - self.weights[:q].T @ lagrange).astype(self.dtype, copy=False)
         pivots = np.zeros((q, y.shape[1]))
-        for rows, values, slope in tiles:
+        for rows, tile in tiles:
+            values = tile[q:]
+            slope = kernel.fill(rows, values, with_slope=True)
             r = residuals[:, rows]
             r -= self.weights[q:].T @ values
             weighted = r if w is None else (r * w[rows]).astype(self.dtype, copy=False)
@@ -104,40 +110,6 @@ class Backward:
         )
 
 
-class KeptTiles:
-    """A few rows in memory, whose kernel values the gradient's pass reuses from the Gram pass."""
-
-    def __init__(
-        self, features: GPFeatures, X: Array, dtype: type, buffers: dict[Any, Array]
-    ) -> None:
-        """`buffers` keeps the memory from one evaluation for the next."""
-        u = features.scaled(X)
-        self._dtype = dtype
-        self._buffers = buffers
-        self.lagrange = features.trend.at(X, u)
-        self.kernel = features.columns(u, dtype)
-        #: The rows of each tile, with the kernel's values and slopes there.
-        self.tiles = []
-        for start in range(0, len(X), _KEPT_TILE):
-            rows = slice(start, min(start + _KEPT_TILE, len(X)))
-            values = self._buffer(start, (features.size, rows.stop - start))
-            self.tiles.append((rows, values, self.kernel.fill(rows, values, with_slope=True)))
-
-    def _buffer(self, name: object, shape: tuple[int, int]) -> Array:
-        if (key := (name, shape, self._dtype)) not in self._buffers:
-            self._buffers[key] = np.empty(shape, self._dtype)
-        return self._buffers[key]
-
-    def raw(self, spare: int) -> Iterator[tuple[slice, Array]]:
-        """As `Features.tiles`."""
-        q = len(self.lagrange)
-        for rows, values, _ in self.tiles:
-            tile = self._buffer("raw", (q + len(values) + spare, values.shape[1]))
-            tile[:q] = self.lagrange[:, rows]
-            tile[q : q + len(values)] = values
-            yield rows, tile
-
-
 class Objective:
     """One evaluation, between its two passes: make it from the moments, run `backward`, `finish`.
 
@@ -153,7 +125,7 @@ class Objective:
         factor, scale = _cholesky(H + np.diag(penalty * D))
 
         def solve(right: Array) -> Array:
-            return cho_solve((factor, True), right / scale, check_finite=False) / scale
+            return lapack.dpotrs(factor, right / scale, lower=1)[0] / scale
 
         c = self.coefficients = solve(b)
         n = float(moments.rows)
@@ -200,18 +172,16 @@ class Objective:
         features, q = self.features, self.features.free
         back = features.lower[q:, q:].T
         alpha = back @ self.coefficients
-        kernel = features.columns(features.scaled(features.knots[features.order]))
-        R, slope = kernel.whole()
+        kernel = AmongKnots(features.shape.scaled(features.scale), features.used)
         if self.kind == "squares":
             by_R = (alpha * self._share) @ alpha.T
         else:
             by_R = back @ self._by_penalty @ back.T
-        kernel.push(slice(None), slope, self.penalty * by_R)
-        among = kernel.pulled()
+        among = kernel.derivatives(self.penalty * by_R)
         by_knots = sums["knots"] + 2 * among["knots"]
         if features.trend.option not in ("none", "constant"):
             # The constraint G_A'α = 0 moves with the knots; this is its Lagrange multiplier.
-            pull = self.penalty * (R[:q] @ alpha + jitter * alpha[:q])
+            pull = self.penalty * (kernel.values[:q] @ alpha + jitter * alpha[:q])
             multiplier = (sums["pivots"] / self._weight - pull) * self._share
             slopes = features.trend.gradient(features.knots[features.order], features.scale)
             by_knots += 2 * np.einsum("mq,qdm->md", alpha @ multiplier.T, slopes)
@@ -229,8 +199,10 @@ class Objective:
 def _cholesky(matrix: Array) -> tuple[Array, Array]:
     """The factor of the balanced matrix, with the least ridge that gives one, and the scale."""
     unit, scale = balance(matrix)
+    diagonal = unit.diagonal().copy()
     for lift in _LIFTS:
-        factor, failed = lapack.dpotrf(unit + lift * np.eye(len(unit)), lower=1)
+        unit.flat[:: len(unit) + 1] = diagonal + lift
+        factor, failed = lapack.dpotrf(unit, lower=1)
         if not failed:
             return factor, scale[:, None]
     raise FloatingPointError("the Gram matrix is not finite")

@@ -1,8 +1,8 @@
 """Minimising a tuning objective with L-BFGS, wherever its rows are."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from daskrecon._fitting.job import Job
 from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Point
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Accumulator, Moments
-from daskrecon._maths.objective import KeptTiles, Kind, Objective
+from daskrecon._maths.objective import Kind, Objective
 from daskrecon._maths.optimise import minimise
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._maths.trend import TrendOption
@@ -56,7 +56,6 @@ class Problem:
     trend: TrendOption
     n_rows: int
     n_targets: int
-    _tiles: dict[Any, Array] = field(default_factory=dict)
 
     @classmethod
     def local(cls, rows: Rows, trend: TrendOption) -> Self:
@@ -82,16 +81,9 @@ class Problem:
     ) -> tuple[Evaluation, Partial]:
         """The objective and its gradient, in two passes."""
         features, add = self._accumulator(point, dtype)
-        if isinstance(rows := self.rows, Rows) and not point.shape.product:
-            kept = KeptTiles(features, rows.X, dtype, self._tiles)
-            moments = add.finish(add.of_tiles(kept.raw(self.n_targets), rows.y, rows.w))
-            objective = Objective(kind, features, moments, point.penalty)
-            backward = objective.backward(dtype)
-            sums = backward.of_tiles(kept.kernel, kept.lagrange, rows.y, rows.w, kept.tiles)
-        else:
-            objective = Objective(kind, features, self._moments(add), point.penalty)
-            cost = 2 * features.raw_cost + (kind != "squares") * 3.0 * features.size**2
-            sums = self._total("tune-gradient", objective.backward(dtype), cost, point.knots.nbytes)
+        objective = Objective(kind, features, self._moments(add), point.penalty)
+        cost = 2 * features.raw_cost + (kind != "squares") * 3.0 * features.size**2
+        sums = self._total("tune-gradient", objective.backward(dtype), cost, point.knots.nbytes)
         value, gradient = objective.finish(sums, JITTER)
         weights = features.raw_weights(objective.coefficients)
         return Evaluation(point, value, features, weights), gradient

@@ -73,8 +73,7 @@ class TuningSample:
         scaling = Scaling(shift, np.where(scale > 0, scale, 1), 1.0 if w is None else w.mean())
         every = asked == "all" or (isinstance(asked, int) and asked >= job.source.n_rows)
         streams = every and len(y) < sample.total
-        # Every evaluation reads the rows a column at a time.
-        rows = replace(scaling(sample.rows), X=np.asfortranarray(sample.rows.X))
+        rows = replace(scaling(sample.rows), X=np.ascontiguousarray(sample.rows.X))
         return cls(job, options, rows, sample.spread, scaling, streams)
 
     @property
