@@ -37,6 +37,10 @@ class Pass(ABC, Generic[Result]):
         """
         return None
 
+    def is_usable(self, stored: Partial) -> bool:
+        """Whether all that a stored contribution refers to is still there."""
+        return True
+
     @abstractmethod
     def block(self, block: Block) -> Partial:
         """The contribution of one block."""

@@ -107,6 +107,16 @@ class Checkpoint:
         """Whether the fit was begun by a version that lacked this option."""
         return option not in self._known
 
+    @property
+    def identity(self) -> str:
+        """Tells it from other checkpoints, also from those of the same call in other folders."""
+        return digest([self._job, str(self.folder)])
+
+    @property
+    def tables_folder(self) -> Path:
+        """Where it keeps the tables that would otherwise stay in the driver's memory."""
+        return self.folder / f"{self._job}-rows"
+
     def _path(self, name: str) -> Path:
         return self.folder / f"{self._job}-{name}.npz"
 

@@ -3,13 +3,14 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import dask.threaded
+import numpy as np
 from dask.utils import format_bytes
 
 from daskrecon._digest import StoredKey, digest
@@ -54,18 +55,22 @@ class Runner:
         self._cluster = None if self.client is None else Cluster(self.client)
         #: Stored passes that are of no more use once their stage is stored.
         self._steps: list[str] = []
-        self._scratches: dict[bool, Scratch] = {}
+        #: The folders for tables, by whether those are small.
+        self._temporary: dict[bool, Scratch] = {}
+        self._kept: dict[bool, Scratch] = {}
+        self._removals: list[Future[None]] = []
         self._exits = ExitStack()
 
     def __enter__(self) -> Self:
         self._exits.enter_context(self.progress.step("computing on the driver"))
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        with self._exits:
-            self._scratches.clear()
-            if self._cluster is not None:
-                self._cluster.close()
+    def __exit__(self, *exception: Any) -> None:
+        self._temporary.clear()
+        self._kept.clear()
+        if self._cluster is not None:
+            self._exits.callback(self._cluster.close)
+        self._exits.__exit__(*exception)
 
     def run(
         self, op: Pass[Result], source: Source, label: str | None = None, unit: str = "rows"
@@ -88,9 +93,8 @@ class Runner:
         name = f"{op.name}-{digest(given)}"
         if label is None:
             self._steps.append(name)
-        return self._stored(
-            name, label, lambda: self._reduce(op, source, pieces, label, unit, name)
-        )
+        compute = partial(self._reduce, op, source, pieces, label, unit, name)
+        return self._stored(name, label, compute, op.is_usable)
 
     def map(
         self,
@@ -111,9 +115,24 @@ class Runner:
         return unpacked(total, len(items))
 
     def scratch(self, nbytes: int) -> Scratch:
-        """A temporary folder for so many bytes. It lasts as long as the runner."""
+        """A folder for so many bytes, which is removed at the runner's end.
+
+        With a checkpoint it outlasts an error or an interruption, and the next call gets it again.
+        """
+        temporary = self._temporary_folder(nbytes)
+        if self.checkpoint is None:
+            return temporary
+        small = nbytes <= HELD_BYTES
+        if small not in self._kept:
+            checkpoint = self.checkpoint
+            url = checkpoint.tables_folder if small else scratch.kept_url(checkpoint.identity)
+            made = self._exits.enter_context(scratch.kept_folder(url))
+            self._kept[small] = replace(made, shared=temporary.shared)
+        return self._kept[small]
+
+    def _temporary_folder(self, nbytes: int) -> Scratch:
         in_memory = nbytes <= HELD_BYTES
-        if in_memory not in self._scratches:
+        if in_memory not in self._temporary:
             url = "memory://" if in_memory else scratch.place()
             made = self._exits.enter_context(scratch.folder_at(url))
             shared = self._cluster is None or (not in_memory and self._cluster.all_can(made.admit))
@@ -122,17 +141,32 @@ class Runner:
                     f"the workers do not see {made.folder}, so {format_bytes(nbytes)} of rows may "
                     f"have to pass through the driver, which is slow; {scratch.REMEDY}"
                 )
-            self._scratches[in_memory] = replace(made, shared=shared)
-        return self._scratches[in_memory]
+            self._temporary[in_memory] = replace(made, shared=shared)
+        return self._temporary[in_memory]
+
+    def kept_tables(self, folder: Scratch) -> dict[str, bool]:
+        """The tables that earlier calls left in a folder, and whether each is intact."""
+        if self.checkpoint is None:
+            return {}
+        wait(self._removals)
+        names = folder.names()
+        check = partial(_checked, folder)
+        if names and folder.shared:
+            results = self.map("verify", check, names, label="checking the kept rows")
+        else:
+            results = [check(name) for name in names]
+        return {name: bool(result["intact"]) for name, result in zip(names, results, strict=True)}
 
     def discard(self, folder: Scratch, names: Sequence[str]) -> None:
         """Remove some tables beside the work that follows. Gigabytes take seconds."""
-        self._exits.enter_context(ThreadPoolExecutor(1)).submit(folder.remove, names)
+        if len(names):
+            thread = self._exits.enter_context(ThreadPoolExecutor(1))
+            self._removals.append(thread.submit(folder.remove, names))
 
     def check_scratch(self, nbytes: int) -> None:
         """Say now if so many bytes would have to pass through the driver."""
         if self._cluster is not None and nbytes > HELD_BYTES:
-            self.scratch(nbytes)
+            self._temporary_folder(nbytes)
 
     def remember(self, label: str, given: object, compute: Callable[[], Partial]) -> Partial:
         """Run a stage of many passes, unless the checkpoint has it for these `given`.
@@ -160,9 +194,16 @@ class Runner:
             with self._cluster.hold("sample", blocks) as futures:
                 yield Shards(blocks, futures)
 
-    def _stored(self, name: str, label: str | None, compute: Callable[[], Partial]) -> Partial:
+    def _stored(
+        self,
+        name: str,
+        label: str | None,
+        compute: Callable[[], Partial],
+        is_usable: Callable[[Partial], bool] = lambda stored: True,
+    ) -> Partial:
         assert self.checkpoint is not None
-        if (result := self.checkpoint.load(name)) is None:
+        result = self.checkpoint.load(name)
+        if result is None or not is_usable(result):
             self.checkpoint.finish(name, result := compute())
         elif label is not None:
             self.progress.say(f"{label}: taken from the checkpoint")
@@ -188,9 +229,10 @@ class Runner:
             return f"{name}.part-{tree.fan_in}-{tree.level}-{key[1]}"
 
         def arrived(key: Key, value: Partial) -> None:
+            value = op.received(value)
             if checkpoint is not None:
                 checkpoint.save(part(key), value)
-            tree.take(key, op.received(value))
+            tree.take(key, value)
 
         if self._cluster is not None:
             with self.progress.step("waiting for the cluster"):
@@ -199,7 +241,8 @@ class Runner:
         with self._stage(label, total, unit) as advance:
             if checkpoint is not None:
                 stored = ((key, checkpoint.load(part(key))) for key in list(tree.parts))
-                reused = sum(tree.skip(key, value) for key, value in stored if value is not None)
+                found = ((key, value) for key, value in stored if value is not None)
+                reused = sum(tree.skip(key, value) for key, value in found if op.is_usable(value))
                 if reused and label:
                     self.progress.say(f"{label}: {reused:,} {unit} taken from the checkpoint")
                     advance(reused, reused=True)
@@ -252,6 +295,10 @@ class Runner:
             _on_threads(tree, source, arrived, advance or _unseen)
         else:
             self._cluster.run(tree, source, arrived, advance)
+
+
+def _checked(folder: Scratch, name: str) -> Partial:
+    return {"intact": np.array(folder.is_intact(name))}
 
 
 def _on_threads(

@@ -1,12 +1,14 @@
-"""A temporary folder for tables that one stage writes and the next reads."""
+"""A folder for tables that one stage writes and the next reads."""
 
 import os
 import shutil
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -20,6 +22,7 @@ SETTING = "daskrecon.scratch"
 #: What a message tells users to do.
 REMEDY = f"set the Dask setting {SETTING} to a folder or URL that every machine can write"
 _MARK = "mark"
+_KEPT = "daskrecon-rows-"
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,28 @@ class Scratch:
     shared: bool = False
 
     def write(self, table: Array) -> str:
-        """Returns its name. A task that runs twice writes two files, so none is ever rewritten."""
-        name = uuid.uuid4().hex
+        """Returns its name, which ends in its checksum.
+
+        A task that runs twice writes two files, so none is ever rewritten.
+        """
+        content = table.tobytes()
+        name = f"{uuid.uuid4().hex}-{_checksum(content)}"
         with self._reported():
-            self.files.pipe_file(f"{self.folder}/{name}", table.tobytes())
+            self.files.pipe_file(f"{self.folder}/{name}", content)
         return name
+
+    def names(self) -> list[str]:
+        self.files.invalidate_cache(self.folder)
+        with self._reported():
+            return [path.rpartition("/")[2] for path in self.files.find(self.folder)]
+
+    def is_intact(self, name: str) -> bool:
+        """Whether this process reads the table as it was written."""
+        try:
+            content = self.files.cat_file(f"{self.folder}/{name}")
+        except OSError:
+            return False
+        return name.endswith(f"-{_checksum(content)}")
 
     def read(self, names: Sequence[str], starts: Array, stops: Array, width: int) -> Array:
         """The rows from `starts` to `stops` of each table of `width` columns, as one table."""
@@ -69,6 +89,10 @@ class Scratch:
             ) from error
 
 
+def _checksum(content: bytes) -> str:
+    return f"{zlib.crc32(content):08x}"
+
+
 def place() -> str:
     """Where temporary folders are made."""
     named = dask.config.get(SETTING, None) or dask.config.get("temporary-directory", None)
@@ -76,13 +100,24 @@ def place() -> str:
 
 
 def free_bytes() -> float:
-    """The room there. An object store has no limit."""
+    """The room there. An object store has no limit.
+
+    Kept tables count as room, so that a fit that resumes plans as it did before it wrote them.
+    """
     if "://" in (folder := place()):
         return np.inf
+    kept = sum(map(_size, Path(folder).glob(f"{_KEPT}*/*")))
     folder = os.path.abspath(folder)
     while not os.path.exists(folder):
         folder = os.path.dirname(folder)
-    return shutil.disk_usage(folder).free
+    return shutil.disk_usage(folder).free + kept
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:  # another fit has just removed it
+        return 0
 
 
 @contextmanager
@@ -108,3 +143,24 @@ def folder_at(url: str) -> Iterator[Scratch]:
     finally:
         with suppress(OSError):
             release()
+
+
+def kept_url(identity: str) -> str:
+    """Where the checkpoint with this identity keeps large tables."""
+    return f"{place().removesuffix('/')}/{_KEPT}{identity}"
+
+
+@contextmanager
+def kept_folder(url: str | Path) -> Iterator[Scratch]:
+    """This folder, with the tables that it has. It is removed if the block ends normally."""
+    if isinstance(url, Path):
+        files, folder = fsspec.filesystem("file"), url.as_posix()
+    else:
+        files, folder = fsspec.url_to_fs(url)
+    if "file" in files.protocol:
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+    else:
+        files.makedirs(folder, exist_ok=True)
+    yield Scratch(files, folder)
+    with suppress(OSError):
+        files.rm(folder, recursive=True)

@@ -35,12 +35,13 @@ def as_if_large(patch=setattr):
 
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
-    """However a fit ends, it leaves no rows there."""
+    """No rows are left there, once any fit with a checkpoint has finished."""
     as_if_large(monkeypatch.setattr)
     folder = tmp_path / "scratch"
     with dask.config.set({"daskrecon.scratch": str(folder)}):
         yield folder
     assert not list(folder.glob("*/rows-*"))
+    assert not list(folder.glob("daskrecon-rows-*"))
 
 
 def problem(folder, family):
@@ -104,9 +105,7 @@ def test_workers_that_see_no_scratch_get_their_rows_through_the_driver(farm, hei
         heights.check(heights.fit(client=farm.client))
 
 
-def test_ctrl_c_in_each_stage_loses_only_the_sorting_of_rows(
-    farm, trap, heights, scratch, tmp_path
-):
+def test_ctrl_c_in_each_stage_loses_nothing(farm, trap, heights, scratch, tmp_path):
     farm.staff(1)
     whole = trap()
     heights.check(heights.fit(client=farm.client))
@@ -117,7 +116,7 @@ def test_ctrl_c_in_each_stage_loses_only_the_sorting_of_rows(
         driver = start(fit_until_interrupted, farm.address, heights.store, folder, str(scratch))
         try:
             until(lambda: len(stall.started(stage)) >= 2)  # noqa: B023
-            until(lambda: stage == "route" or list(folder.glob(f"*-{stage}-*.part-*.npz")))  # noqa: B023
+            until(lambda: list(folder.glob(f"*-{stage}-*.part-*.npz")))  # noqa: B023
             os.kill(driver.pid, signal.SIGINT)
             until(lambda: not driver.is_alive())  # noqa: B023
         finally:
@@ -128,10 +127,12 @@ def test_ctrl_c_in_each_stage_loses_only_the_sorting_of_rows(
         started += Counter(stall.started())
         started[stage] -= 1  # the task that was held up
         assert not list(scratch.glob("*/rows-*"))
+        has_rows = any(scratch.glob("daskrecon-rows-*/*"))
+        assert has_rows == (stage in ("route", "count", "gather")), stage
     last = trap()
     heights.check(heights.fit(client=farm.client, checkpoint=folder))
     started += Counter(last.started())
-    for stage in {*STAGES} - {"route"}:
+    for stage in STAGES:
         assert started[stage] == len(whole.started(stage)), stage
 
 

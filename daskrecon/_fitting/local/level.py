@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -212,7 +212,7 @@ class Sites:
         total = 8 * columns.width * training.job.source.n_rows
         wanted = total / task_bytes(total)
         regions = self._regions(wanted, metric, seeds)
-        with closing(Routed(training.job, regions, columns)) as routed:
+        with Routed(training.job, regions, columns) as routed:
             tracked = self._tracked_points
             yield Gatherer(routed, along or self.basis, self.room, tracked, training.seed)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -87,7 +88,10 @@ class RegionRows:
 
 
 class Routed:
-    """A job's rows by region. They are read when first needed, and removed by `close`."""
+    """A job's rows by region. They are read when first needed, and removed when the block ends.
+
+    After an error they are left to the runner, which keeps them if it has a checkpoint.
+    """
 
     def __init__(self, job: Job, regions: Regions, columns: Columns) -> None:
         self.job = job
@@ -95,21 +99,36 @@ class Routed:
         self.columns = columns
         self._nbytes = 8 * columns.width * job.source.n_rows
 
+    def __enter__(self) -> Self:
+        # The runner removes the folder, even if the checkpoint has all that its rows were for.
+        self._scratch = self.job.runner.scratch(self._nbytes)
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
+        tables = vars(self).pop("_tables", None)
+        if tables is not None and error is None:
+            self.job.runner.discard(self._scratch, tables["names"])
+
     @cached_property
     def _tables(self) -> Partial:
         """The `names` of the tables, and the `edges` of the regions in each."""
-        scratch = self.job.runner.scratch(self._nbytes)
-        op = _Route(self.job.screen, self.regions, self.columns, scratch)
+        runner, scratch = self.job.runner, self._scratch
+        kept = runner.kept_tables(scratch)
+        intact = frozenset(name for name in kept if kept[name])
+        op = _Route(self.job.screen, self.regions, self.columns, scratch, intact)
         op.most_rows = max(task_bytes(self._nbytes) // (8 * self.columns.width), 1)
         op.relayed = not scratch.shared
-        return self.job.run(op, "patches: rows to regions")
+        tables = self.job.run(op, "patches: rows to regions")
+        unused = kept.keys() - set(tables["names"])
+        runner.discard(scratch, list(unused))
+        return tables
 
     def rows(self, regions: Sequence[int]) -> Iterator[RegionRows]:
         tables = self._tables
         return (self._rows(tables["names"], tables["edges"], region) for region in regions)
 
     def _rows(self, names: Array, edges: Array, region: int) -> RegionRows:
-        scratch = self.job.runner.scratch(self._nbytes)
+        scratch = self._scratch
         starts, stops = edges[:, region : region + 2].T.astype(np.int64)
         pieces = (array[stops > starts] for array in (names, starts, stops))
         rows = RegionRows(self.columns, scratch, *pieces)
@@ -118,11 +137,6 @@ class Routed:
         return RegionRows(
             self.columns, None, rows.names, rows.starts, rows.stops, (*rows.tables(),)
         )
-
-    def close(self) -> None:
-        if (tables := vars(self).pop("_tables", None)) is not None:
-            runner = self.job.runner
-            runner.discard(runner.scratch(self._nbytes), tables["names"])
 
     def stored_key(self) -> StoredKey:
         unit = self.columns.unit
@@ -137,10 +151,18 @@ class _Route(RowPass[Partial]):
     regions: Regions
     columns: Columns
     scratch: Scratch
+    #: The names of the tables that an earlier call wrote, and that are as it wrote them.
+    intact: frozenset[str]
 
     name = "route"
     cost = 1e4
     size = 1 << 20
+
+    def stored_key(self) -> StoredKey:
+        return StoredKey("Route", screen=self.screen, regions=self.regions, unit=self.columns.unit)
+
+    def is_usable(self, stored: Partial) -> bool:
+        return self.intact.issuperset(stored["names"])
 
     def rows(self, rows: Rows) -> Partial:
         return {"table": self.columns.table(rows), "region": self.regions(rows.X).astype(np.uint16)}
