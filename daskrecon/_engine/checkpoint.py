@@ -23,7 +23,7 @@ from daskrecon._version import __version__
 
 FORMAT = 1
 #: The latest `Source.revision`. A manifest without this entry is of the first.
-_FINGERPRINTS = 3
+_FINGERPRINTS = 4
 _MANIFEST = "checkpoint.json"
 _CHECK = "_digest"
 _UNSET = digest(None)

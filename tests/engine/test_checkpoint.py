@@ -244,6 +244,9 @@ def in_form(form, path):
     if form == "delta":
         deltalake.write_deltalake(path, frame)
         return path
+    if form == "text dataset":
+        frame.to_csv(path, index=False)
+        return ds.dataset(path, format="csv")
     frame.to_parquet(path)
     return {
         "parquet": path,
@@ -264,6 +267,7 @@ def in_form(form, path):
         *((form, 2) for form in ("netcdf", "opened netcdf", "valid range", "delta", "dataset")),
         *((form, 2) for form in ("zoned times", "nullable")),
         ("filtered", 3),
+        ("text dataset", 4),
     ],
 )
 def test_a_mismatch_is_excused_only_where_the_fingerprint_was_revised_since(

@@ -1,21 +1,16 @@
-"""Arrow datasets, whose fragments the workers read for themselves."""
+"""The files of Arrow datasets and Delta tables, which the workers read for themselves."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow.dataset as ds
-from pyarrow.fs import LocalFileSystem
 
 from daskrecon._errors import DataError
-from daskrecon._sources.tables import streams
-from daskrecon._sources.tables.frames import from_arrow, with_periods
 from daskrecon._sources.tables.row_groups import GroupedFile, GroupedTable
-from daskrecon._sources.tables.table import Table, in_order, stored_names
+from daskrecon._sources.tables.table import in_order
 from daskrecon._storage.base import Stamp
 from daskrecon._storage.secrets import public
 from daskrecon._types import Array
@@ -115,42 +110,8 @@ def reading(label: str, redact: Callable[[str], str]) -> Iterator[None]:
 
 def of_fragments(
     label: str, names: Iterable[str], calls: Iterable[Callable[[], Fragment]]
-) -> Table:
+) -> GroupedTable:
     table = GroupedTable(label, names, in_order(calls))
     table.revision = 2
+    table.is_sent_if_unseen = True
     return table
-
-
-def of_dataset(dataset: Any) -> Table:
-    """One that has text files, or both files and rows in memory, is streamed by this process."""
-    label, schema = "the Arrow dataset", with_periods(dataset.schema)
-    if isinstance(dataset, ds.InMemoryDataset):
-        return from_arrow(dataset.to_table().replace_schema_metadata(), label)
-    try:
-        condition, fragments = None, list(dataset.get_fragments())
-    except ValueError:  # it is filtered, and pyarrow has no public way to its filter
-        condition = dataset._scan_options["filter"]
-        fragments = list(dataset._get_fragments(condition))
-    if not all(map(_is_binary_file, fragments)):
-        return streams.of_dataset(dataset, label)
-    stored = stored_names(schema.names, label)
-    calls = (partial(_of, fragment, schema, stored, condition) for fragment in fragments)
-    table = of_fragments(label, stored, calls)
-    table.categories = streams.dictionaries(stored, schema)
-    if condition is not None or isinstance(dataset, ds.UnionDataset):
-        table.revision = 3
-    return table
-
-
-def _is_binary_file(fragment: Any) -> bool:
-    in_file = isinstance(fragment, ds.FileFragment) and fragment.filesystem is not None
-    return in_file and not isinstance(fragment.format, ds.CsvFileFormat | ds.JsonFileFormat)
-
-
-def _of(fragment: Any, schema: Any, stored: Mapping[str, str], condition: Any) -> Fragment:
-    path, filesystem = fragment.path, fragment.filesystem
-    if isinstance(filesystem, LocalFileSystem):  # a worker has another working directory
-        path = os.path.abspath(path)
-    form, partition = fragment.format, fragment.partition_expression
-    ours = Fragment(public(path), form, filesystem, path, partition, schema, stored)
-    return replace(ours, condition=condition).measured(fragment)

@@ -34,7 +34,7 @@ def load(data: Any, request: Request, wanted: Sequence[str] = ()) -> Table:
 
         return of_table(data)
     if source == "pyarrow" and hasattr(data, "scanner"):
-        from daskrecon._sources.tables.fragments import of_dataset
+        from daskrecon._sources.tables.datasets import of_dataset
 
         return of_dataset(data)
     if source is not None:

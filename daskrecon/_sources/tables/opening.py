@@ -18,7 +18,7 @@ from daskrecon._sources.selector import Selector, target_names
 from daskrecon._sources.tables.decoder import Decoder
 from daskrecon._sources.tables.detect import is_arrow_column, library
 from daskrecon._sources.tables.frames import FrameTable, as_series
-from daskrecon._sources.tables.held import hold
+from daskrecon._sources.tables.held import on_cluster
 from daskrecon._sources.tables.inputs import offer_of
 from daskrecon._sources.tables.loading import is_query, load
 from daskrecon._sources.tables.rows import DecodedRows, TypedTable
@@ -61,10 +61,7 @@ def open_table(data: Any, request: Request) -> Iterator[TableSource]:
             parts.append(_beside(values, role, data, main, request))
             roles += [role] * len(parts[-1].decoders)
         if request.client is not None:
-            parts = [
-                stack.enter_context(hold(part, request.client)) if part.is_local else part
-                for part in parts
-            ]
+            parts = [stack.enter_context(on_cluster(part, request.client)) for part in parts]
 
         columns = [decoder.column for part in parts for decoder in part.decoders]
         by_role = {role: [j for j, own in enumerate(roles) if own == role] for role in roles}

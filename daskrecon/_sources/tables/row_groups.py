@@ -55,6 +55,9 @@ class GroupedFile(ABC):
 
 
 class GroupedTable(TypedTable):
+    #: As that of `DecodedRows`.
+    is_sent_if_unseen = False
+
     def __init__(self, label: str, names: Iterable[str], files: Iterable[GroupedFile]) -> None:
         self.label, self.names = label, list(names)
         self._files = [file for file in files if file.sizes]
@@ -80,6 +83,7 @@ class GroupedTable(TypedTable):
             lambda: [file.fingerprint() for file in files],
             probe=files[0].probe if files else None,
             max_cuts=8,  # a piece from within a row group decodes the rows before it too
+            is_sent_if_unseen=self.is_sent_if_unseen,
         )
 
 

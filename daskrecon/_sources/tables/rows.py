@@ -64,6 +64,10 @@ class DecodedRows:
     max_cuts: int | None = None
     #: Whether the rows are to be sent to a cluster, whose workers may not be able to read them.
     is_local: bool = False
+    #: Whether they are sent if they are few and a worker fails the probe.
+    is_sent_if_unseen: bool = False
+    #: The rows that these were joined from, each of which is sent or not on its own.
+    runs: Sequence["DecodedRows"] = ()
 
     @property
     def n_rows(self) -> int:

@@ -13,13 +13,12 @@ import numpy as np
 
 from daskrecon._errors import ClusterError, option
 from daskrecon._sources.tables.decoder import Decoder
+from daskrecon._sources.tables.held import MAX_SENT_BYTES
 from daskrecon._sources.tables.rows import DecodedRows, Reader, block_rows
 from daskrecon._sources.tables.scan import Scan
 from daskrecon._sources.tables.table import Table
 from daskrecon._types import Array
 
-#: Up to this size the rows are sent to a cluster, whose workers may then be on any machine.
-MAX_SENT_BYTES = 256 << 20
 _UNSEEN = (
     "The table is decoded into the temporary folder of the machine that reads it, which a worker "
     "cannot see; write it where workers can with " + option("daskrecon.convert")

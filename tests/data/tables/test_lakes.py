@@ -219,15 +219,6 @@ def test_a_filtered_dataset_is_not_copied(tmp_path, client, no_copy, form):
         read(whole.filter(x < 0))
 
 
-def test_a_dataset_with_text_or_of_mixed_parts_is_streamed(tmp_path):
-    ROWS.to_csv(tmp_path / "t.csv", index=False)
-    ROWS.to_parquet(tmp_path / "t.parquet")
-    text = ds.dataset(tmp_path / "t.csv", format="csv")
-    assert_rows(read(text.filter(ds.field("x") < 30)), ROWS[:30])
-    mixed = ds.dataset([ds.dataset(tmp_path / "t.parquet"), ds.dataset(pa.table(ROWS))])
-    assert_rows(read(mixed), pd.concat([ROWS, ROWS]))
-
-
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_a_remote_folder_of_partitions_reads_as_a_local_one(s3, tmp_path, suffix):
     for (site, n), part in ROWS.groupby([ROWS.index % 2, ROWS.index // 20]):
