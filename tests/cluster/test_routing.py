@@ -14,8 +14,8 @@ from daskrecon._fitting.job import open_job
 from daskrecon._fitting.local import routing
 from daskrecon._maths.local.regions import Regions
 from daskrecon._schema.request import Request
-from tests.cluster.farm import TASKS, many_tasks
 
+TASKS = 4
 X = np.random.default_rng(0).random((2000, 2))
 REGIONS = Regions.of(X, np.eye(2), 2, 0)
 EXPECTED = np.c_[X, X[:, 0]][np.argsort(REGIONS(X), kind="stable")]
@@ -23,7 +23,7 @@ EXPECTED = np.c_[X, X[:, 0]][np.argsort(REGIONS(X), kind="stable")]
 
 @pytest.fixture(autouse=True)
 def place(tmp_path, monkeypatch):
-    many_tasks(monkeypatch.setattr)
+    monkeypatch.setattr(runner, "rows_per_task", lambda n_rows, cost: n_rows // TASKS)
     monkeypatch.setattr(runner, "HELD_BYTES", 0)
     with dask.config.set({"daskrecon.scratch": str(tmp_path / "scratch")}):
         yield

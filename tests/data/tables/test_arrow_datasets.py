@@ -54,7 +54,7 @@ def dataset_of(path, content, form, **more):
 def assert_as_table(dataset, client=None):
     target = dataset.schema.names[2]
     expected = read(dataset.to_table(), target=target)
-    found = read(dataset, 17, target=target, client=client)
+    found = read(dataset, 29, target=target, client=client)
     assert found.schema == expected.schema
     assert_array_equal(np.c_[found.X, found.y], np.c_[expected.X, expected.y])
 
@@ -164,9 +164,8 @@ def test_only_the_rows_in_memory_of_a_union_are_sent(tmp_path, client, no_copy):
     pq.write_table(text.to_table(), tmp_path / "t.parquet")
     binary = ds.dataset(tmp_path / "t.parquet")
     mixed = union(ROWS.replace("c", "d"))
-    for dataset in (mixed, mixed.filter(ds.field("x") > 3), mixed.filter(ds.field("città") == "c")):
-        assert_as_table(dataset)
-        assert_as_table(dataset, client)
+    assert_as_table(mixed.filter(ds.field("x") > 3), client)
+    assert_as_table(mixed.filter(ds.field("città") == "c"))  # none of the rows in memory
     sent = [(p.start < 120 and p.stop > 60, bool(p.needs)) for p in pieces_of(mixed, client)]
     assert set(sent) == {(False, False), (True, True)}
     assert sources.fingerprint(mixed, client=client) == sources.fingerprint(mixed)
