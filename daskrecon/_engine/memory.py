@@ -21,13 +21,13 @@ def _unsealed(block: Callable[[], Block]) -> Iterator[Block]:
 
 
 def split(block: Block, parts: int) -> list[Block]:
-    """Cut a block into consecutive blocks of nearly equal length, each stored by column."""
+    """Cut a block into consecutive blocks of nearly equal length."""
     edges = np.linspace(0, len(block.X), parts + 1).astype(int)
     return [
         Block(
             block.start + int(a),
-            np.asfortranarray(block.X[a:b]),
-            None if block.y is None else np.asfortranarray(block.y[a:b]),
+            np.ascontiguousarray(block.X[a:b]),
+            None if block.y is None else np.ascontiguousarray(block.y[a:b]),
             None if block.w is None else block.w[a:b],
         )
         for a, b in pairwise(edges)

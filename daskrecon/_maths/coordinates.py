@@ -17,6 +17,8 @@ _PENALTIES = (1e-16, 1e4)
 _SLACK = 0.1
 #: How far a knot is expected to move in one descent, in length scales.
 _USUAL_MOVE = 0.3
+#: How far it may move in one step of a descent on batches.
+_STRIDE = 0.2
 
 
 @dataclass(frozen=True)
@@ -148,6 +150,13 @@ class JointCoordinates:
         pull = x / _USUAL_MOVE**2
         pull[self._split :] = 0
         return pull
+
+    def groups(self) -> tuple[Array, Array]:
+        """Each coordinate's group, which is its knot or the kernel, and each group's stride."""
+        m = len(self.start.knots)
+        of_knots = np.repeat(np.arange(m), len(self._move))
+        groups = np.concatenate([of_knots, np.full(self.size - self._split, m)])
+        return groups, _STRIDE * np.append(np.ones(m), np.sqrt(m))
 
     def gradient(self, point: Point, by: Partial) -> Array:
         by_root = by["root"] @ self._bend.T if self._full else np.diag(by["root"]) * self._bend

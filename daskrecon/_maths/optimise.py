@@ -1,4 +1,4 @@
-"""L-BFGS within a budget of evaluations."""
+"""Descents within a budget of evaluations: L-BFGS, and Adam for gradients that have noise."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,6 +7,11 @@ import numpy as np
 
 from daskrecon._maths.deferred import minimize
 from daskrecon._types import Array
+
+#: Adam's averages of the gradient and of its square keep these shares at each step.
+_MOMENTUM, _MEMORY = 0.9, 0.99
+#: The steps over which its rate rises, until those averages mean something.
+_WARM_UP = 5
 
 
 class _Stop(Exception):
@@ -62,3 +67,29 @@ def minimise(
             options={"maxcor": 30, "ftol": 0, "gtol": 0, "maxls": 12},
         )
     return best, records[-1]
+
+
+def adam(
+    gradient: Callable[[Array], Array],
+    groups: Array,
+    lengths: Array,
+    steps: int,
+    going: Callable[[], bool],
+) -> None:
+    """Call `gradient` along a descent from 0, which ends early if `going()` is False.
+
+    The coordinates of a group share a scale, so that a step of group g is up to `lengths[g]` long
+    in any direction. Over the second half, steps shrink to nothing.
+    """
+    x = np.zeros(len(groups))
+    mean = np.zeros(len(groups))
+    square = np.zeros(len(lengths))
+    for step in range(1, steps + 1):
+        slope = gradient(x)
+        if not going() or not np.isfinite(slope).all():
+            break
+        mean += (1 - _MOMENTUM) * (slope - mean)
+        square += (1 - _MEMORY) * (np.bincount(groups, slope**2, len(lengths)) - square)
+        size = np.sqrt(square / (1 - _MEMORY**step)) * (1 - _MOMENTUM**step) + 1e-300
+        rate = min(step / _WARM_UP, 1, 2 * (1 - step / (steps + 1)))
+        x = x - rate * mean / size[groups] * lengths[groups]

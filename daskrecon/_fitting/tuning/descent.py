@@ -1,7 +1,8 @@
-"""Minimising a tuning objective with L-BFGS, wherever its rows are."""
+"""Minimising a tuning objective wherever its rows are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from daskrecon._maths.coordinates import JointCoordinates, KernelCoordinates, Po
 from daskrecon._maths.gp import GPFeatures
 from daskrecon._maths.moments import Accumulator, Moments
 from daskrecon._maths.objective import Kind, Objective
-from daskrecon._maths.optimise import minimise
+from daskrecon._maths.optimise import adam, minimise
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array, Partial
@@ -145,3 +146,29 @@ def descend(
         going=lambda: watch(best[0]),
     )
     return best[0]
+
+
+def descend_on_batches(
+    batches: Sequence[Problem],
+    coordinates: JointCoordinates,
+    evaluations: int,
+    *,
+    dtype: type,
+    tick: Callable[[int], None],
+    watch: Callable[[Evaluation], bool],
+) -> Evaluation:
+    """Least squares with a step for each batch in turn. It returns the last."""
+    turns = cycle(batches)
+    n_rows = sum(batch.n_rows for batch in batches)
+    last: list[Evaluation] = []
+
+    def gradient(x: Array) -> Array:
+        batch = next(turns)
+        point = coordinates.point(x)
+        evaluation, by = batch.evaluate("squares", point, dtype)
+        tick(batch.n_rows)
+        last[:] = [evaluation]
+        return coordinates.gradient(point, by) + 2 * coordinates.restraint(x) / n_rows
+
+    adam(gradient, *coordinates.groups(), evaluations, lambda: watch(last[0]))
+    return last[0]

@@ -9,8 +9,9 @@ from daskrecon._fitting.gram import estimate
 from daskrecon._fitting.grow import by_gain
 from daskrecon._fitting.tuning.descent import Problem
 from daskrecon._fitting.tuning.kernel import fit_kernel, may_move
-from daskrecon._fitting.tuning.placement import FEW_EVALUATIONS, Scored, move_knots, score_held_out
+from daskrecon._fitting.tuning.placement import Scored, move_knots, score_held_out
 from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.tuning.rounds import FEW_EVALUATIONS
 from daskrecon._fitting.tuning.sample import FEWEST_EVALUATIONS, TuningSample
 
 #: New knots are chosen on this many rows for each knot, and on no fewer than so many.

@@ -1,38 +1,33 @@
 """Moving the knots and bending the metric, for as long as held-out rows say that it pays."""
 
 import copy
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from daskrecon._engine.rows import Rows
 from daskrecon._errors import option
-from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend
+from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend, descend_on_batches
 from daskrecon._fitting.tuning.result import Tuned
+from daskrecon._fitting.tuning.rounds import Round, rounds
 from daskrecon._fitting.tuning.sample import TuningSample
 from daskrecon._fitting.tuning.trials import learns_nu
 from daskrecon._maths import paired
-from daskrecon._maths.coordinates import JointCoordinates
+from daskrecon._maths.coordinates import JointCoordinates, Point
 from daskrecon._types import Array
 
-#: Each round's share of the evaluations, and by how much its ridge may raise GCV. A firm ridge
-#: keeps knots from clumping into cancelling pairs, which would stall the descent.
-_ROUNDS = ((0.1, 0.02), (0.45, 0.005), (0.45, 0.0005))
-#: Each round loses what L-BFGS had learned, so fewer evaluations than this make one round.
-FEW_EVALUATIONS, _ONE_ROUND = 40, ((1.0, 0.005),)
-_EARLY_ROWS, _EARLY_ROWS_PER_PARAMETER = 5000, 8
-#: Below this rows × m², sharing out an early evaluation does not shorten it.
-_BRIEF = 1.5e8
 #: Held-out rows are scored after this many evaluations.
-_CHECK_EVERY = 3
+_CHECK_EVERY = 6
 #: A round ends when held-out error has not fallen for this many, or for half of all so far.
 _PATIENCE = 30
 #: Moved knots are kept if they did better, and even this many standard errors lower they would
 #: not be worse by more than this share of the error.
 _EVIDENCE, _HARMLESS = 1.5, 0.02
-#: A fall in log error over the last fifth of the descent that is worth telling the user about.
+#: A fall in log error over the second half of the last round that is worth telling the user about.
 _FAST = 0.05
 _CUT_SHORT = (
     "tuning was still gaining when its budget ran out; a larger "
@@ -64,43 +59,28 @@ def move_knots(
     `problem` is over `rows`, which are not held out. `most` caps the evaluations.
     """
     still = min(starts, key=lambda scored: scored.loss)
-    point = still.tuned.point
-    # Far from the optimum, more steps on fewer rows gain more.
-    few = rows[: max(len(rows) // 3, _EARLY_ROWS, _EARLY_ROWS_PER_PARAMETER * point.knots.size)]
-    early, late = (sample.evaluations(point, len(some), most) for some in (few, rows))
-    rounds = _ROUNDS if early >= FEW_EVALUATIONS else _ONE_ROUND
-    counts = [max(round(share * early), 2) for share, _ in rounds[:-1]]
-    counts.append(max(round(rounds[-1][0] * late), 2))
     with ExitStack() as stack:
-        problems = [problem] * len(rounds)
-        if len(rounds) > 1:
-            here = len(few) * len(point.knots) ** 2 < _BRIEF
-            early_problem = sample.problem(few, len(point.knots), problem.trend, here)
-            problems[:-1] = [stack.enter_context(early_problem)] * 2
-        work = [count * p.n_rows for count, p in zip(counts, problems, strict=True)]
+        schedule = cache(partial(rounds, stack, sample, problem, rows, still.tuned.point, most))
+        first, *later = schedule(any(_is_rough(scored.tuned.point) for scored in starts))
         # Each start has the first round, and the leader's rival may have the first two.
-        most_work = work[0] * len(starts) + sum(work[:2]) + sum(work[1:])
+        most_work = sum(step.work for step in (*[first] * (len(starts) + 1), *later[:1], *later))
         tick = stack.enter_context(sample.progress(most_work))
-        first, *later = map(_Round, problems, counts, [excess for _, excess in rounds])
-        runs = _first_round([_Descent(sample, scored, tick) for scored in starts], first)
-        for step in later:
+        runs = _first_round([_Descent(sample, problem, scored, tick) for scored in starts], first)
+        for step in schedule(_is_rough(runs[0].point))[1:]:
             for run in runs:
-                run.advance(step, full=run.point.shape.root.ndim == 2)
+                run.advance(step, full=run.bends)
             runs = [min(runs, key=lambda run: run.best.loss)]
     run = min(runs, key=lambda run: run.best.loss)
-    if run.losses[-1] < run.losses[-1 - len(run.losses) // 5] - _FAST:
+    if run.last_gain > _FAST:
         return replace(run.best, tuned=replace(run.best.tuned, notes=(_CUT_SHORT,))), still
     return run.best, still
 
 
-@dataclass(frozen=True)
-class _Round:
-    problem: Problem
-    evaluations: int
-    excess: float
+def _is_rough(point: Point) -> bool:
+    return math.isfinite(point.shape.nu)
 
 
-def _first_round(runs: list["_Descent"], first: _Round) -> list["_Descent"]:
+def _first_round(runs: list["_Descent"], first: Round) -> list["_Descent"]:
     """Pick the kernel and the trend, and try the winner without a full metric too.
 
     If length scales alone are ahead, both go on, since a metric takes longer to pay.
@@ -109,7 +89,7 @@ def _first_round(runs: list["_Descent"], first: _Round) -> list["_Descent"]:
     for run in runs:
         run.advance(first, full=run.may_bend)
     leader, rival = min(zip(runs, rivals, strict=True), key=lambda pair: pair[0].best.loss)
-    if not leader.may_bend or rival.point.shape.root.ndim == 2:
+    if not leader.may_bend or rival.bends:
         return [leader]
     rival.advance(first, full=False)
     return [leader] if leader.best.loss < rival.best.loss else [rival, leader]
@@ -118,43 +98,66 @@ def _first_round(runs: list["_Descent"], first: _Round) -> list["_Descent"]:
 class _Descent:
     """One descent, and the best point on it as the held-out rows see it."""
 
-    def __init__(self, sample: TuningSample, start: Scored, tick: Callable[[int], None]) -> None:
-        self.sample, self.tick, self.best = sample, tick, start
+    def __init__(
+        self, sample: TuningSample, whole: Problem, start: Scored, tick: Callable[[int], None]
+    ) -> None:
+        self.sample, self.whole, self.tick, self.best = sample, whole, tick, start
         self.point, self.trend = start.tuned.point, start.tuned.trend
-        self.used = self.idle = 0
-        self.losses: tuple[float, ...] = (start.loss,)
+        self.used = 0
+        #: The fall in held-out log error over the second half of the last round.
+        self.last_gain = 0.0
 
     @property
     def may_bend(self) -> bool:
         return not self.point.shape.product and self.sample.spread.axes.shape[1] > 1
 
-    def advance(self, step: _Round, *, full: bool) -> None:
+    @property
+    def bends(self) -> bool:
+        return self.point.shape.root.ndim == 2
+
+    def advance(self, step: Round, *, full: bool) -> None:
         options = self.sample.options
-        problem = replace(step.problem, trend=self.trend)
-        start = problem.solve(self.point, options.penalty, step.excess)[0]
+        batches = [replace(batch, trend=self.trend) for batch in step.batches]
+        start = batches[0].solve(self.point, options.penalty, step.excess)[0]
         steps = JointCoordinates(start.point, self.sample.spread, full=full, nu=learns_nu(options))
-        self.idle = 0
-        last = descend(
-            problem, "squares", steps, step.evaluations,
-            dtype=np.float32 if start.suits_single else np.float64,
-            tick=self.tick, watch=self._watch,
-        )  # fmt: skip
-        self._check(last)
-        self.point = last.point
+        watch = _Watch(self.sample.held_out, self.used)
+        dtype = np.float32 if start.suits_single else np.float64
+        descent = partial(descend, batches[0], "squares")
+        if len(batches) > 1:
+            descent = partial(descend_on_batches, batches)
+        last = descent(steps, step.evaluations, dtype=dtype, tick=self.tick, watch=watch)
+        watch.check(last)
+        self.used = watch.used
+        self.last_gain = watch.losses[len(watch.losses) // 2] - watch.losses[-1]
+        scored = score_held_out(self.sample, self.whole, Tuned(watch.best, self.trend))
+        self.best = min(self.best, scored, key=lambda scored: scored.loss)
+        # Steps on batches may end where the rows are fitted worse than before.
+        self.point = last.point if len(batches) == 1 else self.best.tuned.point
 
-    def _watch(self, best: Evaluation) -> bool:
+
+class _Watch:
+    """Follows a round with the held-out rows, and says whether it should go on."""
+
+    def __init__(self, held_out: Rows, used: int) -> None:
+        self._held_out = held_out
+        #: The evaluations of the whole descent, and of this round since its best point.
+        self.used, self._idle = used, 0
+        #: The least loss so far, at each check.
+        self.losses: list[float] = []
+        self.best: Point
+
+    def __call__(self, evaluation: Evaluation) -> bool:
         self.used += 1
-        self.idle += 1
+        self._idle += 1
         if self.used % _CHECK_EVERY == 0:
-            self._check(best)
-        return self.idle < max(_PATIENCE, self.used // 2)
+            self.check(evaluation)
+        return self._idle < max(_PATIENCE, self.used // 2)
 
-    def _check(self, evaluation: Evaluation) -> None:
-        candidate = Tuned(evaluation.point, self.trend)
-        scored = Scored(candidate, evaluation.errors(self.sample.held_out))
-        if scored.loss < self.best.loss:
-            self.best, self.idle = scored, 0
-        self.losses += (self.best.loss,)
+    def check(self, evaluation: Evaluation) -> None:
+        loss = paired.level(evaluation.errors(self._held_out))
+        if not self.losses or loss < self.losses[-1]:
+            self.best, self._idle = evaluation.point, 0
+        self.losses.append(min([loss, *self.losses[-1:]]))
 
 
 def score_held_out(sample: TuningSample, problem: Problem, candidate: Tuned) -> Scored:

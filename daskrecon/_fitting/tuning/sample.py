@@ -98,19 +98,14 @@ class TuningSample:
         return self.rows[: min(len(self.rows) - len(self.held_out), wanted)]
 
     @contextmanager
-    def problem(
-        self, rows: Rows, m: int, trend: TrendOption, here: bool = False
-    ) -> Iterator[Problem]:
-        """These rows, spread out for m knots, or all the data if the budget says so.
-
-        With `here` the work is shorter than a trip to a scheduler, and stays in this thread.
-        """
+    def problem(self, rows: Rows, m: int, trend: TrendOption) -> Iterator[Problem]:
+        """These rows, spread out for m knots, or all the data if the budget says so."""
         t = rows.y.shape[1]
         if self.streams:
             assert self.job.screen is not None
             response = partial(_scaled, self.scaling, self.job.screen.response or less_offset)
             yield Problem(self.job.seeing(response=response), trend, self.n_rows, t)
-        elif here or len(rows) < 2 * SHARD_ROWS:
+        elif len(rows) < 2 * SHARD_ROWS:
             yield Problem.local(rows, trend)
         else:
             with self.job.holding(rows, m) as job:
