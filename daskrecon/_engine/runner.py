@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import dask.threaded
 import numpy as np
+from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from daskrecon._digest import StoredKey, digest
@@ -26,6 +27,7 @@ from daskrecon._engine.scratch import Scratch
 from daskrecon._engine.tree import FLOPS, Key, Setup, Tree, rows_per_task
 from daskrecon._errors import warn
 from daskrecon._maths.blas import one_thread
+from daskrecon._maths.threads import cores
 from daskrecon._progress import Progress, ProgressOption
 from daskrecon._sources.source import Block, Piece, Source
 from daskrecon._types import Partial
@@ -63,6 +65,7 @@ class Runner:
 
     def __enter__(self) -> Self:
         self._exits.enter_context(self.progress.step("computing on the driver"))
+        self._exits.enter_context(cores(dask.config.get("num_workers", None) or CPU_COUNT))
         return self
 
     def __exit__(self, *exception: Any) -> None:

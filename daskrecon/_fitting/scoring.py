@@ -12,18 +12,21 @@ from daskrecon._fitting.job import Job
 from daskrecon._fitting.responses import Surrogate
 from daskrecon._fitting.sample import Sample
 from daskrecon._maths import newton
-from daskrecon._maths.blas import lower_multiply, lower_square
+from daskrecon._maths.blas import lower_multiply, lower_square, symmetric
 from daskrecon._maths.families import Family
 from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import Kernel
 from daskrecon._maths.moments import Moments
 from daskrecon._maths.newton import Design, Expansion, Iterate
 from daskrecon._maths.solve import Solution
+from daskrecon._maths.threads import each, spans
 from daskrecon._predictors.generalised import Generalised
 from daskrecon._types import Array, Partial
 
 #: The most features, over all rows, that the driver holds.
 _HELD_VALUES = 16_000_000
+#: The features that repay a thread.
+_WORTH_A_THREAD = 500_000
 #: The rows that the mean power function and the mean working weight are taken from.
 _FOR_AVERAGES = 4000
 #: The gain in log likelihood that is not worth another step: to compare fits, and in memory.
@@ -34,8 +37,12 @@ _LAST_GAIN, _SLIGHT_GAIN, _MOST_PASSES = 0.5, 1e-4, 30
 
 def design_of(features: Features, rows: Rows) -> Design:
     F = np.empty((len(rows), features.size))
-    for some, tile in features.tiles(rows.X):
-        F[some] = features.transform(tile)[0].T
+
+    def fill(part: slice) -> None:
+        for some, tile in features.tiles(rows.X[part]):
+            F[part][some] = features.transform(tile)[0].T
+
+    each(fill, spans(len(rows), _WORTH_A_THREAD // features.size))
     return Design(F, rows.y, rows.weights, rows.offset)
 
 
@@ -69,8 +76,8 @@ def on_all_rows(
 ) -> Iterate:
     tolerance = _ROUGHLY if penalty is None and family.coupled else _EXACTLY
     fit, design = on_sample(family, features, sample.rows, penalty, start, tolerance)
-    if len(design) == sample.total:
-        return fit
+    if len(design) == sample.total:  # variances need the Gram matrices at the very optimum
+        return replace(fit, expansion=design.expansion(fit.family, fit.coefficients))
     expand = partial(_expansion, job, features)
     fit = replace(fit, rows=sample.total, expansion=expand(fit.family, fit.coefficients))
     if penalty is None:
@@ -198,8 +205,7 @@ class _Newton(RowPass[Expansion]):
 
     def finish(self, total: Partial) -> Expansion:
         unit = total["weight"] / Tally.of(total).kept
-        lower = np.tril(total["grams"])
-        grams = lower + np.tril(lower, -1).transpose(0, 2, 1)
+        grams = np.array([symmetric(lower) for lower in total["grams"]])
         return Expansion(float(total["loss"] / unit), total["score"] / unit, grams / unit)
 
     def stored_key(self) -> StoredKey:

@@ -191,6 +191,17 @@ def invert_lower(lower: Array) -> None:
     _in_place("trtri", lower, b"N")
 
 
+def invert_from_factor(lower: Array) -> Array:
+    """The inverse of LL', from L in a lower triangle, which is overwritten."""
+    _in_place("potri", lower)
+    return symmetric(lower)
+
+
+def symmetric(lower: Array) -> Array:
+    """The whole matrix, from its lower triangle."""
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
+
 def lower_solve(lower: Array, tile: Array, *, transposed: bool = False) -> None:
     """tile ← L⁻¹ @ tile in place, or L⁻ᵀ @ tile."""
     p, k = tile.shape

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from daskrecon._digest import StoredKey
-from daskrecon._maths.blas import lower_multiply, lower_square
+from daskrecon._maths.blas import lower_multiply, lower_square, symmetric
 from daskrecon._maths.factor import balance, lower_inverse
 from daskrecon._maths.features import Features
 from daskrecon._types import Array, Partial
@@ -97,7 +97,7 @@ class Accumulator:
         return {"lower": total.astype(float, copy=False), **_counts(y, w), "power": np.array(power)}
 
     def finish(self, sums: Partial) -> Moments:
-        return _moments(_symmetric(sums["lower"]), self.anchor, sums)
+        return _moments(symmetric(sums["lower"]), self.anchor, sums)
 
     def stored_key(self) -> StoredKey:
         return StoredKey(
@@ -174,7 +174,7 @@ class FastAccumulator:
 
     def _whitened_total(self, sums: Partial) -> Array:
         """The sums of the whitened features and the residuals."""
-        total = _symmetric(sums["lower"])
+        total = symmetric(sums["lower"])
         p, t = self.anchor.shape
         if not self.squares_raw:
             return total
@@ -213,10 +213,6 @@ def _with_residuals(features: Features, lower: Array, anchor: Array) -> Array:
 
 def _counts(X: Array, w: Array | None) -> Partial:
     return {"rows": np.array(len(X)), "weight": np.array(float(len(X) if w is None else w.sum()))}
-
-
-def _symmetric(lower: Array) -> Array:
-    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def _moments(total: Array, anchor: Array, sums: Partial) -> Moments:

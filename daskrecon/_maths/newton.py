@@ -16,6 +16,7 @@ from daskrecon._maths.factor import balance
 from daskrecon._maths.families import Family
 from daskrecon._maths.features import ridge
 from daskrecon._maths.local.patch import Factor
+from daskrecon._maths.threads import each, spans
 from daskrecon._types import Array
 
 _HALVINGS = 25
@@ -23,8 +24,12 @@ _HALVINGS = 25
 _IMMATERIAL = 0.5
 #: Rounds of λ and the family's parameters end when none changes by more than this share.
 _SETTLED, _MOST_ROUNDS = 0.1, 14
-#: Until then a Gram matrix serves while its weights drift by this share. The gradient is exact.
-_DRIFT = 0.5
+#: Until then a row's weight in a Gram matrix may be off by the first share, and in the last steps
+#: by the second. The gradient is exact.
+_DRIFT, _LAST_DRIFT = 0.5, 0.1
+_CANCELLATION = 100
+#: The rows of a Gram matrix that are weighted at one time, and the rows × p² that repay a thread.
+_TILE, _WORTH_A_THREAD = 1024, 20_000_000
 #: The prior's standard deviation of η may be this many times that of one row's working response.
 _WIDEST_PRIOR = 1e7
 
@@ -72,24 +77,46 @@ class Design:
         return float((self.w @ family.loss(self.eta(family, coefficients), self.y)).sum())
 
     def expansion(self, family: Family, coefficients: Array, drift: float = 0.0) -> Expansion:
-        """A Gram matrix is reused while no row's weight has changed by over the share `drift`."""
+        """In the Gram matrices, a row keeps its last weight unless that is off by over `drift`."""
         eta = self.eta(family, coefficients)
         score, curvature = family.derivatives(eta, self.y)
-        grams = []
-        for column, weights in enumerate((self.w[:, None] * curvature).T):
-            earlier, gram = self._grams.get(column, (np.inf, None))
-            if not (np.abs(weights - earlier) <= drift * (weights + 0.01 * weights.mean())).all():
-                gram = self._gram(weights, family.coupled)
-                self._grams[column] = weights, gram
-            grams.append(gram)
+        weights = self.w[:, None] * curvature
+        if family.coupled:  # most rows have no say in the curvature for one class among many
+            weights *= weights > 1e-4 * weights.mean(axis=0)
+        grams = [self._updated_gram(column, own, drift) for column, own in enumerate(weights.T)]
         loss = float((self.w @ family.loss(eta, self.y)).sum())
         return Expansion(loss, self.F.T @ (self.w[:, None] * score), np.array(grams))
 
-    def _gram(self, weights: Array, sparse: bool) -> Array:
-        # Most rows have no say in the curvature for one class among many.
-        rows = weights > 1e-4 * weights.mean() if sparse else slice(None)
-        scaled = self.F[rows] * np.sqrt(weights[rows, None])
-        return scaled.T @ scaled
+    def _updated_gram(self, column: int, weights: Array, drift: float) -> Array:
+        earlier, gram = self._grams.get(column, (np.full(len(self), np.inf), 0.0))
+        changes = weights - earlier
+        moved = ~(np.abs(changes) <= drift * (weights + 0.01 * weights.mean()))
+        # Taking away far more than is left would cancel.
+        cancels = not earlier.max() <= _CANCELLATION * weights.max()
+        if cancels or np.count_nonzero(moved) > np.count_nonzero(weights) / 2:
+            earlier, gram = weights, self.gram(weights)
+        elif moved.any():
+            changes[~moved] = 0
+            earlier = np.where(moved, weights, earlier)
+            gram = gram + self.gram(changes.clip(min=0)) - self.gram(-changes.clip(max=0))
+        self._grams[column] = earlier, gram
+        return gram
+
+    def gram(self, weights: Array) -> Array:
+        """Σ w FF', for weights that are not negative."""
+        p = self.F.shape[1]
+        used = np.flatnonzero(weights)
+
+        def of_part(part: slice) -> Array:
+            total = np.zeros((p, p))
+            for first in range(part.start, part.stop, _TILE):
+                rows = used[first : min(first + _TILE, part.stop)]
+                scaled = self.F[rows]
+                scaled *= np.sqrt(weights[rows, None])
+                total += scaled.T @ scaled
+            return total
+
+        return np.sum(each(of_part, spans(len(used), _WORTH_A_THREAD // p**2 + p)), axis=0)
 
 
 @dataclass(frozen=True)
@@ -259,7 +286,7 @@ def solve(
 ) -> Iterate:
     """Fit rows in memory from a first η, with the family's parameters and, if it is None, λ."""
     n, p = design.F.shape
-    gram = design.F.T @ design.F
+    gram = design.gram(np.ones(n))
     unit, scale = balance(gram + np.diag(ridge(free, p, 1e-11 * n)))
     right = design.F.T @ eta / scale[:, None]
     start = np.linalg.solve(unit + 1e-13 * np.eye(p), right) / scale[:, None]
@@ -283,5 +310,6 @@ def solve(
         now = now.with_likeliest_penalty() if penalty is None else now
         if before.converged and _settled(before, now, min(100 * tolerance, _SETTLED / 2)):
             break
-    now = replace(now, expansion=design.expansion(now.family, now.coefficients))
-    return descend(now, design, design.expansion, design.loss, tolerance, 60)
+    closely = partial(design.expansion, drift=_LAST_DRIFT)
+    now = replace(now, expansion=closely(now.family, now.coefficients))
+    return descend(now, design, closely, design.loss, tolerance, 60)

@@ -12,6 +12,7 @@ import numpy as np
 from daskrecon._maths.additive.axis import Axis
 from daskrecon._maths.additive.effects import Curve, Effect, Pair
 from daskrecon._maths.additive.features import AdditiveFeatures
+from daskrecon._maths.threads import each, spans
 from daskrecon._types import Array
 
 _SWEEPS = 4
@@ -36,7 +37,7 @@ class Backfit:
         self._w = w
         self._residuals = y - np.average(y, axis=0, weights=w)
         self._least_noise = 1e-7 * np.sqrt(w @ np.square(self._residuals) / len(w)) + 1e-150
-        curves = [Curve(axis, U, w, axis.column in straight) for axis in axes]
+        curves = each(lambda axis: Curve(axis, U, w, axis.column in straight), axes)
         self.curves = [curve for curve in curves if len(curve.components)]
         self._straight = [curve for curve in self.curves if curve.axis.column in straight]
         self._pairs: list[Pair] = []
@@ -85,7 +86,7 @@ class Backfit:
             return False
         evidence = self._screened(candidates)
         best = [i for i in np.argsort(-evidence)[:_PAIRS] if evidence[i] > 2 * self._least_evidence]
-        new = [Pair(candidates[i], self._w) for i in best]
+        new = each(lambda i: Pair(candidates[i], self._w), best)
         if new:
             self._pairs += new
             self._sweep()
@@ -97,18 +98,25 @@ class Backfit:
         most = max(_SCREENED // len(curves), 1)
         tables = [curve.pair_table[0][:, :most].astype(np.float32) for curve in curves]
         decay = np.concatenate([curve.pair_table[1][:most] for curve in curves])
-        scores = np.zeros((self._residuals.shape[1], len(decay), len(decay)))
-        spread = np.full(scores.shape[1:], 1e-9)
         weighted = (self._w[:, None] * self._residuals / self._noise()).astype(np.float32)
-        for start in range(0, len(weighted), _TILE):
-            rows = slice(start, start + _TILE)
-            each = zip(curves, tables, strict=True)
-            F = np.hstack([curve.location[rows].values(table) for curve, table in each])
-            for total, r in zip(scores, weighted[rows].T, strict=True):
-                total += (F.T * r) @ F
-            # The variance comes from the residuals themselves, since the noise may vary.
-            squares = np.square(F) * np.sqrt(np.square(weighted[rows]).mean(axis=1))[:, None]
-            spread += squares.T @ squares
+
+        def sums_of(part: slice) -> Array:
+            """Each target's scores, and then their variances."""
+            sums = np.zeros((weighted.shape[1] + 1, len(decay), len(decay)))
+            for start in range(part.start, part.stop, _TILE):
+                rows = slice(start, min(start + _TILE, part.stop))
+                pairs = zip(curves, tables, strict=True)
+                F = np.hstack([curve.location[rows].values(table) for curve, table in pairs])
+                for total, r in zip(sums[:-1], weighted[rows].T, strict=True):
+                    total += (F.T * r) @ F
+                # The variance comes from the residuals themselves, since the noise may vary.
+                squares = np.square(F) * np.sqrt(np.square(weighted[rows]).mean(axis=1))[:, None]
+                sums[-1] += squares.T @ squares
+            return sums
+
+        parts = spans(len(weighted), _TILE * weighted.shape[1])
+        sums = np.sum(each(sums_of, parts), axis=0)
+        scores, spread = sums[:-1], sums[-1] + 1e-9
         squares = np.square(scores).sum(axis=0) / spread
         starts = np.cumsum([0, *(table.shape[1] for table in tables[:-1])])
         evidence = np.zeros((len(curves), len(curves)))

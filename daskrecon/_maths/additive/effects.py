@@ -21,6 +21,8 @@ _SMOOTH, _ROUGH = 0.4, 0.5
 PAIR_FUNCTIONS = 8
 #: No component starts a sweep with less signal than this, so one that has faded can come back.
 _FAINTEST = 1e-3
+#: The rows whose products are formed at one time.
+_TILE = 1000
 
 
 class Effect(ABC):
@@ -146,7 +148,8 @@ class Curve(Effect):
 
     @cached_property
     def pair_values(self) -> Array:
-        return self.location.values(self.pair_table[0])
+        """(functions, rows)."""
+        return np.ascontiguousarray(self.location.values(self.pair_table[0]).T)
 
 
 def _components(axis: Axis, shares: Array) -> Array:
@@ -177,16 +180,20 @@ class Pair(Effect):
         first, second = curves
         self._A = first.pair_values
         self._B = second.pair_values
-        products = (self._A[:, :, None] * self._B[:, None]).reshape(len(w), -1)
-        sums = w @ products
-        products *= np.sqrt(w)[:, None]
+        sums = self.sums(w[:, None])[:, 0]
+        gram = np.zeros((len(sums), len(sums)))
+        for start in range(0, len(w), _TILE):
+            rows = slice(start, start + _TILE)
+            A = self._A[:, rows] * np.sqrt(w[rows])
+            products = (A[:, None] * self._B[:, rows]).reshape(len(sums), -1)
+            gram += products @ products.T
         decay = np.outer(first.pair_table[1], second.pair_table[1]).ravel()
         components = np.array([np.diag(decay), np.diag(np.sqrt(decay))])
-        super().__init__(products.T @ products, sums, float(w.sum()), components)
+        super().__init__(gram, sums, float(w.sum()), components)
 
     def sums(self, weighted: Array) -> Array:
-        return np.column_stack([((self._A.T * r) @ self._B).ravel() for r in weighted.T])
+        return np.column_stack([((self._A * r) @ self._B.T).ravel() for r in weighted.T])
 
     def values(self, coefficients: Array) -> Array:
-        matrices = coefficients.T.reshape(-1, self._A.shape[1], self._B.shape[1])
-        return np.column_stack([np.einsum("ij,ij->i", self._A @ C, self._B) for C in matrices])
+        matrices = coefficients.T.reshape(-1, len(self._A), len(self._B))
+        return np.column_stack([np.einsum("ji,ji->i", C.T @ self._A, self._B) for C in matrices])

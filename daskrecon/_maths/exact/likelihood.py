@@ -9,6 +9,7 @@ from daskrecon._maths.exact.covariance import CovarianceMatrix, Structured
 from daskrecon._maths.factor import EPS
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.patch import Factor
+from daskrecon._maths.threads import each
 from daskrecon._types import Array, Partial
 
 
@@ -37,7 +38,9 @@ def loss(
 
     With it come the derivatives that `CovarianceMatrix` names, and that by the log of "noise".
     """
-    parts = [_Factorised(covariance, noise, *pair) for pair in zip(groups, points, strict=True)]
+    parts = each(
+        lambda pair: _Factorised(covariance, noise, *pair), zip(groups, points, strict=True)
+    )
     # Copies of one observation have no scatter, and say nothing of the noise.
     repeats = sum((group.knots.counts - 1) @ group.knots.scatter.any(axis=1) for group in groups)
     scatter = sum(group.knots.scatter.sum(axis=0) for group in groups) / noise
@@ -49,7 +52,7 @@ def loss(
     value += t * (sum(part.log_determinant for part in parts) + repeats * np.log(noise))
     if not derivatives:
         return float(value / 2), {}
-    by_group = [part.derivatives(variance) for part in parts]
+    by_group = each(lambda part: part.derivatives(variance), parts)
     by = {
         key: np.sum([one[key] for one in by_group], axis=0)
         for key in by_group[0]

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from daskrecon._maths.blas import cholesky, invert_lower, lower_solve
+from daskrecon._maths.blas import cholesky, invert_from_factor, invert_lower, lower_solve
 from daskrecon._maths.local.kernel import Covariance
 from daskrecon._types import Array
 
@@ -42,9 +42,7 @@ class Factor:
 
     def inverse(self) -> Array:
         """The inverse of the matrix. The factor is overwritten."""
-        invert_lower(self.lower)
-        lower = np.tril(self.lower)
-        return lower.T @ lower
+        return invert_from_factor(self.lower)
 
     def precisions(self, count: int) -> Array:
         """The last `count` entries of the inverse's diagonal, which need only a corner of L."""
