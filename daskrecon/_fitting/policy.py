@@ -87,6 +87,9 @@ UNDER_PATCHES = 80
 #: With up to this many inputs the data is a field, in which users predict inside gaps. Knots that
 #: span up to three dimensions, as layers and tracks do, get a field's patches too.
 FIELD_INPUTS, FIELD_DIMENSION = 3, 3.25
+#: With up to this many a field is a map, which has one anisotropy at all scales. A third input is
+#: often time, in which terrain and weather have very different ranges.
+MAP_INPUTS = 2
 #: A field has gaps if this share of its extent is far from every row, which chance does not give.
 IN_GAPS = 0.02
 #: The knots in a patch, and the share of them that are far ones. In a field near knots screen off
