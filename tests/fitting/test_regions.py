@@ -18,6 +18,7 @@ from daskrecon._fitting.tuning import tuner
 from daskrecon._fitting.tuning.flattening import flattened
 from daskrecon._maths.local.cutting import Cutter, Layout, Node
 from daskrecon._maths.local.partition import Partition
+from daskrecon._maths.local.ranks import random_ranks
 from daskrecon._maths.local.regions import Regions, shares
 from daskrecon._types import concatenated
 from tests.cutting import partition_of
@@ -64,10 +65,11 @@ def test_a_tree_that_is_cut_in_parts_is_the_tree_that_is_cut_whole(most):
     points = np.random.default_rng(0).normal(size=(3000, 3))
     layout = Layout.of(3000, 200, 0.2, 0)
     root = Node.root(3000)
+    ranks = random_ranks(3000, 0)
     parts = []
-    for node in Cutter(layout, points, np.eye(3), root.knots).parts(root, most):
+    for node in Cutter(layout, points, np.eye(3), ranks).parts(root, most):
         own = Node(node.number, np.arange(len(node.knots)), *list(vars(node).values())[2:])
-        part = Cutter(layout, points[node.knots], np.eye(3), node.knots).cells_of(own)
+        part = Cutter(layout, points[node.knots], np.eye(3), ranks[node.knots]).cells_of(own)
         parts.append(part | {"members": node.knots[part["members"]]})
     assert len(parts) == layout.parts(most)
     whole = partition_of(points, np.eye(3), 200, 0.2).arrays()

@@ -1,4 +1,7 @@
-"""Learning the local prior: two descents of two phases, and a trial of where they lead."""
+"""Learning the local prior: two descents of two phases, and a trial of where they lead.
+
+A map with gaps has nested kernels instead.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,11 +10,12 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.policy import EVIDENCE_OF_SIGNAL, FEW_LOCAL, FIELD_INPUTS
+from daskrecon._fitting.policy import EVIDENCE_OF_SIGNAL, FEW_LOCAL, FIELD_INPUTS, MAP_INPUTS
 from daskrecon._maths.columns import Shape
 from daskrecon._maths.local.kernel import RadialSum
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.learning import Examples, Learner, Phase
+from daskrecon._maths.local.nested import likeliest_nested
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.trial import Trial, noise_by_target
 from daskrecon._types import Array, Partial
@@ -79,6 +83,10 @@ def is_field(knots: Knots) -> bool:
     return knots.points.shape[1] <= FIELD_INPUTS
 
 
+def is_map(knots: Knots) -> bool:
+    return knots.points.shape[1] <= MAP_INPUTS
+
+
 def first_metric(shape: Shape, points: Array) -> Array:
     """Mostly the global kernel's."""
     deviation = points.std(axis=0)
@@ -105,8 +113,27 @@ def learn(
     if not knots.counts.all():
         used = np.flatnonzero(knots.counts)
         knots, values = knots[used], values[used]
-    descents = (_ACROSS_GAPS,) if has_gaps else _DESCENTS
     learning = _Learning(knots, values, metric, seed, keeps_global, has_gaps)
+    if has_gaps and is_map(knots):
+        prior, rival = learning.nested(runner), None
+        (trial,) = replace(learning, metric=prior.metric, has_gaps=False).tried(runner, [prior])
+    else:
+        prior, rival, trial = _descended(runner, learning)
+    if values.shape[1] > 1:
+        multiples = noise_by_target(prior, knots, values, seed) / prior.noise
+        prior = replace(prior, noise=multiples * prior.noise)
+        rival = rival and replace(rival, noise=multiples * rival.noise)
+        trial = Trial.of(prior, knots, values, seed)
+    by_place = trial.before - trial.left_out
+    gain = by_place.mean(axis=0)
+    std_error = by_place.std(axis=0) / np.sqrt(len(by_place))
+    gains = bool((gain > EVIDENCE_OF_SIGNAL * std_error).any())
+    return Learned(prior, rival, gain, gains)
+
+
+def _descended(runner: Runner, learning: "_Learning") -> tuple[Prior, Prior | None, Trial]:
+    """The best prior of the descents, its rival, and its trial."""
+    descents = (_ACROSS_GAPS,) if learning.has_gaps else _DESCENTS
     likeliest = learning.walked(runner, [_Walk(one, one.likelihood) for one in descents])
     pairs = zip(descents, likeliest, strict=True)
     closest = learning.walked(runner, [_Walk(one, one.left_out, start) for one, start in pairs])
@@ -123,7 +150,7 @@ def learn(
     descent, is_left_out = descents[best // 2], best % 2
     phase = replace(descent.left_out if is_left_out else descent.likelihood, rate=_LAP_RATE)
     fall = errors[best // 2 * 2] - errors[best // 2 * 2 + 1]
-    for lap in range(1, _MOST_LAPS + 1 if len(knots) >= FEW_LOCAL else 0):
+    for lap in range(1, _MOST_LAPS + 1 if len(learning.knots) >= FEW_LOCAL else 0):
         if fall < _STILL_FALLING:
             break
         (further,) = learning.walked(runner, [_Walk(descent, phase, prior, lap)])
@@ -135,17 +162,10 @@ def learn(
 
     # In a field the descents differ little, and the trial has the last word. Elsewhere it flatters
     # a share of the global level, so the better prior of each descent is judged.
-    rival = None if is_field(knots) else next(priors[i] for i in order if i // 2 != best // 2)
-    if values.shape[1] > 1:
-        multiples = noise_by_target(prior, knots, values, seed) / prior.noise
-        prior = replace(prior, noise=multiples * prior.noise)
-        rival = rival and replace(rival, noise=multiples * rival.noise)
-        trial = Trial.of(prior, knots, values, seed)
-    by_place = trial.before - trial.left_out
-    gain = by_place.mean(axis=0)
-    std_error = by_place.std(axis=0) / np.sqrt(len(by_place))
-    gains = bool((gain > EVIDENCE_OF_SIGNAL * std_error).any())
-    return Learned(prior, rival, gain, gains)
+    rival = (
+        None if is_field(learning.knots) else next(priors[i] for i in order if i // 2 != best // 2)
+    )
+    return prior, rival, trial
 
 
 def learn_metric(runner: Runner, knots: Knots, values: Array, metric: Array, seed: int) -> Array:
@@ -171,6 +191,12 @@ class _Learning:
         losses = [trial.left_out, trial.gap] if self.has_gaps else [trial.left_out]
         return sum(float(np.log(one.mean(axis=0)).mean()) for one in losses)
 
+    def nested(self, runner: Runner) -> Prior:
+        key = StoredKey("NestedPrior", **vars(self))
+        label = "patches: kernel"
+        (result,) = runner.map("local-kernel", self._nested, [self.seed], label=label, key=key)
+        return Prior.of(result)
+
     def walked(self, runner: Runner, walks: list[_Walk]) -> list[Prior]:
         """The prior at the end of each."""
         walkers = _WALKERS if len(self.knots) >= 2 * FEW_LOCAL else 1
@@ -191,6 +217,24 @@ class _Learning:
         results = runner.map("local-trial", self._trial, priors, label="patches: trials", key=key)
         return [Trial(**result) for result in results]
 
+    @property
+    def _scales(self) -> Array:
+        """They give a unit deviation to each input that `metric` uses."""
+        return self.metric.any(axis=0) / (self.knots.points.std(axis=0) + 1e-300)
+
+    def _nested(self, seed: int) -> Partial:
+        knots, scales = self.knots, self._scales
+        centre = knots.points.mean(axis=0)
+        w = knots.weights.mean(axis=1)
+        level = np.average(knots.targets, axis=0, weights=w)
+        share = np.full(len(level), float(self.keeps_global))
+        points = (knots.points - centre) * scales
+        residuals = knots.targets - share * self.values
+        nested = likeliest_nested(points, residuals, w, np.random.default_rng([seed, 13]))
+        noise = np.full(len(level), nested.noise)
+        metric = nested.metric * scales
+        return Prior(nested.kernel(scales), centre, metric, noise, level, share).arrays()
+
     def _walk(self, walk: _Walk) -> Partial:
         knots, metric, start = self.knots, self.metric, walk.start
         centre = knots.points.mean(axis=0)
@@ -202,8 +246,7 @@ class _Learning:
             metric = start.metric
         elif is_field(knots) and not share:
             # From the global kernel's metric, the rough term can stall at a far too long range.
-            deviation = knots.points.std(axis=0) + 1e-300
-            metric = np.diag(metric.any(axis=0) / deviation)
+            metric = np.diag(self._scales)
         stream = [self.seed, 5, walk.walker, walk.lap + (start is not None)]
         learner = Learner(examples, metric, walk.descent.nu, share, stream)
         if start is not None:

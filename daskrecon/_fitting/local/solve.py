@@ -13,12 +13,13 @@ from daskrecon._engine.tree import FLOPS
 from daskrecon._fitting import policy
 from daskrecon._fitting.local.calibrate import LeftOut, calibration, figures
 from daskrecon._fitting.local.gather import Gathered
-from daskrecon._fitting.local.learn import is_field
+from daskrecon._fitting.local.learn import is_field, is_map
 from daskrecon._maths.local import patch
 from daskrecon._maths.local.cutting import Cutter, Layout, Node
 from daskrecon._maths.local.knots import Knots, Nearest, nuggets
 from daskrecon._maths.local.partition import Partition
 from daskrecon._maths.local.prior import Prior
+from daskrecon._maths.local.ranks import even_ranks, random_ranks
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.patches import Patched
 from daskrecon._predictors.terms import Mean
@@ -49,6 +50,7 @@ class _Part:
     points: Array
     targets: Array
     weights: Array
+    ranks: Array
     #: These are of its own knots alone.
     counts: Array
     scatter: Array
@@ -57,7 +59,9 @@ class _Part:
 
     @property
     def nbytes(self) -> int:
-        return 2 * (self.points.nbytes + self.targets.nbytes + self.weights.nbytes)
+        return 2 * (
+            self.points.nbytes + self.targets.nbytes + self.weights.nbytes + self.ranks.nbytes
+        )
 
 
 def solve(
@@ -68,7 +72,7 @@ def solve(
     cost = layout.size**2 * (layout.size + prior.kernel.cost) / 2
     most = max(int(min(_TASK_SECONDS * FLOPS / cost, -(-layout.cells // _FEWEST_TASKS))), 1)
     key = StoredKey(
-        "Parts", basis=basis.identity, knots=knots, prior=prior, most=most,
+        "RankedParts", basis=basis.identity, knots=knots, prior=prior, most=most,
         witnesses=[gathered.witnesses, gathered.witnessed],
     )  # fmt: skip
     results = runner.map(
@@ -117,7 +121,11 @@ def _dimension(points: Array, metric: Array) -> float:
 def _parts(gathered: Gathered, prior: Prior, layout: Layout, most: int) -> Iterator[_Part]:
     knots = gathered.knots
     root = Node.root(len(knots))
-    cutter = Cutter(layout, knots.points - prior.centre, prior.metric, root.knots)
+    if is_map(knots):
+        ranks = even_ranks(knots.points, prior.metric, layout.seed)
+    else:
+        ranks = random_ranks(len(knots), layout.seed)
+    cutter = Cutter(layout, knots.points - prior.centre, prior.metric, ranks)
     witnesses = np.argsort(gathered.witnessed, kind="stable")
     counts = np.bincount(gathered.witnessed, minlength=len(knots))
     ends = np.cumsum(counts)
@@ -130,6 +138,7 @@ def _parts(gathered: Gathered, prior: Prior, layout: Layout, most: int) -> Itera
             knots.points.take(node.knots, axis=0),
             knots.targets.take(node.knots, axis=0),
             knots.weights.take(node.knots, axis=0),
+            ranks.take(node.knots),
             knots.counts.take(own),
             knots.scatter.take(own, axis=0),
             gathered.witnesses[witnesses[np.arange(len(witnessed)) + shifts[witnessed]]],
@@ -147,7 +156,7 @@ def _solved(basis: Mean, prior: Prior, layout: Layout, part: _Part) -> Partial:
     points = part.points - prior.centre
     residuals = residuals_of(part.points, part.targets)
     noise = nuggets(prior.noise, part.weights)
-    cutter = Cutter(layout, points, prior.metric, names)
+    cutter = Cutter(layout, points, prior.metric, part.ranks)
     partition = cutter.cells_of(replace(part.node, knots=np.arange(len(names))))
 
     witnesses = part.witnesses

@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from daskrecon._maths.local.partition import OVERLAP
-from daskrecon._maths.repeats import scrambled
 from daskrecon._types import Array, Partial
 
 #: A patch's weight ends at this share of the excess of its outermost knots. There it is poor.
@@ -77,15 +76,15 @@ class Node:
 
 
 class Cutter:
-    """Cuts some points. `names` are their positions among all the knots."""
+    """Cuts some points. Of the far knots, a patch prefers those whose `ranks` are low."""
 
-    def __init__(self, layout: Layout, points: Array, metric: Array, names: Array) -> None:
+    def __init__(self, layout: Layout, points: Array, metric: Array, ranks: Array) -> None:
         self._layout = layout
         self._metric = metric
         self._mapped = points @ metric.T
         inputs: int = points.shape[1]
         # Scaled by this, each doubling of the distance keeps about as many knots as the last.
-        self._discount = scrambled(names, layout.seed) ** (2 / (inputs + 0.5))
+        self._discount = ranks ** (2 / (inputs + 0.5))
         # The power of their number by which the border of some cells grows.
         self._border = 0.5 if inputs <= 2 else 0.7
         # The rows of a grid tie in the principal direction, and a slight tilt parts them.

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrecon._digest import StoredKey
 from daskrecon._maths.local.cutting import Cutter, Layout, Node
+from daskrecon._maths.local.ranks import random_ranks
 from daskrecon._types import Array
 
 
@@ -26,7 +27,7 @@ class Regions:
         """Cuts at least 2^depth distinct points into that many regions."""
         centre = points.mean(axis=0)
         layout = Layout(2**depth, 0, 0.0, seed)
-        cutter = Cutter(layout, points - centre, metric, np.arange(len(points)))
+        cutter = Cutter(layout, points - centre, metric, random_ranks(len(points), seed))
         planes = cutter.planes_of(list(cutter.parts(Node.root(len(points)), 1)))
         order = np.argsort(planes["nodes"])
         return cls(centre, planes["normals"][order], planes["levels"][order])
