@@ -148,7 +148,7 @@ def wait_for(text, caplog):
     [
         ("_fitting.job.open_source", "opening the data"),
         ("_fitting.fit.fit_call", "computing on the driver"),
-        ("_fitting.inputs.Inputs.transform", "learning the inputs"),
+        ("_fitting.inputs.Inputs.warped", "learning the inputs"),
         ("_fitting.candidates.FirstBasis.fit", "fitting the basis"),
     ],
 )

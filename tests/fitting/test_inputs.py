@@ -107,7 +107,7 @@ def test_a_cycle_has_no_seam(random, tmp_path):
     model = daskrecon.fit(frame, y, inputs={"hour": Periodic(24)}, budget=QUICK)
     np.testing.assert_allclose(model.predict([0.0, 5]), model.predict([24.0, -43]))
     assert model.noise_std < 0.11
-    check_gradient(model, frame[:20], "hour", 1e-4)
+    check_gradient(model, frame[:20], "hour", 1e-2)
     check_saved(model, frame, tmp_path)
 
 

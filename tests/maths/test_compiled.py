@@ -11,7 +11,11 @@ from daskrecon._maths import compiled, correlation
 from daskrecon._maths.exact.marginals import Marginals
 from tests.cutting import partition_of
 
-FIT = "import daskrecon as d; print(d.fit(*d.datasets.borehole(99), m=9, tune='none').gcv)"
+FIT = (
+    "import daskrecon as d; X, y = d.datasets.borehole(99);"
+    "kernel = d.Gaussian(0.1 / X.var(axis=0));"
+    "print(d.fit(X, y, m=9, kernel=kernel, trend='constant', tune='none').gcv)"
+)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
