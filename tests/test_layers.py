@@ -104,6 +104,15 @@ def test_importing_the_package_imports_no_extra():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_a_fit_of_a_frame_imports_neither_zarr_nor_scipys_clustering():
+    code = """
+import sys, pandas, daskrecon
+daskrecon.fit(pandas.DataFrame({"x": range(9), "y": [1, 4, 2] * 3}), m=3, tune="none")
+print({"zarr", "scipy.cluster"} & set(sys.modules))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_the_model_and_the_readers_of_arrays_import_only_numpy_and_scipy():
     """tests/model/test_serving.py predicts in such a process."""
     graph = {module: set(imports(path, on_import=True)) for module, path in PATHS.items()}

@@ -37,8 +37,8 @@ _FROM_CLUSTER = 64, 16 << 20
 _TO_CHECKPOINT = 128, 1 << 30
 #: A pass inside a stage is checkpointed on its own if it takes this long on one core.
 _LONG_SECONDS = 10.0
-#: A pass that one core does in this time takes no less through a scheduler.
-_BRIEF_SECONDS = 0.06
+#: A pass of so few operations takes no less through a scheduler than on one core.
+BRIEF_WORK = 0.06 * FLOPS
 #: Temporary tables of up to so many bytes stay in the driver's memory.
 HELD_BYTES = 32 << 20
 
@@ -191,7 +191,7 @@ class Runner:
         `work` is the floating-point operations of a pass. Brief ones stay on the driver's threads.
         """
         blocks = split(block, parts)
-        if self._cluster is None or work < _BRIEF_SECONDS * FLOPS:
+        if self._cluster is None or work < BRIEF_WORK:
             yield Shards(blocks)
         else:
             with self._cluster.hold("sample", blocks) as futures:

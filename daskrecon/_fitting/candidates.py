@@ -191,12 +191,15 @@ class FirstBasis(Candidate):
 
     def fit(self, fitter: Fitter) -> Fit:
         tuner = fitter.tuner(self.guide, self.restart)
+        guide = None if self.guide is None else fitter.fit(self.guide)
         if self.restart:
             knots = first_knots(tuner.job.runner, tuner.sample, fitter.plan.first, tuner.options)
+            tuned = tuner.first(knots)
+        elif guide is not None and guide.tuned is not None:
+            tuned = tuner.continued(guide.tuned)
         else:
-            knots = fitter.first_knots()
-        tuned = tuner.first(knots)
-        return fitter.basis(tuned, None if self.guide is None else fitter.fit(self.guide))
+            tuned = tuner.first(fitter.first_knots())
+        return fitter.basis(tuned, guide)
 
 
 @dataclass(frozen=True)
@@ -206,6 +209,8 @@ class LargerBasis(Candidate):
     smaller: Candidate
     size: int
     guide: Candidate | None
+    #: By how much the smaller ones trail the best model, in log loss.
+    arrears: float = 0.0
     restart: int = 0
 
     moves_knots = True
@@ -221,7 +226,7 @@ class LargerBasis(Candidate):
         smaller = fitter.fit(self.smaller)
         assert smaller.tuned is not None
         tuner = fitter.tuner(self.guide, self.restart)
-        return fitter.basis(tuner.chosen_knots(smaller.tuned, self.size), smaller)
+        return fitter.basis(tuner.chosen_knots(smaller.tuned, self.size, self.arrears), smaller)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
 
 from daskrecon._engine.rows import Holdout, Rows, Tally
 from daskrecon._errors import option, warn
@@ -30,6 +29,7 @@ from daskrecon._fitting.search import first_knots
 from daskrecon._fitting.split import Split
 from daskrecon._fitting.training import Training
 from daskrecon._maths.blas import threads_for
+from daskrecon._maths.deferred import fcluster, linkage
 from daskrecon._maths.explanation import reference
 from daskrecon._maths.families import Family
 from daskrecon._maths.repeats import has_copies
@@ -287,5 +287,9 @@ def _reviewed(state: State, plan: Plan, sample: Sample) -> State:
     figures = state.predictor.statistics
     chance = np.nan_to_num(figures.gcv, posinf=0) * figures.edf / figures.rows
     if not state.family.quadratic:
-        chance = state.posterior(sample.rows.X[:200]).variance.mean(axis=0)
+        some = sample.rows[:200]
+        eta = state.family.shifted(state.predictor.mean.values(some.X), some.offset)
+        curvature = state.family.derivatives(eta, some.y)[1].mean(axis=0) + 1e-300
+        edf = figures.edf.sum() / len(curvature)
+        chance = state.family.dispersion * edf / (figures.rows * curvature)
     return replace(state, reach=reach(state.effects, chance, state.transform))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from daskrecon._maths.explanation import sobol
+from daskrecon._maths.threads import each, spans
 from daskrecon._maths.transform import Transform
 from daskrecon._predictors.terms import Mean
 from daskrecon._schema.columns import Schema
@@ -23,7 +24,8 @@ def sensitivity(mean: Mean, transform: Transform, X: Array, schema: Schema) -> A
     X = X[: int(np.clip(_WORK / (mean.cost * X.shape[1]), _FEWEST_ROWS, _MOST_ROWS))]
 
     def eta(rows: Array) -> Array:
-        return mean.values(transform(rows))
+        parts = spans(len(rows), _FEWEST_ROWS * X.shape[1] // 2)
+        return np.vstack(each(lambda part: mean.values(transform(rows[part])), parts))
 
     totals = sobol.total_variances(sobol.changes(eta, X, np.roll(X, 1, axis=0), eta(X)))
     effects = []

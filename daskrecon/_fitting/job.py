@@ -8,15 +8,24 @@ from typing import Any
 
 from daskrecon._engine.base import Result
 from daskrecon._engine.rows import RowPass, Rows, Screen, Tally
-from daskrecon._engine.runner import Runner
+from daskrecon._engine.runner import BRIEF_WORK, Runner
 from daskrecon._errors import DataError, MissingValueError, option
 from daskrecon._schema.request import Request
 from daskrecon._sources.open import open_source
 from daskrecon._sources.source import Source
 
-SHARD_ROWS = 2048
+_SHARD_ROWS = 2048
 #: The operations for one correlation.
 _KERNEL_WORK = 200
+
+
+def _work(rows: int, m: int) -> float:
+    return rows * m * (2.0 * m + _KERNEL_WORK)
+
+
+def is_brief(rows: int, m: int) -> bool:
+    """Whether a pass over rows of the driver's, with m knots, is too brief for a scheduler."""
+    return _work(rows, m) < BRIEF_WORK
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,8 @@ class Job:
     def holding(self, rows: Rows, m: int) -> Iterator["Job"]:
         """Some usable rows in shards, for passes with a basis of about m knots."""
         # The shards depend on the rows alone, so that sums do not depend on the workers.
-        shards = 2 * max(round(math.sqrt(len(rows) / SHARD_ROWS) / 2), 1)
-        work = len(rows) * m * (2.0 * m + _KERNEL_WORK)
+        shards = 2 * max(round(math.sqrt(len(rows) / _SHARD_ROWS) / 2), 1)
+        work = _work(len(rows), m)
         with self.runner.hold(rows.block(), min(shards, len(rows)), work) as source:
             yield Job(self.runner, source, None)
 

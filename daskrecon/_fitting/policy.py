@@ -63,9 +63,9 @@ PAIR_ROUNDS = 3
 
 # The global basis
 
-#: m="auto" starts with at most this many knots, and tries sizes up to the next before any patches.
-#: A doubling lies between them, which shows how fast the error falls.
-FIRST_KNOTS, BEFORE_PATCHES = 40, 60
+#: m="auto" starts with at most this many knots. If with fewer, it doubles them up to here before it
+#: tries patches, since such sizes cost little.
+FIRST_KNOTS = 40
 #: Doubling ends after so many in a row that do not pay, if there can be no patches. One can be a
 #: plateau: a structure such as a daily cycle gives nothing until there are knots enough for it.
 PATIENCE = 2

@@ -12,7 +12,7 @@ from daskrecon._fitting.job import Job
 from daskrecon._fitting.responses import Surrogate
 from daskrecon._fitting.sample import Sample
 from daskrecon._maths import newton
-from daskrecon._maths.blas import lower_multiply, lower_square, symmetric
+from daskrecon._maths.blas import lower_square, symmetric
 from daskrecon._maths.families import Family
 from daskrecon._maths.features import Features
 from daskrecon._maths.kernels import Kernel
@@ -188,7 +188,7 @@ class _Newton(RowPass[Expansion]):
         grams = np.zeros((t, p, p))
         weights = np.ones(len(rows)) if rows.w is None else rows.w
         for some, tile in features.tiles(rows.X):
-            lower_multiply(features.lower, tile)
+            features.combine(tile)
             F = tile[features.skip :]
             y = rows.y[some]
             w = weights[some]

@@ -157,7 +157,8 @@ def select(selection: Selection) -> Weights:
         if plan.grows:
             _grow(selection, growth, exact=bool(rows))
         for basis in [one for one in selection.best.weights if one.moves_knots]:
-            selection.average([basis.restarted(i) for i in range(_tunings(selection, basis))])
+            if (count := _tunings(selection, basis)) > 1:
+                selection.average([basis.restarted(i) for i in range(count)])
     return selection.best.weights
 
 
@@ -205,7 +206,7 @@ def _goes_before_patches(selection: Selection, growth: "_Growth") -> bool:
         gain = _signal(selection, growth).gain
         if math.isfinite(gain):
             return growth.paid and growth.gain > gain
-    return growth.size < policy.BEFORE_PATCHES
+    return growth.size < policy.FIRST_KNOTS
 
 
 def _signal(selection: Selection, growth: "_Growth") -> Signal:
@@ -303,19 +304,21 @@ class _Growth:
         """Whether the last doubling beat the smaller bases."""
         return not self._failures
 
+    @property
+    def _arrears(self) -> float:
+        """By how much the bases trail a model of another kind that is far better, if one is."""
+        selection = self._selection
+        others = [selection.validation.judge({one: 1.0}) for one in selection.best.weights]
+        better = [other for other in others if other.beats(self.best, policy.DECISIVE)]
+        return max((self.best.loss - other.loss for other in better), default=0.0)
+
     def _offer(self, candidate: Candidate) -> Judged:
         """Returns how it does alone."""
         self._selection.offer(candidate)
         return self._selection.validation.judge({candidate: 1.0})
 
     def keeps_up(self) -> bool:
-        """Whether another doubling like the last would catch up with the best model.
-
-        Unless patches have won, the first size alone is too little to tell.
-        """
-        patched = any(isinstance(one, Patches) for one in self._selection.kept)
-        if self.size < policy.BEFORE_PATCHES and not patched:
-            return True
+        """Whether another doubling like the last would catch up with the best model."""
         return self.gain >= self.best.loss - self._selection.best.loss
 
     def double(self, patience: int) -> bool:
@@ -326,7 +329,7 @@ class _Growth:
         size = 2 * self.size if 3 * self.size <= self._limit else self._limit
         if self._plan.options.interpolator == "gp":
             guide = self.leader if self._on_working else None
-            self._last = LargerBasis(self._last, size, guide)
+            self._last = LargerBasis(self._last, size, guide, self._arrears)
         else:
             self._last = Interpolator(size)
         larger = self._offer(self._last)

@@ -22,6 +22,8 @@ _PRECISIONS: dict[Any, Any] = {
     np.dtype("float32"): ("s", ctypes.c_float),
 }
 _WORTH_THREADS = 2500
+_TRIANGLE = np.tri(256, dtype=bool)
+_TRIANGLE.flags.writeable = False
 
 _lock = process_lock()
 
@@ -199,7 +201,12 @@ def invert_from_factor(lower: Array) -> Array:
 
 def symmetric(lower: Array) -> Array:
     """The whole matrix, from its lower triangle."""
-    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+    return np.where(lower_triangle(len(lower)), lower, lower.T)
+
+
+def lower_triangle(size: int) -> Array:
+    """True on and below the diagonal. It may be read-only."""
+    return _TRIANGLE[:size, :size] if size <= len(_TRIANGLE) else np.tri(size, dtype=bool)
 
 
 def lower_solve(lower: Array, tile: Array, *, transposed: bool = False) -> None:

@@ -1,7 +1,7 @@
 """Compiled products of small matrices that stay in cache, a block of registers at a time.
 
-A block is `HEIGHT` rows of one strip, and a strip is two vector registers wide. Numba cannot be
-told to keep twelve sums in registers, so the innermost loop is written for LLVM itself.
+A block is `HEIGHT` rows of one strip, and a strip is a line of the cache wide. Numba cannot be told
+to keep a block's sums in registers, so the innermost loop is written for LLVM itself.
 
 Nothing checks a bound here. `padded` makes arrays with room for whole blocks.
 """
@@ -17,11 +17,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from daskrecon._maths.jit import VECTOR_BYTES, given, inner, loop, whole, written
+from daskrecon._maths.jit import HAS_AVX512, given, inner, loop, whole, written
 from daskrecon._types import Array
 
-HEIGHT = 6
-_STRIP_BYTES = 2 * VECTOR_BYTES
+#: Wider strips would waste more of the work on a triangle.
+_STRIP_BYTES = 64
+#: Eight registers of sums keep the multipliers busy. Without AVX-512 a strip takes two of sixteen.
+HEIGHT = 8 if HAS_AVX512 else 6
 _FUSED = ("contract",)
 
 

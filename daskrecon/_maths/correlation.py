@@ -52,19 +52,32 @@ def profile(nu: float, s: Array, with_slope: bool = False) -> Array:
 
 def correlations_and_slopes(A: Array, B: Array, nu: float) -> tuple[Array, Array]:
     """Between the points A (k, e) and B (n, e). Both are (k, n), and may be the same array."""
-    if (compiled := loops()) is None:
-        s = squared_distances(A, B)
-    else:
-        compiled.distances(_rows(A), _rows(B.T), s := np.empty((len(A), len(B))))
+    s = np.empty((len(A), len(B)))
+    _fill_distances(A, B, s)
     return s, profile(nu, s, with_slope=True)
 
 
+def correlations_within(A: Array, nu: float) -> tuple[Array, Array]:
+    """As `correlations_and_slopes`, among the points of each of b sets (b, k, e)."""
+    s = np.empty((len(A), A.shape[1], A.shape[1]))
+    for points, out in zip(A, s, strict=True):
+        _fill_distances(points, points, out)
+    return s, profile(nu, s, with_slope=True)
+
+
+def _fill_distances(A: Array, B: Array, out: Array) -> None:
+    if (compiled := loops()) is None:
+        out[:] = squared_distances(A, B)
+    else:
+        compiled.distances(_rows(A), _rows(B.T), out)
+
+
 def pull(weights: Array, A: Array, B: Array) -> Array:
-    """Σ_j weights_ij (b_j - a_i) for each point of A, (k, e).
+    """Σ_j weights_ij (b_j - a_i) for each point of A, (k, e), or for each of a stack of them.
 
     With weights of W∘slope it is half the gradient of Σ W∘correlations by the points A.
     """
-    return weights @ B - weights.sum(axis=1)[:, None] * A
+    return weights @ B - weights.sum(axis=-1)[..., None] * A
 
 
 def add_covariances(

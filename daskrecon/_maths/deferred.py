@@ -23,9 +23,13 @@ class _Deferred:
         return self._target(*arguments, **keywords)
 
 
+fcluster = _Deferred("cluster.hierarchy", "fcluster")
+linkage = _Deferred("cluster.hierarchy", "linkage")
 CubicSpline = _Deferred("interpolate", "CubicSpline")
 minimize = _Deferred("optimize", "minimize")
 minimize_scalar = _Deferred("optimize", "minimize_scalar")
+LinearOperator = _Deferred("sparse.linalg", "LinearOperator")
+cg = _Deferred("sparse.linalg", "cg")
 cKDTree = _Deferred("spatial", "cKDTree")
 cdist = _Deferred("spatial.distance", "cdist")
 bdtr = _Deferred("special", "bdtr")

@@ -77,6 +77,10 @@ class Features(ABC):
         """
         return coefficients
 
+    def combine(self, raw: Array) -> None:
+        """Multiply a tile by `lower` in place."""
+        lower_multiply(self.lower.astype(raw.dtype, copy=False), raw)
+
     def raw_weights(self, coefficients: Array) -> Array:
         """Weights on raw(x) that give the same functions as `coefficients` (p, t) on F(x)."""
         return self.lower[self.skip :].T @ coefficients
@@ -113,7 +117,7 @@ class Features(ABC):
         That is the variance, for τ² = 1, of the interpolation error at x: 0 at a knot.
         """
         prior = self.prior_variance(raw)
-        lower_multiply(self.lower, raw)
+        self.combine(raw)
         return raw[self.skip :], self.power(prior, raw)
 
     def power(self, prior: Array | None, transformed: Array) -> Array:

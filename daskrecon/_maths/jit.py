@@ -28,8 +28,7 @@ _compiling = process_lock()
 inlined: Any = numba.njit(**{**_OPTIONS, "fastmath": {"contract"}}, forceinline=True)
 #: For a larger function that only loops call.
 inner: Any = numba.njit(**INNER_OPTIONS)
-#: The size of a vector register. Two smaller ones stand for one of 32 bytes.
-VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
+HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 real, whole, position, flag = types.float64, types.int64, types.int32, types.boolean
 
 
@@ -78,10 +77,14 @@ def _target(signature: Any) -> str:
 
     Numba sees a change only in a loop's own file, so the files that loops call are in it too.
     """
-    called = [Path(__file__).with_name(name).read_bytes() for name in ("blocks.py", "loops.py")]
     machine = cpu_target.target_context.codegen().magic_tuple()
-    target = (signature, numba.__version__, machine, called)
+    target = (signature, numba.__version__, machine, _called())
     return hashlib.sha256(repr(target).encode()).hexdigest()[:12]
+
+
+@functools.cache
+def _called() -> list[bytes]:
+    return [Path(__file__).with_name(name).read_bytes() for name in ("blocks.py", "loops.py")]
 
 
 def _bits(source: Any, target: Any) -> Any:

@@ -86,7 +86,8 @@ class Accumulator:
         for rows, tile in features.tiles(X, t, self.dtype):
             tile[-t:] = y[rows].T
             prior = features.prior_variance(tile) if self.with_power else None
-            lower_multiply(self.lower, tile)
+            tile[-t:] = self.lower[-t:] @ tile
+            features.combine(tile[:-t])
             if prior is not None:
                 powers = features.power(prior, tile)
                 power += float(powers.sum() if w is None else powers @ w[rows])

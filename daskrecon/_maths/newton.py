@@ -10,8 +10,8 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
+from daskrecon._maths.deferred import LinearOperator, cg
 from daskrecon._maths.factor import balance
 from daskrecon._maths.families import Family
 from daskrecon._maths.features import ridge
@@ -83,11 +83,15 @@ class Design:
         weights = self.w[:, None] * curvature
         if family.coupled:  # most rows have no say in the curvature for one class among many
             weights *= weights > 1e-4 * weights.mean(axis=0)
-        grams = [self._updated_gram(column, own, drift) for column, own in enumerate(weights.T)]
+        columns = range(weights.shape[1])
+        update = partial(self._updated_gram, weights, drift)
+        worth = len(columns) * self.F.size * self.F.shape[1] > _WORTH_A_THREAD
+        grams = each(update, columns, worth=worth)
         loss = float((self.w @ family.loss(eta, self.y)).sum())
         return Expansion(loss, self.F.T @ (self.w[:, None] * score), np.array(grams))
 
-    def _updated_gram(self, column: int, weights: Array, drift: float) -> Array:
+    def _updated_gram(self, by_column: Array, drift: float, column: int) -> Array:
+        weights = by_column[:, column]
         earlier, gram = self._grams.get(column, (np.full(len(self), np.inf), 0.0))
         changes = weights - earlier
         moved = ~(np.abs(changes) <= drift * (weights + 0.01 * weights.mean()))
@@ -140,15 +144,13 @@ class Iterate:
 
     @cached_property
     def inverses(self) -> Array:
-        inverses = []
-        for gram, precision in zip(self.expansion.grams, self.precision.T, strict=True):
-            unit, scale = balance(gram + np.diag(precision))
-            np.fill_diagonal(unit, 1)
-            inverse = Factor.of(
-                np.ascontiguousarray(unit).copy, np.full(len(unit), 1e-14)
-            ).inverse()
-            inverses.append(inverse / np.outer(scale, scale))
-        return np.array(inverses)
+        hessians = zip(self.expansion.grams, self.precision.T, strict=True)
+        return np.array(each(lambda pair: _inverse(*pair), hessians, worth=self._is_large))
+
+    @property
+    def _is_large(self) -> bool:
+        p, t = self.coefficients.shape
+        return t * p**3 > _WORTH_A_THREAD
 
     @property
     def edf(self) -> Array:
@@ -182,7 +184,7 @@ class Iterate:
             bent = w * self.family.curvature_times(mean, sample.F @ change)
             return sample.F.T @ bent + self.precision * change
 
-        def operator(function: Callable[[Array], Array]) -> LinearOperator:
+        def operator(function: Callable[[Array], Array]) -> Any:
             shape = (pull.size, pull.size)
             return LinearOperator(shape, lambda v: function(v.reshape(pull.shape)), dtype=float)
 
@@ -197,20 +199,12 @@ class Iterate:
         dispersion = self.family.dispersion
         if len(c) == free:
             return self
-        spectra, scales = [], []
-        for gram, score, own in zip(self.expansion.grams, self.expansion.score.T, c.T, strict=True):
-            right = score + gram @ own
-            lift = gram[free:, :free] @ np.linalg.pinv(gram[:free, :free])
-            values, vectors = np.linalg.eigh(gram[free:, free:] - lift @ gram[:free, free:])
-            useful = values > 1e-14 * values[-1]
-            spectra.append(
-                [
-                    values * useful,
-                    np.square(vectors.T @ (right[free:] - lift @ right[:free])) * useful,
-                ]
-            )
-            scales.append(np.trace(gram[free:, free:]) / self.rows + 1e-300)
+        grams = self.expansion.grams
+        rights = self.expansion.score.T + np.einsum("tij,jt->ti", grams, c)
+        systems = zip(grams, rights, strict=True)
+        spectra = each(lambda pair: _spectrum(free, *pair), systems, worth=self._is_large)
         values, squares = np.transpose(spectra, (1, 2, 0))
+        scales = np.einsum("tii->t", grams[:, free:, free:]) / self.rows + 1e-300
         start = precision = self.rows * self.penalty
         for _ in range(30):
             used = (values / (values + precision)).sum(axis=0)
@@ -220,9 +214,24 @@ class Iterate:
                 size = size.sum()
             # The expansion holds only so far.
             precision = ((used + 1e-9) / (size + 1e-300) + 0 * start).clip(start / 30, start * 1e3)
-        least = np.mean(scales) if self.family.coupled else np.array(scales)
+        least = np.mean(scales) if self.family.coupled else scales
         precision = precision.clip(least / _WIDEST_PRIOR**2, least * self.rows * 1e4)
         return replace(self, penalty=precision / self.rows)
+
+
+def _inverse(gram: Array, precision: Array) -> Array:
+    unit, scale = balance(gram + np.diag(precision))
+    np.fill_diagonal(unit, 1)
+    inverse = Factor.of(np.ascontiguousarray(unit).copy, np.full(len(unit), 1e-14)).inverse()
+    return inverse / np.outer(scale, scale)
+
+
+def _spectrum(free: int, gram: Array, right: Array) -> Array:
+    """Once the free features are projected out: eigenvalues, and `right` squared along each."""
+    lift = gram[free:, :free] @ np.linalg.pinv(gram[:free, :free])
+    values, vectors = np.linalg.eigh(gram[free:, free:] - lift @ gram[:free, free:])
+    squares = np.square(vectors.T @ (right[free:] - lift @ right[:free]))
+    return np.array([values, squares]) * (values > 1e-14 * values[-1])
 
 
 def _centred(columns: Array) -> Array:

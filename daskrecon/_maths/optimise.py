@@ -69,6 +69,25 @@ def minimise(
     return best, records[-1]
 
 
+class Averages:
+    """Adam's moving averages, which keep these shares at each step."""
+
+    def __init__(self, momentum: float, memory: float) -> None:
+        self._momentum = momentum
+        self._memory = memory
+        self._steps = 0
+        self._mean: Array = np.zeros(())
+        self._square: Array = np.zeros(())
+
+    def __call__(self, slope: Array, square: Array) -> tuple[Array, Array]:
+        """The mean gradient and its root mean square, with one more taken in."""
+        self._steps += 1
+        self._mean = self._momentum * self._mean + (1 - self._momentum) * slope
+        self._square = self._memory * self._square + (1 - self._memory) * square
+        mean = self._mean / (1 - self._momentum**self._steps)
+        return mean, np.sqrt(self._square / (1 - self._memory**self._steps))
+
+
 def adam(
     gradient: Callable[[Array], Array],
     groups: Array,
@@ -82,14 +101,11 @@ def adam(
     in any direction. Over the second half, steps shrink to nothing.
     """
     x = np.zeros(len(groups))
-    mean = np.zeros(len(groups))
-    square = np.zeros(len(lengths))
+    averages = Averages(_MOMENTUM, _MEMORY)
     for step in range(1, steps + 1):
         slope = gradient(x)
         if not going() or not np.isfinite(slope).all():
             break
-        mean += (1 - _MOMENTUM) * (slope - mean)
-        square += (1 - _MEMORY) * (np.bincount(groups, slope**2, len(lengths)) - square)
-        size = np.sqrt(square / (1 - _MEMORY**step)) * (1 - _MOMENTUM**step) + 1e-300
+        mean, size = averages(slope, np.bincount(groups, slope**2, len(lengths)))
         rate = min(step / _WARM_UP, 1, 2 * (1 - step / (steps + 1)))
-        x = x - rate * mean / size[groups] * lengths[groups]
+        x = x - rate * mean / (size[groups] + 1e-300) * lengths[groups]

@@ -4,9 +4,10 @@ Each step has fixed parts, whose results come in order, so the number of cores c
 """
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -23,27 +24,54 @@ _local = threading.local()
 @contextmanager
 def cores(count: int) -> Iterator[None]:
     """Let `each` use so many, when this thread calls it. In a task it has only one."""
-    earlier = getattr(_local, "pool", None)
-    with ThreadPoolExecutor(min(count, _MOST_THREADS)) as pool:
-        _local.pool = pool if count > 1 else None
+    earlier = getattr(_local, "helpers", None)
+    others = min(count, _MOST_THREADS) - 1
+    with ThreadPoolExecutor(max(others, 1)) as pool:
+        _local.helpers = (pool, others) if others else None
         try:
             yield
         finally:
-            _local.pool = earlier
+            _local.helpers = earlier
 
 
-def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def each(
+    function: Callable[[Item], Result], items: Iterable[Item], worth: bool = True
+) -> list[Result]:
+    """The calling thread takes items too, and all of them if they are not `worth` sharing."""
     items = list(items)
-    pool = getattr(_local, "pool", None)
-    if pool is None or len(items) < 2:
+    helpers = getattr(_local, "helpers", None)
+    if helpers is None or len(items) < 2 or not worth:
         return list(map(function, items))
-    context = copy_context()  # it has NumPy's settings for errors
+    pool, others = helpers
+    waiting = deque(enumerate(items))
+    results: dict[int, Result] = {}
 
-    def call(item: Item) -> Result:
-        with one_thread():
-            return context.copy().run(function, item)
+    def work() -> None:
+        try:
+            with one_thread():
+                for position, item in _taken(waiting):
+                    results[position] = function(item)
+        finally:
+            waiting.clear()  # after an error, no further item is begun
 
-    return list(pool.map(call, items))
+    # The context has NumPy's settings for errors.
+    futures = [pool.submit(copy_context().run, work) for _ in range(min(others, len(items) - 1))]
+    _local.helpers = None
+    try:
+        work()
+    finally:
+        _local.helpers = helpers
+    for future in futures:
+        if not future.cancel():
+            future.result()
+    return [results[position] for position in range(len(items))]
+
+
+def _taken(waiting: deque[Item]) -> Iterator[Item]:
+    """Several threads may take from one queue."""
+    with suppress(IndexError):
+        while True:
+            yield waiting.popleft()
 
 
 def spans(count: int, least: int) -> list[slice]:

@@ -16,6 +16,7 @@ from distributed import Client, Scheduler, Worker, WorkerPlugin
 
 import daskrecon
 from daskrecon._engine import runner
+from daskrecon._fitting.tuning import sample
 from daskrecon._outputs import write
 
 #: How many tasks a pass over the data has under `many_tasks`.
@@ -37,7 +38,8 @@ def many_tasks(patch=setattr):
     """Give small data the graph of large data: many leaves, and merges on the workers."""
     patch(runner, "rows_per_task", lambda n_rows, cost: math.ceil(n_rows / TASKS))
     patch(runner, "_FROM_CLUSTER", (8, 1 << 24))
-    patch(runner, "_BRIEF_SECONDS", 0)
+    patch(runner, "BRIEF_WORK", 0)
+    patch(sample, "is_brief", lambda rows, m: rows < 4096)
     patch(write, "rows_per_task", runner.rows_per_task)
     patch(write, "_CHUNK_ROWS", (1, 1 << 19))
 

@@ -7,7 +7,8 @@ import pytest
 
 import daskrecon
 from daskrecon import Budget
-from daskrecon._fitting import policy
+from daskrecon._fitting import policy, select
+from daskrecon._fitting.tuning import growth
 from tests.oracle import close, fixed, problem
 
 X, y = problem(500, noise=0.02)
@@ -102,6 +103,27 @@ def test_auto_grows_while_that_pays_in_few_passes(caplog, monkeypatch):
     assert model.noise_std == pytest.approx(0.1, rel=0.1)
     passes = [r for r in caplog.records if r.message.startswith("Gram") and "done" in r.message]
     assert len(passes) <= len(sizes) + 1
+
+
+def test_a_doubling_is_tuned_only_if_it_could_catch_up(monkeypatch):
+    moved = []
+    move_knots = growth.move_knots
+
+    def recorded(sample, problem, rows, starts, most):
+        moved.append(starts[0].tuned.m)
+        return move_knots(sample, problem, rows, starts, most)
+
+    monkeypatch.setattr(growth, "move_knots", recorded)
+    monkeypatch.setattr(select._Growth, "keeps_up", lambda self: True)
+    random = np.random.default_rng(0)
+    X = random.uniform(-1, 1, (4000, 4))
+    budget = Budget(subsets=50, iterations=15, max_knots=80 + 400)
+    noise = 0.05 * random.normal(size=len(X))
+    # Curves fit these steps, where smooth knots are far behind.
+    daskrecon.fit(X, (np.floor(4 * X) % 2).sum(axis=1) + noise, m="auto", budget=budget)
+    assert moved == []
+    daskrecon.fit(X, np.sin(6 * X.prod(axis=1) + 3 * X[:, 0]) + noise, m="auto", budget=budget)
+    assert 80 in moved
 
 
 @pytest.mark.parametrize("interpolator", ["gp", "spline"])

@@ -4,6 +4,7 @@ import pytest
 
 import daskrecon
 from daskrecon import Budget, datasets
+from daskrecon._fitting.tuning import descent
 from tests.oracle import QUICK, Dense, close, gaussian, gp_basis, problem, surface
 
 TEST_X, TEST_Y = datasets.borehole(4000, noise=0, seed=99)
@@ -147,3 +148,20 @@ def test_a_budget_of_all_rows_tunes_on_rows_that_the_sample_lacks(tune, monkeypa
     done = [r.message for r in caplog.records if r.message.startswith("tuning: done")]
     assert int(done[0].split()[2].replace(",", "")) % 6000 == 0
     assert mse(model, X, surface(X)) < 1e-3
+
+
+def test_tuning_ends_soon_on_noise_and_goes_on_while_it_gains(monkeypatch):
+    kinds = []
+    evaluate = descent.Problem.evaluate
+
+    def counted(self, kind, *arguments):
+        kinds.append(kind)
+        return evaluate(self, kind, *arguments)
+
+    monkeypatch.setattr(descent.Problem, "evaluate", counted)
+    X, y, truth = ridge(3000)
+    daskrecon.fit(X, y - truth, m=30, kernel="gaussian", trend="constant")
+    on_noise = kinds.count("squares")
+    kinds.clear()
+    daskrecon.fit(X, truth, m=30, kernel="gaussian", trend="constant")
+    assert on_noise < 120 < 200 < kinds.count("squares")

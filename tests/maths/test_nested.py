@@ -6,7 +6,15 @@ from scipy.spatial import cKDTree
 
 from benchmarks import gaps
 from daskrecon._maths.local import ranks
-from daskrecon._maths.local.nested import Neighbourhoods, Nested, likeliest_nested
+from daskrecon._maths.local.nested import STAGES, Neighbourhoods, Nested, likelier
+
+
+def likeliest_nested(points, y, w, random):
+    nested = Nested.first(*points.shape)
+    for stage in STAGES:
+        ends = [likelier(nested, stage, points, y, w, random) for _ in range(stage.descents)]
+        nested = Nested.mean(ends)
+    return nested
 
 
 def _neighbourhoods(inputs):

@@ -32,6 +32,20 @@ def test_a_part_keeps_numpys_settings_and_starts_no_threads_of_its_own():
         assert each(part, range(4)) == [(True, "ignore")] * 4
 
 
+@pytest.mark.parametrize("bad", range(3))
+def test_an_error_in_any_part_reaches_the_caller_and_leaves_the_threads_usable(bad):
+    together = threading.Barrier(3)
+
+    def part(i):
+        together.wait(30)
+        return 1 / (i - bad)
+
+    with cores(3):
+        with pytest.raises(ZeroDivisionError):
+            each(part, range(3))
+        assert each(part, [bad + 1, bad + 2, bad + 4]) == [1, 0.5, 0.25]
+
+
 @pytest.mark.parametrize("drift", [0.0, 0.3])
 def test_an_updated_gram_matrix_is_within_its_drift_of_the_direct_one(drift):
     random = np.random.default_rng(0)

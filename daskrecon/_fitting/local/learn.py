@@ -5,6 +5,7 @@ A map with gaps has nested kernels instead.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from daskrecon._maths.columns import Shape
 from daskrecon._maths.local.kernel import RadialSum
 from daskrecon._maths.local.knots import Knots
 from daskrecon._maths.local.learning import Examples, Learner, Phase
-from daskrecon._maths.local.nested import likeliest_nested
+from daskrecon._maths.local.nested import STAGES, Nested, Stage, likelier
 from daskrecon._maths.local.prior import Prior
 from daskrecon._maths.local.trial import Trial, noise_by_target
 from daskrecon._types import Array, Partial
@@ -23,7 +24,7 @@ from daskrecon._types import Array, Partial
 #: A field's gaps are tried among one knot in so many, which makes them that much larger.
 _WIDER = 16
 #: The steps of a phase.
-_STEPS = 160
+_STEPS = 100
 #: With many knots a phase is walked so many times side by side, each with so many neighbourhoods in
 #: a step, and the ends are averaged. That is steadier than one walk, and sooner done.
 _WALKERS, _SHARED_BATCH = 4, 2
@@ -150,7 +151,7 @@ def _descended(runner: Runner, learning: "_Learning") -> tuple[Prior, Prior | No
     descent, is_left_out = descents[best // 2], best % 2
     phase = replace(descent.left_out if is_left_out else descent.likelihood, rate=_LAP_RATE)
     fall = errors[best // 2 * 2] - errors[best // 2 * 2 + 1]
-    for lap in range(1, _MOST_LAPS + 1 if len(learning.knots) >= FEW_LOCAL else 0):
+    for lap in range(1, _MOST_LAPS + 1):
         if fall < _STILL_FALLING:
             break
         (further,) = learning.walked(runner, [_Walk(descent, phase, prior, lap)])
@@ -192,10 +193,19 @@ class _Learning:
         return sum(float(np.log(one.mean(axis=0)).mean()) for one in losses)
 
     def nested(self, runner: Runner) -> Prior:
-        key = StoredKey("NestedPrior", **vars(self))
-        label = "patches: kernel"
-        (result,) = runner.map("local-kernel", self._nested, [self.seed], label=label, key=key)
-        return Prior.of(result)
+        knots, scales = self.knots, self._scales
+        nested = Nested.first(*knots.points.shape)
+        for stage in STAGES:
+            key = StoredKey("NestedDescents", **vars(self), start=nested.vector)
+            descend = partial(self._nested, nested, stage)
+            numbers = list(range(stage.descents))
+            results = runner.map("local-kernel", descend, numbers, label="patches: kernel", key=key)
+            nested = Nested.mean([Nested(**result) for result in results])
+        level = self._level
+        noise = np.full(len(level), nested.noise)
+        share = np.full(len(level), float(self.keeps_global))
+        metric = nested.metric * scales
+        return Prior(nested.kernel(scales), self._centre, metric, noise, level, share)
 
     def walked(self, runner: Runner, walks: list[_Walk]) -> list[Prior]:
         """The prior at the end of each."""
@@ -222,24 +232,25 @@ class _Learning:
         """They give a unit deviation to each input that `metric` uses."""
         return self.metric.any(axis=0) / (self.knots.points.std(axis=0) + 1e-300)
 
-    def _nested(self, seed: int) -> Partial:
-        knots, scales = self.knots, self._scales
-        centre = knots.points.mean(axis=0)
-        w = knots.weights.mean(axis=1)
-        level = np.average(knots.targets, axis=0, weights=w)
-        share = np.full(len(level), float(self.keeps_global))
-        points = (knots.points - centre) * scales
-        residuals = knots.targets - share * self.values
-        nested = likeliest_nested(points, residuals, w, np.random.default_rng([seed, 13]))
-        noise = np.full(len(level), nested.noise)
-        metric = nested.metric * scales
-        return Prior(nested.kernel(scales), centre, metric, noise, level, share).arrays()
+    @property
+    def _centre(self) -> Array:
+        return self.knots.points.mean(axis=0)
+
+    @property
+    def _level(self) -> Array:
+        return np.average(self.knots.targets, axis=0, weights=self.knots.weights.mean(axis=1))
+
+    def _nested(self, start: Nested, stage: Stage, number: int) -> Partial:
+        knots = self.knots
+        points = (knots.points - self._centre) * self._scales
+        residuals = knots.targets - self.keeps_global * self.values
+        random = np.random.default_rng([self.seed, 13, stage.descents, number])
+        return vars(likelier(start, stage, points, residuals, knots.weights.mean(axis=1), random))
 
     def _walk(self, walk: _Walk) -> Partial:
         knots, metric, start = self.knots, self.metric, walk.start
-        centre = knots.points.mean(axis=0)
+        centre, level = self._centre, self._level
         w = knots.weights.mean(axis=1)
-        level = np.average(knots.targets, axis=0, weights=w)
         examples = Examples(knots.points - centre, knots.targets - level, self.values - level, w)
         share = 1.0 if self.keeps_global else walk.descent.share
         if start is not None:

@@ -15,6 +15,7 @@ from daskrecon._maths.moments import Accumulator, Moments
 from daskrecon._maths.objective import Kind, Objective
 from daskrecon._maths.optimise import adam, minimise
 from daskrecon._maths.solve import Solution, Spectrum
+from daskrecon._maths.threads import each, spans
 from daskrecon._maths.trend import TrendOption
 from daskrecon._types import Array, Partial
 
@@ -26,6 +27,9 @@ _SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 #: The fall in the objective, a logarithm, that the first step aims at.
 _FIRST_FALL = 0.3
+
+#: The operations that repay a thread.
+_WORTH_A_THREAD = 5e7
 
 Function = Callable[[Array, Array, Array | None], Partial]
 
@@ -63,9 +67,12 @@ class Problem:
         return cls(rows, trend, len(rows), rows.y.shape[1])
 
     def _total(self, name: str, function: Function, cost: float, size: int) -> Partial:
-        if isinstance(self.rows, Rows):
-            return function(self.rows.X, self.rows.y, self.rows.w)
-        return self.rows.run(Sum(name, function, self.rows.screen, cost, size))
+        rows = self.rows
+        if isinstance(rows, Job):
+            return rows.run(Sum(name, function, rows.screen, cost, size))
+        parts = [rows[span] for span in spans(len(rows), int(_WORTH_A_THREAD / cost) + 1)]
+        sums = each(lambda part: function(part.X, part.y, part.w), parts)
+        return {name: np.sum([one[name] for one in sums], axis=0) for name in sums[0]}
 
     def _accumulator(self, point: Point, dtype: type) -> tuple[GPFeatures, Accumulator]:
         features = GPFeatures.build(point.knots, point.shape, self.trend, JITTER)

@@ -20,11 +20,16 @@ _ROWS_PER_KNOT, _FEWEST_ROWS = 8, 10_000
 _ROUGHER = {math.inf: (1.5, 1.0), 1.5: (0.5, 0.6)}
 #: A kernel this far behind in log error is not worth moving knots for.
 _BEHIND = 0.3
+#: Once they have moved, new knots gain up to about so many times what they did where they began.
+_WITH_MOVING = 4
 _EVALUATIONS = 150
 
 
-def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
-    """Add knots by gain, and tune again as the options say."""
+def chosen_knots(sample: TuningSample, last: Tuned, m: int, arrears: float) -> Tuned:
+    """Add knots by gain, and tune again as the options say.
+
+    They are not moved if even then they would not lower the log error by `arrears`.
+    """
     options = sample.options
     rows = sample.training(m)
     some = rows[: max(_ROWS_PER_KNOT * m, _FEWEST_ROWS)]
@@ -47,6 +52,9 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int) -> Tuned:
         return fit_kernel(sample, rows, grown)
     with sample.problem(rows, m, last.trend) as problem:
         starts = _with_rougher(sample, problem, grown)
+        gain = score_held_out(sample, problem, last).loss - starts[0].loss
+        if arrears > max(_WITH_MOVING * gain, 0):
+            return replace(starts[0].tuned, notes=())
         margin = _BEHIND * (evaluations >= FEW_EVALUATIONS)
         starts = [scored for scored in starts if scored.loss <= starts[0].loss + margin]
         moved, still = move_knots(sample, problem, rows, starts, _EVALUATIONS)

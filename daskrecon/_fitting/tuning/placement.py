@@ -1,11 +1,10 @@
 """Moving the knots and bending the metric, for as long as held-out rows say that it pays."""
 
 import copy
-import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from daskrecon._engine.rows import Rows
 from daskrecon._errors import option
 from daskrecon._fitting.tuning.descent import Evaluation, Problem, descend, descend_on_batches
 from daskrecon._fitting.tuning.result import Tuned
-from daskrecon._fitting.tuning.rounds import Round, rounds
+from daskrecon._fitting.tuning.rounds import Round, Schedule
 from daskrecon._fitting.tuning.sample import TuningSample
 from daskrecon._fitting.tuning.trials import learns_nu
 from daskrecon._maths import paired
@@ -22,8 +21,8 @@ from daskrecon._types import Array
 
 #: Held-out rows are scored after this many evaluations.
 _CHECK_EVERY = 6
-#: A round ends when held-out error has not fallen for this many, or for half of all so far.
-_PATIENCE = 30
+#: A round ends when held-out error has not fallen for this many, or for half of its own so far.
+_PATIENCE = 18
 #: Moved knots are kept if they did better, and even this many standard errors lower they would
 #: not be worse by more than this share of the error.
 _EVIDENCE, _HARMLESS = 1.5, 0.02
@@ -60,13 +59,14 @@ def move_knots(
     """
     still = min(starts, key=lambda scored: scored.loss)
     with ExitStack() as stack:
-        schedule = cache(partial(rounds, stack, sample, problem, rows, still.tuned.point, most))
-        first, *later = schedule(any(_is_rough(scored.tuned.point) for scored in starts))
+        schedule = Schedule(stack, sample, problem, rows, still.tuned.point, most)
+        first, *later = schedule.rounds([scored.tuned.point for scored in starts])
         # Each start has the first round, and the leader's rival may have the first two.
         most_work = sum(step.work for step in (*[first] * (len(starts) + 1), *later[:1], *later))
         tick = stack.enter_context(sample.progress(most_work))
         runs = _first_round([_Descent(sample, problem, scored, tick) for scored in starts], first)
-        for step in schedule(_is_rough(runs[0].point))[1:]:
+        # The later rounds suit the kernel that has won.
+        for step in schedule.rounds([runs[0].point])[1:]:
             for run in runs:
                 run.advance(step, full=run.bends)
             runs = [min(runs, key=lambda run: run.best.loss)]
@@ -74,10 +74,6 @@ def move_knots(
     if run.last_gain > _FAST:
         return replace(run.best, tuned=replace(run.best.tuned, notes=(_CUT_SHORT,))), still
     return run.best, still
-
-
-def _is_rough(point: Point) -> bool:
-    return math.isfinite(point.shape.nu)
 
 
 def _first_round(runs: list["_Descent"], first: Round) -> list["_Descent"]:
@@ -103,7 +99,8 @@ class _Descent:
     ) -> None:
         self.sample, self.whole, self.tick, self.best = sample, whole, tick, start
         self.point, self.trend = start.tuned.point, start.tuned.trend
-        self.used = 0
+        #: The rows that the last round was overfitting, if it was. As few again would gain nothing.
+        self._overfitted = 0
         #: The fall in held-out log error over the second half of the last round.
         self.last_gain = 0.0
 
@@ -116,42 +113,52 @@ class _Descent:
         return self.point.shape.root.ndim == 2
 
     def advance(self, step: Round, *, full: bool) -> None:
+        n_rows = sum(batch.n_rows for batch in step.batches)
+        if len(step.batches) == 1 and n_rows <= self._overfitted:
+            return
         options = self.sample.options
         batches = [replace(batch, trend=self.trend) for batch in step.batches]
         start = batches[0].solve(self.point, options.penalty, step.excess)[0]
         steps = JointCoordinates(start.point, self.sample.spread, full=full, nu=learns_nu(options))
-        watch = _Watch(self.sample.held_out, self.used)
+        watch = _Watch(self.sample.held_out, start)
         dtype = np.float32 if start.suits_single else np.float64
         descent = partial(descend, batches[0], "squares")
         if len(batches) > 1:
             descent = partial(descend_on_batches, batches)
         last = descent(steps, step.evaluations, dtype=dtype, tick=self.tick, watch=watch)
         watch.check(last)
-        self.used = watch.used
+        self._overfitted = n_rows * (watch.has_stopped and len(batches) == 1)
         self.last_gain = watch.losses[len(watch.losses) // 2] - watch.losses[-1]
         scored = score_held_out(self.sample, self.whole, Tuned(watch.best, self.trend))
         self.best = min(self.best, scored, key=lambda scored: scored.loss)
         # Steps on batches may end where the rows are fitted worse than before.
-        self.point = last.point if len(batches) == 1 else self.best.tuned.point
+        goes_on = len(batches) == 1 and not watch.has_stopped
+        self.point = last.point if goes_on else self.best.tuned.point
 
 
 class _Watch:
     """Follows a round with the held-out rows, and says whether it should go on."""
 
-    def __init__(self, held_out: Rows, used: int) -> None:
+    def __init__(self, held_out: Rows, start: Evaluation) -> None:
         self._held_out = held_out
-        #: The evaluations of the whole descent, and of this round since its best point.
-        self.used, self._idle = used, 0
+        #: The evaluations so far, and those since the best point.
+        self._used = 0
+        self._idle = 0
         #: The least loss so far, at each check.
         self.losses: list[float] = []
         self.best: Point
+        self.check(start)
+
+    @property
+    def has_stopped(self) -> bool:
+        return self._idle >= max(_PATIENCE, self._used // 2)
 
     def __call__(self, evaluation: Evaluation) -> bool:
-        self.used += 1
+        self._used += 1
         self._idle += 1
-        if self.used % _CHECK_EVERY == 0:
+        if self._used % _CHECK_EVERY == 0:
             self.check(evaluation)
-        return self._idle < max(_PATIENCE, self.used // 2)
+        return not self.has_stopped
 
     def check(self, evaluation: Evaluation) -> None:
         loss = paired.level(evaluation.errors(self._held_out))

@@ -3,6 +3,7 @@
 Far from the optimum, more steps on fewer rows gain more. So only the last round has all rows.
 """
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
@@ -41,28 +42,38 @@ class Round:
         return self.evaluations * self.batches[0].n_rows
 
 
-def rounds(
-    stack: ExitStack,
-    sample: TuningSample,
-    whole: Problem,
-    rows: Rows,
-    point: Point,
-    most: int,
-    rough: bool,
-) -> list[Round]:
-    """`whole` is over `rows`, and `stack` holds any parts of them. `most` caps the evaluations."""
-    parts = _batches(rows, point, rough and not sample.streams)
-    early, late = (sample.evaluations(point, len(some), most) for some in (parts[0], rows))
-    if early < FEW_EVALUATIONS:
-        return [Round([whole], late, _EXCESSES[1])]
-    batches = [whole]
-    if len(parts[0]) < len(rows):
-        problems = (sample.problem(part, len(point.knots), whole.trend) for part in parts)
-        batches = list(map(stack.enter_context, problems))
-    if len(batches) > 1:  # Adam has seen every row, and leaves little to gain
-        late = early // len(batches)
-    counts = np.round(np.multiply(_SHARES, [early, early, late])).clip(min=_FEWEST_IN_A_ROUND)
-    return list(map(Round, [batches[:1], batches, [whole]], map(int, counts), _EXCESSES))
+@dataclass(frozen=True)
+class Schedule:
+    """For knots as many as those of `point`. `most` caps the evaluations."""
+
+    #: It holds the batches, wherever their rows are.
+    stack: ExitStack
+    sample: TuningSample
+    #: The problem over `rows`.
+    whole: Problem
+    rows: Rows
+    point: Point
+    most: int
+
+    def rounds(self, starts: list[Point]) -> list[Round]:
+        sample = self.sample
+        rough = any(math.isfinite(start.shape.nu) for start in starts)
+        parts = _batches(self.rows, self.point, rough and not sample.streams)
+        early = sample.evaluations(self.point, len(parts[0]), self.most)
+        late = sample.evaluations(self.point, len(self.rows), self.most)
+        if early < FEW_EVALUATIONS:
+            return [Round([self.whole], late, _EXCESSES[1])]
+        batches = list(map(self._problem, parts))
+        if len(batches) > 1:  # Adam has seen every row, and leaves little to gain
+            late = early // len(batches)
+        counts = np.round(np.multiply(_SHARES, [early, early, late])).clip(min=_FEWEST_IN_A_ROUND)
+        return list(map(Round, [batches[:1], batches, [self.whole]], map(int, counts), _EXCESSES))
+
+    def _problem(self, part: Rows) -> Problem:
+        if len(part) == len(self.rows):
+            return self.whole
+        problem = self.sample.problem(part, len(self.point.knots), self.whole.trend)
+        return self.stack.enter_context(problem)
 
 
 def _batches(rows: Rows, point: Point, rough: bool) -> list[Rows]:

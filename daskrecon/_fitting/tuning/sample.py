@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon._digest import StoredKey
 from daskrecon._engine.rows import Rows, less_offset
 from daskrecon._engine.runner import Runner
-from daskrecon._fitting.job import SHARD_ROWS, Job
+from daskrecon._fitting.job import Job, is_brief
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample, sample_size
 from daskrecon._fitting.tuning.descent import Problem
@@ -23,7 +23,8 @@ from daskrecon._types import Array
 _WORK_PER_KNOT = 2e9
 #: What an evaluation costs however few the rows are.
 _OVERHEAD = 3e8
-_WORK_PER_SIZE = 6e11
+#: m="auto" spends at most so much on a size, and on a row no more than a few times what patches do.
+_WORK_PER_SIZE, _WORK_PER_ROW = 6e11, 2e7
 FEWEST_EVALUATIONS = 8
 _MOST_HELD_OUT = 5000
 
@@ -105,7 +106,7 @@ class TuningSample:
             assert self.job.screen is not None
             response = partial(_scaled, self.scaling, self.job.screen.response or less_offset)
             yield Problem(self.job.seeing(response=response), trend, self.n_rows, t)
-        elif len(rows) < 2 * SHARD_ROWS:
+        elif is_brief(len(rows), m):
             yield Problem.local(rows, trend)
         else:
             with self.job.holding(rows, m) as job:
@@ -121,7 +122,7 @@ class TuningSample:
         each = effort * (rows * (m * (2 * m + kernel) + 600 * d) + 10.0 * m**3) + _OVERHEAD
         work = _WORK_PER_KNOT * max(m, 80)
         if self.options.m == "auto":  # it tunes again at every size
-            work = min(work, _WORK_PER_SIZE)
+            work = min(work, _WORK_PER_SIZE, max(_WORK_PER_ROW * rows, 80 * _WORK_PER_KNOT))
         return int(np.clip(work / each, FEWEST_EVALUATIONS, most))
 
     def progress(self, rows: int) -> AbstractContextManager[Callable[..., None]]:

@@ -51,15 +51,20 @@ class Tuner:
             return Tuned(Point(knots, shape_of(options.kernel, knots.shape[1]), 0.0), options.trend)
         return self._remembered("tuning", [knots], lambda: _first(self._scaled, knots))
 
+    def continued(self, last: Tuned) -> Tuned:
+        """From where the tuning for another response ended."""
+        given = ["continued", last.point]
+        return self._remembered("tuning", given, lambda: _continued(self._scaled, last))
+
     def untuned(self, knots: Array) -> Tuned:
         """As `first` with `tune="none"`, under a name of its own in a checkpoint."""
         return self._remembered("scaling", [knots], lambda: _first(self._scaled, knots))
 
-    def chosen_knots(self, last: Tuned, m: int) -> Tuned:
+    def chosen_knots(self, last: Tuned, m: int, arrears: float) -> Tuned:
         """Up to m knots: those of `last`, and the rows that gain most, tuned together."""
         given = ["chosen_knots", last.point, m]
         return self._remembered(
-            f"growth to m={m}", given, lambda: chosen_knots(self._scaled, last, m)
+            f"growth to m={m}", given, lambda: chosen_knots(self._scaled, last, m, arrears)
         )
 
     def flattened(self, tuned: Tuned) -> Tuned:
@@ -101,6 +106,16 @@ def _first(sample: TuningSample, knots: Array) -> Tuned:
         note += option("Budget.iterations") + " to use all"
         return Tuned(replace(tuned.point, knots=knots), tuned.trend, (*tuned.notes, note))
     return fit_kernel(sample, sample.rows, best)
+
+
+def _continued(sample: TuningSample, last: Tuned) -> Tuned:
+    if sample.options.tune != "all" or not may_move(sample, last.m):
+        return fit_kernel(sample, sample.rows, last)
+    rows = sample.training(last.m)
+    with sample.problem(rows, last.m, last.trend) as problem:
+        start = score_held_out(sample, problem, last)
+        moved, still = move_knots(sample, problem, rows, [start], _JOINT_EVALUATIONS)
+    return (moved if moved.safely_beats(still) else still).tuned
 
 
 def _finalists(trials: list[tuple[float, Tuned]]) -> list[Tuned]:

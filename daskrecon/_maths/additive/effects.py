@@ -13,8 +13,8 @@ from daskrecon._maths.additive.axis import Axis
 from daskrecon._maths.local.patch import Factor
 from daskrecon._types import Array
 
-#: The steps of MacKay's fixed point in each sweep.
-_STEPS = 4
+#: The steps of MacKay's fixed point in an effect's first sweep, and in each later one.
+_FIRST_STEPS, _STEPS = 4, 1
 #: The length scales of a curve's smooth and rough components, where the rows span 1.
 _SMOOTH, _ROUGH = 0.4, 0.5
 #: An axis enters a pair through at most this many functions.
@@ -39,6 +39,8 @@ class Effect(ABC):
         self.components = components[seen] / sizes[seen, None, None]
         self._signals = signals[seen] / sizes[seen, None, None]
         self.variances = np.zeros(len(self.components))
+        #: Where the fixed point goes from them, and the next sweep begins.
+        self._likelier: Array | None = None
         #: Rγ for each target, (rank, t).
         self.fitted = np.zeros((len(self.root), 1))
         #: The log of the marginal likelihood over that without this effect; and the hat trace.
@@ -76,19 +78,22 @@ class Effect(ABC):
     def _shrunk(self, summary: Array) -> Array:
         rank, t = summary.shape
         signals = self._signals.reshape(len(self._signals), -1)
-        if not self.variances.any():
-            self.variances += max(np.square(summary).sum() / t - rank, 1) / len(signals)
-        variances = np.maximum(self.variances, _FAINTEST)
-        for _ in range(_STEPS):
+        steps = _STEPS
+        if self._likelier is None:
+            steps = _FIRST_STEPS
+            signal = max(np.square(summary).sum() / t - rank, 1)
+            self._likelier = np.full(len(signals), signal / len(signals))
+        variances = np.maximum(self._likelier, _FAINTEST)
+        for _ in range(steps):
             self.variances = variances
             factor = Factor.of((variances @ signals).reshape(rank, rank).copy, np.ones(rank))
             log_determinant = 2 * np.log(factor.lower.diagonal()).sum()
             precision = factor.inverse()
             rest = precision @ summary
             observed = signals @ (rest @ rest.T).ravel() / t
-            variances = (
-                variances * observed.clip(min=0) / (signals @ precision.ravel()).clip(1e-300)
-            )
+            expected = signals @ precision.ravel()
+            variances = variances * np.maximum(observed, 0) / np.maximum(expected, 1e-300)
+        self._likelier = variances
         self.evidence = (np.vdot(summary, summary - rest) - t * log_determinant) / 2
         self.edf = rank - float(np.trace(precision))
         return summary - rest

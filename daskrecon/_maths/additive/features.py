@@ -101,9 +101,8 @@ class AdditiveFeatures(Features):
             weights=weights,
         )
 
-    def transform(self, raw: Array) -> tuple[Array, Array]:
+    def combine(self, raw: Array) -> None:
         raw *= self.deviations[:, None]
-        return raw, np.zeros(raw.shape[1])
 
     def raw_gradient(self, X: Array, weights: Array) -> Array:
         functions = self._functions(X)

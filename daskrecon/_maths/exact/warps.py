@@ -47,15 +47,17 @@ def learn_warps(knots: Knots, warps: Mapping[int, Warp], linear: list[int]) -> d
     kept = {}
     Z = posterior.points(x)
     best = posterior.likelihood(x, Z, derivatives=False)[0]
+
+    def loss_with(j: int, column: Array) -> float:
+        other = Z.copy()
+        other[:, j] = column
+        return posterior.likelihood(x, other, derivatives=False)[0]
+
     for (j, scales), weights in zip(blends.items(), posterior.weights(x), strict=True):
         # On its own scale, the input may want the bulk or the whole at the same length.
         own = scales[:, 0]
-        other = Z.copy()
-        rivals = []
         bulk = np.ptp(np.quantile(np.c_[Z[:, j], own], [0.1, 0.9], axis=0), axis=0) + 1e-9
-        for stretch in (Z[:, j].std(), bulk[0] / bulk[1]):
-            other[:, j] = own * stretch
-            rivals.append(posterior.likelihood(x, other, derivatives=False)[0])
-        if min(rivals) - best > _EVIDENCE:
+        stretches = Z[:, j].std(), bulk[0] / bulk[1]
+        if all(loss_with(j, own * stretch) - best > _EVIDENCE for stretch in stretches):
             kept[j] = replace(warps[j], weights=weights / deviations[j])
     return kept

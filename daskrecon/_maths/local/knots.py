@@ -10,6 +10,7 @@ import numpy as np
 from daskrecon._digest import StoredKey
 from daskrecon._maths.deferred import cKDTree
 from daskrecon._maths.repeats import hashed
+from daskrecon._maths.threads import each, spans
 from daskrecon._types import Array, Partial, concatenated
 
 #: The nugget of a knot that has no rows. It then has no say.
@@ -17,6 +18,8 @@ _SILENT = 1e30
 #: A search may settle for a knot this many times farther than the nearest. In many dimensions an
 #: exact one would cost about as much as trying them all.
 _SLACK = 4.0
+#: The searches that repay a thread.
+_WORTH_A_THREAD = 64
 
 
 def nuggets(noise: Array, weights: Array) -> Array:
@@ -116,7 +119,12 @@ class Nearest:
 
     def several(self, points: Array, count: int) -> Array:
         """The positions of about the `count` nearest, nearest first."""
-        return self._tree.query(self._mapped(points), count, eps=0.3)[1].reshape(-1, count)
+        mapped = self._mapped(points)
+
+        def of_part(part: slice) -> Array:
+            return self._tree.query(mapped[part], count, eps=0.3)[1].reshape(-1, count)
+
+        return np.vstack(each(of_part, spans(len(points), _WORTH_A_THREAD)))
 
 
 class Seeds:

@@ -4,20 +4,22 @@ A fixed set of neighbourhoods would be overfitted by a full metric, and would st
 neighbourhoods as the metric changes. The work hardly depends on the number of knots.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from daskrecon._maths.correlation import correlations_and_slopes, pull
+from daskrecon._maths.correlation import correlations_and_slopes, correlations_within, pull
 from daskrecon._maths.local.kernel import RadialSum
 from daskrecon._maths.local.knots import Nearest
-from daskrecon._maths.local.patch import LEAST_NOISE, Factor
+from daskrecon._maths.local.patch import LEAST_NOISE, whitenings
+from daskrecon._maths.optimise import Averages
 from daskrecon._types import Array, Partial
 
 #: Knots in a neighbourhood.
-_NEIGHBOURS = 128
+_NEIGHBOURS = 100
 #: The shares of a phase after which neighbours are sought in the metric as it then is.
 _REFRESHES = (0.0, 0.1, 0.25, 0.5, 1.0)
 #: Beyond this many inputs a batch says too little about each entry of a full metric.
@@ -95,24 +97,20 @@ class Learner:
         self.noise, self.share = noise, share
 
     def run(self, phase: Phase) -> None:
-        first: Partial = {}
-        second: Partial = {}
+        averages = defaultdict[str, Averages](lambda: Averages(_MOMENTUM, _MEMORY))
         self._usual = {thinning: np.zeros(len(self.share)) for thinning in phase.thinning}
         marks = np.unique(np.round(np.array(_REFRESHES) * phase.steps).astype(int))
         for start, stop in pairwise(marks.tolist()):
             thinnings = np.resize(phase.thinning, (stop - start, phase.batch))
             batches = self._batches(thinnings)
-            for step, batch in enumerate(batches, start + 1):
-                by = self._gradient(batch, thinnings[step - start - 1], phase.left_out)
+            for step, batch in enumerate(batches, start):
+                by = self._gradient(batch, thinnings[step - start], phase.left_out)
+                pace = phase.rate * (1 - step / phase.steps)
                 moves = {}
-                for name, value in by.items():
-                    first[name] = _MOMENTUM * first.get(name, 0) + (1 - _MOMENTUM) * value
-                    second[name] = _MEMORY * second.get(name, 0) + (1 - _MEMORY) * value**2
-                    size = np.sqrt(second[name] / (1 - _MEMORY**step))
+                for name, slope in by.items():
+                    mean, size = averages[name](slope, slope**2)
                     # A direction that matters far less than its fellows is not made to keep up.
-                    size += 0.03 * size.mean() + 1e-30
-                    pace = phase.rate * (1 - (step - 1) / phase.steps) / (1 - _MOMENTUM**step)
-                    moves[name] = -pace * first[name] / size
+                    moves[name] = -pace * mean / (size + 0.03 * size.mean() + 1e-30)
                 self._move(moves, phase.learns_share)
             self.metric = self._blended_metric(batches.reshape(-1, batches.shape[2])[-32:])
 
@@ -159,59 +157,68 @@ class Learner:
         return root / (np.sqrt(np.square(gaps @ root.T).sum(axis=1).mean()) or 1.0)
 
     def _gradient(self, batch: Array, thinnings: Array, left_out: bool) -> Partial:
-        pairs = zip(batch, thinnings.tolist(), strict=True)
-        gradients = [self._of_one(near, thinning, left_out) for near, thinning in pairs]
-        by = {name: np.nan_to_num(sum(one[name] for one in gradients)) for name in gradients[0]}
-        by["scale"] = np.einsum("cii->c", by["turn"])
-        return by
-
-    def _of_one(self, near: Array, thinning: int, left_out: bool) -> Partial:
-        """The derivatives for one neighbourhood, from W, the derivative by the covariances."""
-        X, base = self.examples.points[near], self.examples.base[near]
-        X, y = X - X[0], self.examples.targets[near] - self.share * base
-        mapped = X @ self.roots.transpose(0, 2, 1)
-        weights = self.examples.weights[near]
-        terms = [correlations_and_slopes(A, A, nu) for A, nu in zip(mapped, self.nu, strict=True)]
-        K = np.tensordot(self.variances, [term[0] for term in terms], 1)
-        P = Factor.of(K.copy, nugget := self.noise / weights).inverse()
+        """For b neighbourhoods of k knots, from W (b, k, k), the derivative by the covariances."""
+        X = self.examples.points[batch]
+        X -= X[:, :1].copy()
+        base = self.examples.base[batch]
+        y = self.examples.targets[batch] - self.share * base
+        weights = self.examples.weights[batch]
+        nuggets = self.noise / weights
+        mapped = [X @ root.T for root in self.roots]
+        terms = list(map(correlations_within, mapped, self.nu))
+        K = np.zeros(terms[0][0].shape)
+        for variance, (correlations, _) in zip(self.variances, terms, strict=True):
+            K += variance * correlations
+        whitening = whitenings(K, nuggets)
+        P = whitening.mT @ whitening
         alpha = P @ y
         if left_out:
-            W, by_y = self._left_out(P, alpha, weights, thinning)
+            W, by_y = self._left_out(P, alpha, weights, thinnings)
         else:
-            variance = (alpha * y).mean(axis=0)
-            variance = variance + _CALMEST * self._tracked(variance, thinning)
-            W = P - (alpha / variance / len(variance)) @ alpha.T
-            by_y = 2 * alpha / variance
+            scales = (alpha * y).mean(axis=1)
+            scales += _CALMEST * self._tracked(scales, thinnings)
+            by_y = 2 * alpha / scales[:, None]
+            W = P - np.einsum("bit,bjt->bij", by_y / (2 * y.shape[2]), alpha)
         turn = np.empty(self.roots.shape)
         stretch = np.empty(self.roots.shape[:2])
+        by_variances = np.array([np.vdot(W, correlations) for correlations, _ in terms])
         for c, (_, slope) in enumerate(terms):
-            by_points = 4 * self.variances[c] * pull(W * slope, mapped[c], mapped[c])
-            turn[c] = by_points.T @ mapped[c]
-            stretch[c] = ((by_points @ self.roots[c]) * X).sum(axis=0)
-        return {
+            slope *= W
+            by_points = 4 * self.variances[c] * pull(slope, mapped[c], mapped[c])
+            by_root = np.tensordot(by_points, X, ((0, 1), (0, 1)))
+            turn[c] = by_root @ self.roots[c].T
+            stretch[c] = (by_root * self.roots[c]).sum(axis=0)
+        by = {
             "turn": turn,
             "stretch": stretch,
-            "variances": self.variances * [np.vdot(W, term[0]) for term in terms],
-            "noise": W.diagonal() @ nugget,
-            "share": -(by_y * base).sum(axis=0),
+            "scale": stretch.sum(axis=1),
+            "variances": self.variances * by_variances,
+            "noise": np.einsum("bkk,bk->", W, nuggets),
+            "share": -(by_y * base).sum(axis=(0, 1)),
         }
+        return {name: np.where(np.isfinite(value), value, 0) for name, value in by.items()}
 
     def _left_out(
-        self, P: Array, alpha: Array, weights: Array, thinning: int
+        self, P: Array, alpha: Array, weights: Array, thinnings: Array
     ) -> tuple[Array, Array]:
         """Only the inner half counts, since the outer knots have neighbours on one side."""
-        inner = slice(-(-len(P) // 2))
-        diagonal = P.diagonal()[inner, None]
-        r = alpha[inner] / diagonal
-        usual = self._tracked((weights[inner] @ np.square(r)) / len(r), thinning)
-        q = 2 * weights[inner, None] * r / (diagonal * usual)
-        by_y = P[:, inner] @ q
-        half = by_y @ alpha.T / 2
-        return (P[:, inner] * (q * r).sum(axis=1)) @ P[inner] - half - half.T, by_y
+        inner = slice(-(-P.shape[1] // 2))
+        diagonal = np.einsum("bkk->bk", P)[:, inner, None]
+        r = alpha[:, inner] / diagonal
+        weighted = weights[:, inner, None] * r
+        usual = self._tracked((weighted * r).mean(axis=1), thinnings)
+        q = 2 * weighted / (diagonal * usual[:, None])
+        rows = P[:, inner]
+        by_y = rows.mT @ q
+        left = np.hstack([rows * (q * r).sum(axis=2, keepdims=True), -by_y.mT / 2, -alpha.mT / 2])
+        return left.mT @ np.hstack([rows, alpha.mT, by_y.mT]), by_y
 
-    def _tracked(self, variance: Array, thinning: int) -> Array:
-        """The usual variance of each target, once it has taken in this neighbourhood's."""
-        usual = self._usual[thinning]
-        memory = _MEMORY * (usual > 1e-200)
-        self._usual[thinning] = memory * usual + (1 - memory) * variance + 1e-250
-        return self._usual[thinning]
+    def _tracked(self, variances: Array, thinnings: Array) -> Array:
+        """The usual variance of each target, as it takes in each neighbourhood's; (b, t)."""
+        result = []
+        for variance, thinning in zip(variances, thinnings.tolist(), strict=True):
+            usual = self._usual[thinning]
+            memory = _MEMORY * (usual > 1e-200)
+            self._usual[thinning] = memory * usual + (1 - memory) * variance + 1e-250
+            result.append(self._usual[thinning])
+        return np.array(result)

@@ -5,18 +5,18 @@ among a quarter of them and so on, until one spans the map.
 The terms share one anisotropy, since a map's few large features show one by chance.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 
-from daskrecon._maths.blas import invert_lower
 from daskrecon._maths.correlation import profile
 from daskrecon._maths.local.kernel import RadialSum
 from daskrecon._maths.local.knots import Nearest
-from daskrecon._maths.local.patch import LEAST_NOISE, Factor
+from daskrecon._maths.local.patch import LEAST_NOISE, whitenings
 from daskrecon._maths.optimise import minimise
 from daskrecon._types import Array
 
@@ -29,15 +29,25 @@ _FIRST_RANGES, _FIRST_VARIANCES, _FIRST_NOISE = (0.0, 0.6, 1.0), (0.05, 0.3, 1.0
 _EXTENT = 4.0
 #: Knots in a neighbourhood, and the factor by which each scale has fewer knots than the last.
 _NEIGHBOURS, _THINNING = 64, 4
-#: Each round has so many neighbourhoods, in the metric of the last round, and so many evaluations.
-_ROUNDS = ((48, 35), (320, 18))
-#: A round ends early if so many evaluations lower a knot's deviance by less than so much.
+#: A descent ends early if so many evaluations lower a knot's deviance by less than so much.
 _PATIENCE, _TOLERANCE = 5, 5e-5
 #: What a knot's deviance must gain for a squared unit by which a parameter leaves its first value.
 #: It settles those that the knots leave open, and keeps a term from vanishing early on.
 _RIDGE = 1e-4
 #: Parameters are cut off here, so that a long step of the line search stays finite.
 _FARTHEST = 30.0
+
+
+class Stage(NamedTuple):
+    """Descents from one start, each on neighbourhoods of its own. Their ends are averaged."""
+
+    descents: int
+    neighbourhoods: int
+    evaluations: int
+
+
+#: A lone descent settles which term has which scale, so that the later ones can be averaged.
+STAGES = (Stage(1, 48, 35), Stage(4, 80, 18))
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,10 @@ class Nested:
         log_ranges = np.interp(_FIRST_RANGES, [0, 1], np.log([shortest, _EXTENT]))
         log_variances = np.log([*_FIRST_VARIANCES, _FIRST_NOISE])
         return cls(-log_ranges, log_variances, np.zeros(inputs), np.zeros((inputs, inputs)))
+
+    @classmethod
+    def mean(cls, ends: Sequence["Nested"]) -> "Nested":
+        return ends[0].moved(np.mean([end.vector for end in ends], axis=0) - ends[0].vector)
 
     @property
     def vector(self) -> Array:
@@ -136,12 +150,9 @@ class Neighbourhoods:
         """The deviance, and its derivatives by each pair's covariance and each knot's variance."""
         n, k, t = self.targets.shape
         below = np.flatnonzero(np.tri(k, k, -1))
-        whitening = np.empty((n, k, k))
-        K = np.zeros((k, k))
-        for i, of_pairs in enumerate(covariances.reshape(n, -1)):
-            K.ravel()[below] = of_pairs
-            whitening[i] = Factor.of(K.copy, diagonals[i]).lower
-            invert_lower(whitening[i])
+        K = np.zeros((n, k * k))
+        K[:, below] = covariances.reshape(n, -1)
+        whitening = whitenings(K.reshape(n, k, k), diagonals)
         ones = whitening.sum(axis=2, keepdims=True)
         information = np.square(ones).sum(axis=1, keepdims=True)
         log_determinant = np.log(information).sum()
@@ -158,22 +169,21 @@ class Neighbourhoods:
         return float(value), by_pair, np.einsum("nkk->nk", W) / freedom
 
 
-def likeliest_nested(points: Array, targets: Array, weights: Array, random: Generator) -> Nested:
-    """For points (m, e) of unit deviation, with targets (m, t) and weights (m,)."""
-    first = nested = Nested.first(*points.shape)
-    for count, evaluations in _ROUNDS:
-        members = _members(points, nested.metric, count, random)
-        neighbourhoods = Neighbourhoods.of(points[members], targets[members], weights[members])
-        step, _ = minimise(
-            partial(_penalised, neighbourhoods, first, nested),
-            len(nested.vector),
-            first_step=lambda slope: min(slope, 1.0),
-            evaluations=evaluations,
-            tolerance=_TOLERANCE,
-            patience=_PATIENCE,
-        )
-        nested = nested.moved(step)
-    return nested
+def likelier(
+    start: Nested, stage: Stage, points: Array, targets: Array, weights: Array, random: Generator
+) -> Nested:
+    """One descent, for points (m, e) of unit deviation, with targets (m, t) and weights (m,)."""
+    members = _members(points, start.metric, stage.neighbourhoods, random)
+    neighbourhoods = Neighbourhoods.of(points[members], targets[members], weights[members])
+    step, _ = minimise(
+        partial(_penalised, neighbourhoods, Nested.first(*points.shape), start),
+        len(start.vector),
+        first_step=lambda slope: min(slope, 1.0),
+        evaluations=stage.evaluations,
+        tolerance=_TOLERANCE,
+        patience=_PATIENCE,
+    )
+    return start.moved(step)
 
 
 def _penalised(

@@ -6,7 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from daskrecon._maths.blas import cholesky, invert_from_factor, invert_lower, lower_solve
+from daskrecon._maths.blas import (
+    cholesky,
+    invert_from_factor,
+    invert_lower,
+    lower_solve,
+    lower_triangle,
+)
 from daskrecon._maths.local.kernel import Covariance
 from daskrecon._types import Array
 
@@ -54,6 +60,16 @@ class Factor:
         """k'(K + diag(nugget))⁻¹k for each column k. The argument is overwritten."""
         lower_solve(self.lower, covariances)
         return np.einsum("ij,ij->j", covariances, covariances)
+
+
+def whitenings(covariances: Array, nuggets: Array) -> Array:
+    """The inverse of the factor of each of b matrices (b, k, k), from their lower triangles."""
+    result = np.empty(covariances.shape)
+    for out, K, nugget in zip(result, covariances, nuggets, strict=True):
+        out[:] = Factor.of(K.copy, nugget).lower
+        invert_lower(out)
+    result *= lower_triangle(nuggets.shape[1])
+    return result
 
 
 def factors(

@@ -10,7 +10,9 @@ from daskrecon._maths.local.patch import Factor, factors
 from daskrecon._maths.local.prior import Prior
 from daskrecon._types import Array
 
-_NEIGHBOURS, _NEIGHBOURHOODS = 160, 256
+_NEIGHBOURS = 160
+#: The fewest and the most. Between them there are as many as the knots would fill once.
+_NEIGHBOURHOODS = 48, 256
 #: The neighbours that predict each point at which two sets of knots are compared.
 _WIDE = 200
 #: Several targets share a kernel, but each takes the best of these multiples of its noise.
@@ -35,8 +37,9 @@ class Trial:
         """`values` is the global level at the knots. A seed gives every prior the same centres."""
         size = min(_NEIGHBOURS, len(knots))
         inner = -(-size * 2 // 5)
+        count = int(np.clip(len(knots) // size, *_NEIGHBOURHOODS))
         each = []
-        centres = np.random.default_rng([seed, 7]).integers(len(knots), size=_NEIGHBOURHOODS)
+        centres = np.random.default_rng([seed, 7]).integers(len(knots), size=count)
         nearest = Nearest(knots.points, prior.metric)
         total = 1e-290
         for near in nearest.several(knots.points[np.unique(centres)], size)[:, ::-1]:

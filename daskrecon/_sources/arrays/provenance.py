@@ -17,7 +17,7 @@ def paths_behind(data: Any) -> Iterator[str]:
     """The paths and URLs that can be found. What a user's own tasks open cannot."""
     for value in _behind(data):
         if is_instance(value, "zarr", "Array", "Group"):
-            from daskrecon._storage.locate import adopt
+            from daskrecon._storage.opened import adopt
 
             if address := adopt(value.store).address:
                 yield f"{address}/{value.path}"
@@ -30,7 +30,7 @@ def paths_behind(data: Any) -> Iterator[str]:
 def probes_behind(data: Any) -> Iterator[Callable[[], None]]:
     """Checks that a worker sees the zarr arrays that Dask reads, and not their fill values."""
     from daskrecon._storage.base import join
-    from daskrecon._storage.locate import Opened
+    from daskrecon._storage.opened import Opened
 
     for array in _behind(data):
         if is_instance(array, "zarr", "Array") and not (store := Opened(array.store)).in_memory:

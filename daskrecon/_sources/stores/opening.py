@@ -17,7 +17,8 @@ from daskrecon._sources.stores.array import ZarrReader
 from daskrecon._sources.stores.catalog import open_node, zarr_catalog, zarr_variable
 from daskrecon._sources.stores.metadata import Node
 from daskrecon._storage.base import Store
-from daskrecon._storage.locate import Opened, adopt, locate
+from daskrecon._storage.locate import locate
+from daskrecon._storage.opened import Opened, adopt
 
 
 def store_catalog(data: Any, request: Request) -> Catalog:
