@@ -183,7 +183,7 @@ def _grow(selection: Selection, growth: "_Growth", exact: bool) -> None:
     training = selection.everything.training
     whole = training.sample.whole
     if whole and not exact and _signal(selection, growth).evidence < policy.EVIDENCE_OF_SIGNAL:
-        doubled = growth.leader in selection.kept and growth.double(1)
+        doubled = growth.leader == lead(selection.best.weights) and growth.double(1)
         # A doubling that pays shows signal which the test has missed.
         if not (doubled and growth.paid):
             return
@@ -206,7 +206,8 @@ def _goes_before_patches(selection: Selection, growth: "_Growth") -> bool:
         gain = _signal(selection, growth).gain
         if math.isfinite(gain):
             return growth.paid and growth.gain > gain
-    return growth.size < policy.FIRST_KNOTS
+    is_alone = selection.best.weights == growth.best.weights
+    return growth.size < policy.BEFORE_PATCHES[is_alone]
 
 
 def _signal(selection: Selection, growth: "_Growth") -> Signal:

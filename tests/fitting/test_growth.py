@@ -1,6 +1,7 @@
 """Adding knots one rule at a time, and `m="auto"`."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -95,9 +96,11 @@ def test_auto_grows_while_that_pays_in_few_passes(caplog, monkeypatch):
         budget = Budget(subsets=50, iterations=15, max_knots=700)
         model = daskrecon.fit(*wiggly(3000), m="auto", budget=budget)
     sizes = [10, *map(int, re.findall(r"m=(\d+): validation loss", caplog.text))]
-    assert sizes == [10, 20, 40, 80, 160]
+    # A doubling leaves out the new knots that would be redundant.
+    assert len(sizes) == 5
+    assert all(1.5 * size < larger <= 2 * size for size, larger in pairwise(sizes))
     assert model.history[-1].m == len(model.knots) <= 200
-    assert not any("20 global knots" in note for note in model.notes)
+    assert not any(note.startswith("20 global knots") for note in model.notes)
     assert model.stopped_by == "gcv"
     assert "did not lower the validation loss" in model.summary()
     assert model.noise_std == pytest.approx(0.1, rel=0.1)

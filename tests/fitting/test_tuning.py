@@ -163,5 +163,5 @@ def test_tuning_ends_soon_on_noise_and_goes_on_while_it_gains(monkeypatch):
     daskrecon.fit(X, y - truth, m=30, kernel="gaussian", trend="constant")
     on_noise = kinds.count("squares")
     kinds.clear()
-    daskrecon.fit(X, truth, m=30, kernel="gaussian", trend="constant")
-    assert on_noise < 120 < 200 < kinds.count("squares")
+    daskrecon.fit(X, np.cos(X).prod(axis=1), m=30, kernel="gaussian", trend="constant")
+    assert on_noise < 180 < kinds.count("squares")

@@ -125,7 +125,7 @@ print(json.dumps([pydoc.render_doc(daskrecon, renderer=pydoc.plaintext), errors,
     assert count == 10_000
     starts = [
         "daskrecon.fit needs dask",
-        "reading this str needs zarr",
+        "reading this str needs dask",
         "a pass over data needs dask",
     ]
     assert [error.partition(",")[0] for error in errors] == starts

@@ -21,8 +21,9 @@ from daskrecon._types import Array
 
 #: Held-out rows are scored after this many evaluations.
 _CHECK_EVERY = 6
-#: A round ends when held-out error has not fallen for this many, or for half of its own so far.
-_PATIENCE = 18
+#: A round ends when held-out error has not fallen for half of its evaluations, and at least for the
+#: first of these numbers. If it has risen by more than chance, the second is enough.
+_PATIENCE, _PATIENCE_IF_WORSE = 42, 18
 #: Moved knots are kept if they did better, and even this many standard errors lower they would
 #: not be worse by more than this share of the error.
 _EVIDENCE, _HARMLESS = 1.5, 0.02
@@ -147,11 +148,14 @@ class _Watch:
         #: The least loss so far, at each check.
         self.losses: list[float] = []
         self.best: Point
+        self._least_errors: Array
+        self._is_worse = False
         self.check(start)
 
     @property
     def has_stopped(self) -> bool:
-        return self._idle >= max(_PATIENCE, self._used // 2)
+        patience = _PATIENCE_IF_WORSE if self._is_worse else _PATIENCE
+        return self._idle >= max(patience, self._used // 2)
 
     def __call__(self, evaluation: Evaluation) -> bool:
         self._used += 1
@@ -161,9 +165,14 @@ class _Watch:
         return not self.has_stopped
 
     def check(self, evaluation: Evaluation) -> None:
-        loss = paired.level(evaluation.errors(self._held_out))
+        errors = evaluation.errors(self._held_out)
+        loss = paired.level(errors)
         if not self.losses or loss < self.losses[-1]:
-            self.best, self._idle = evaluation.point, 0
+            self.best = evaluation.point
+            self._least_errors = errors
+            self._idle = 0
+        rise, std_error = paired.gain(self._least_errors, errors)
+        self._is_worse = rise > _EVIDENCE * std_error
         self.losses.append(min([loss, *self.losses[-1:]]))
 
 
