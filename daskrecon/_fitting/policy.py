@@ -63,11 +63,10 @@ PAIR_ROUNDS = 3
 
 # The global basis
 
-#: m="auto" starts with at most this many knots.
+#: m="auto" starts with at most this many knots. Sizes up to here cost little, and precede patches.
 FIRST_KNOTS = 40
-#: Sizes up to the first cost little, and are tried before patches. If the basis alone is the best
-#: model, patches will build on it, and it doubles up to the second.
-BEFORE_PATCHES = 40, 60
+#: A basis that is the best model alone doubles up to here first, since patches will build on it.
+UNDER_PATCHES_IF_BEST = 60
 #: Doubling ends after so many in a row that do not pay, if there can be no patches. One can be a
 #: plateau: a structure such as a daily cycle gives nothing until there are knots enough for it.
 PATIENCE = 2

@@ -207,7 +207,7 @@ def _goes_before_patches(selection: Selection, growth: "_Growth") -> bool:
         if math.isfinite(gain):
             return growth.paid and growth.gain > gain
     is_alone = selection.best.weights == growth.best.weights
-    return growth.size < policy.BEFORE_PATCHES[is_alone]
+    return growth.size < (policy.UNDER_PATCHES_IF_BEST if is_alone else policy.FIRST_KNOTS)
 
 
 def _signal(selection: Selection, growth: "_Growth") -> Signal:

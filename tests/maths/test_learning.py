@@ -35,7 +35,7 @@ def objective(left_out, roots, variances, noise, share):
 def test_a_batchs_gradient(left_out, monkeypatch):
     monkeypatch.setattr(learning, "_CALMEST", 0)
     monkeypatch.setattr(Learner, "_tracked", lambda self, variances, _: np.ones_like(variances))
-    learner = Learner(EXAMPLES, np.array([[1, 0.3], [0, 2]]), (0.5, np.inf), 0.5, [0])
+    learner = Learner(EXAMPLES, np.array([[1, 0.3], [0, 2]]), (0.5, np.inf), 0.5, [0], 12)
     by = learner._gradient(BATCH, np.ones(3, int), left_out)
     turn, stretch = np.random.default_rng(1).normal(size=(2, 2, 2, 2))
     now = {name: getattr(learner, name) for name in ("roots", "variances", "noise", "share")}

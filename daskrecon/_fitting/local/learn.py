@@ -23,6 +23,8 @@ from daskrecon._types import Array, Partial
 
 #: A field's gaps are tried among one knot in so many, which makes them that much larger.
 _WIDER = 16
+#: The fewest and the most knots in a neighbourhood.
+_NEIGHBOURS = 100, 160
 #: The steps of a phase.
 _STEPS = 100
 #: With many knots a phase is walked so many times side by side, each with so many neighbourhoods in
@@ -233,6 +235,13 @@ class _Learning:
         return self.metric.any(axis=0) / (self.knots.points.std(axis=0) + 1e-300)
 
     @property
+    def _neighbours(self) -> int:
+        """Among many inputs more are better, so they grow with the cost of solving the patches."""
+        if is_field(self.knots):
+            return _NEIGHBOURS[0]
+        return int(np.clip(math.sqrt(len(self.knots)), *_NEIGHBOURS))
+
+    @property
     def _centre(self) -> Array:
         return self.knots.points.mean(axis=0)
 
@@ -259,7 +268,7 @@ class _Learning:
             # From the global kernel's metric, the rough term can stall at a far too long range.
             metric = np.diag(self._scales)
         stream = [self.seed, 5, walk.walker, walk.lap + (start is not None)]
-        learner = Learner(examples, metric, walk.descent.nu, share, stream)
+        learner = Learner(examples, metric, walk.descent.nu, share, stream, self._neighbours)
         if start is not None:
             assert isinstance(start.kernel, RadialSum)
             learner.resume(start.kernel, float(start.noise[0]), start.share)

@@ -122,7 +122,8 @@ class TuningSample:
         each = effort * (rows * (m * (2 * m + kernel) + 600 * d) + 10.0 * m**3) + _OVERHEAD
         work = _WORK_PER_KNOT * max(m, 80)
         if self.options.m == "auto":  # it tunes again at every size
-            work = min(work, _WORK_PER_SIZE, max(_WORK_PER_ROW * rows, 80 * _WORK_PER_KNOT))
+            affordable = np.clip(_WORK_PER_ROW * rows, 80 * _WORK_PER_KNOT, _WORK_PER_SIZE)
+            work = min(work, float(affordable))
         return int(np.clip(work / each, FEWEST_EVALUATIONS, most))
 
     def progress(self, rows: int) -> AbstractContextManager[Callable[..., None]]:

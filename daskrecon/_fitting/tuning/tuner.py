@@ -52,7 +52,9 @@ class Tuner:
         return self._remembered("tuning", [knots], lambda: _first(self._scaled, knots))
 
     def continued(self, last: Tuned) -> Tuned:
-        """From where the tuning for another response ended."""
+        """From where the tuning for another response ended, or afresh if no knot may move."""
+        if self.options.tune != "all" or not may_move(self._scaled, last.m):
+            return self.first(last.point.knots)
         given = ["continued", last.point]
         return self._remembered("tuning", given, lambda: _continued(self._scaled, last))
 
@@ -109,8 +111,6 @@ def _first(sample: TuningSample, knots: Array) -> Tuned:
 
 
 def _continued(sample: TuningSample, last: Tuned) -> Tuned:
-    if sample.options.tune != "all" or not may_move(sample, last.m):
-        return fit_kernel(sample, sample.rows, last)
     rows = sample.training(last.m)
     with sample.problem(rows, last.m, last.trend) as problem:
         start = score_held_out(sample, problem, last)

@@ -18,8 +18,6 @@ from daskrecon._maths.local.patch import LEAST_NOISE, whitenings
 from daskrecon._maths.optimise import Averages
 from daskrecon._types import Array, Partial
 
-#: Knots in a neighbourhood.
-_NEIGHBOURS = 100
 #: The shares of a phase after which neighbours are sought in the metric as it then is.
 _REFRESHES = (0.0, 0.1, 0.25, 0.5, 1.0)
 #: Beyond this many inputs a batch says too little about each entry of a full metric.
@@ -67,13 +65,16 @@ class Learner:
         nu: Sequence[float],
         share: float,
         seed: Sequence[int],
+        neighbours: int,
     ) -> None:
         self.examples = examples
+        #: Knots in a neighbourhood.
+        self._size = min(neighbours, len(examples.points))
         self._random = np.random.default_rng(seed)
         self._order = self._random.permutation(len(examples.points))
         self.metric = root
         self.nu = np.array(nu)
-        some = examples.points[self._order[:_NEIGHBOURS]]
+        some = examples.points[self._order[: self._size]]
         self._axes = np.linalg.qr(some / np.sqrt(len(some))).R.T
         near = examples.points[self._neighbourhoods(16, 1)] @ root.T
         radius = np.sqrt(np.square(near - near[:, :1]).sum(axis=2).mean()) or 1.0
@@ -130,7 +131,7 @@ class Learner:
 
     def _neighbourhoods(self, count: int, thinning: int) -> Array:
         """The positions of the knots nearest to each of some random ones, nearest first."""
-        size = min(_NEIGHBOURS, len(self._order))
+        size = self._size
         among = self._order[: max(len(self._order) // thinning, size)]
         points = self.examples.points[among]
         centres = points[self._random.integers(len(among), size=count)]
@@ -138,7 +139,7 @@ class Learner:
 
     def _batches(self, thinnings: Array) -> Array:
         """A neighbourhood at each of them."""
-        members = np.empty((*thinnings.shape, min(_NEIGHBOURS, len(self._order))), int)
+        members = np.empty((*thinnings.shape, self._size), int)
         for thinning in np.unique(thinnings).tolist():
             chosen = thinnings == thinning
             members[chosen] = self._neighbourhoods(int(chosen.sum()), thinning)
