@@ -17,6 +17,7 @@ from unittest import mock
 
 import numpy as np
 import zarr
+from threadpoolctl import threadpool_info
 
 import daskrecon
 from benchmarks import peers
@@ -112,6 +113,8 @@ class Benchmarks:
         return self.rows / best_of(self.repeats, function, path, *arguments)["seconds"]
 
     def gram(self) -> dict:
+        kernels = {library.get("architecture") for library in threadpool_info()} - {None}
+        print("BLAS kernels:", ", ".join(sorted(kernels)))
         results = {}
         for m in (80, 320):
             # Turn by turn, so that a change in the machine's speed touches all alike.

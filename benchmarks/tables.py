@@ -1,9 +1,9 @@
-"""Curves and pairs on ordinary tables, against tuned LightGBM, CatBoost and a boosting machine.
+"""Ordinary tables, against tuned LightGBM, CatBoost and a boosting machine.
 
     python -m benchmarks.tables FOLDER [--sets churn adult] [--methods pairs LightGBM]
 
-FOLDER is that of `benchmarks.seeds`, which has the figures of m="auto". Every method takes the
-categories and the gaps as they come.
+FOLDER is that of `benchmarks.seeds`. Every method takes the categories and the gaps as they come.
+The first one named is compared with the others.
 """
 
 import argparse
@@ -29,6 +29,10 @@ Predict = Callable[[pd.DataFrame], np.ndarray]
 def pairs(X: pd.DataFrame, y: np.ndarray, family: str) -> Predict:
     model = daskrecon.fit(X, y, terms="pairs", family=family, missing="impute", progress=False)
     return model.predict
+
+
+def auto(X: pd.DataFrame, y: np.ndarray, family: str) -> Predict:
+    return daskrecon.fit(X, y, m="auto", family=family, missing="impute", progress=False).predict
 
 
 def lightgbm(X: pd.DataFrame, y: np.ndarray, family: str) -> Predict:
@@ -68,7 +72,13 @@ def boosting_machine(X: pd.DataFrame, y: np.ndarray, family: str) -> Predict:
     return regressor.fit(X, y).predict
 
 
-METHODS = {"pairs": pairs, "LightGBM": lightgbm, "CatBoost": catboost, "EBM": boosting_machine}
+METHODS = {
+    "pairs": pairs,
+    "auto": auto,
+    "LightGBM": lightgbm,
+    "CatBoost": catboost,
+    "EBM": boosting_machine,
+}
 
 
 def run(folder: Path, name: str, methods: list[str]) -> list[tuple[float, float]]:

@@ -152,7 +152,7 @@ class Sites:
         """
         highest = gatherer.most
         lowest = min(policy.FEW_LOCAL, highest)
-        count = min(policy.FIRST_LOCAL, highest)
+        first = count = min(policy.FIRST_LOCAL, highest)
         while True:
             pilot = gatherer.pilot(count, metric)
             learned = self._learn(pilot, metric, keeps_global)
@@ -160,7 +160,7 @@ class Sites:
             if count < policy.FEW_LOCAL:
                 return learned, count, count
             if not learned.gains:
-                if count == highest:
+                if count == highest or count != first:
                     return None
                 lowest, count = count, highest  # there may be detail that is finer still
                 continue
