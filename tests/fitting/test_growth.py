@@ -92,6 +92,8 @@ def wiggly(n):
 def test_auto_grows_while_that_pays_in_few_passes(caplog, monkeypatch):
     # At one standard error, a larger model that is no better often stays by chance.
     monkeypatch.setattr(policy, "EVIDENCE", policy.DECISIVE)
+    # Up to 40 knots gain little on this function, so patches could end the doubling there.
+    monkeypatch.setattr(policy, "FIRST_KNOTS", 60)
     with caplog.at_level("INFO", "daskrecon"):
         budget = Budget(subsets=50, iterations=15, max_knots=700)
         model = daskrecon.fit(*wiggly(3000), m="auto", budget=budget)
