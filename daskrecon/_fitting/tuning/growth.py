@@ -52,9 +52,10 @@ def chosen_knots(sample: TuningSample, last: Tuned, m: int, arrears: float) -> T
         return fit_kernel(sample, rows, grown)
     with sample.problem(rows, m, last.trend) as problem:
         starts = _with_rougher(sample, problem, grown)
-        gain = score_held_out(sample, problem, last).loss - starts[0].loss
-        if arrears > max(_WITH_MOVING * gain, 0):
-            return replace(starts[0].tuned, notes=())
+        if arrears > 0:
+            gain = score_held_out(sample, problem, last).loss - starts[0].loss
+            if _WITH_MOVING * gain < arrears:
+                return replace(starts[0].tuned, notes=())
         margin = _BEHIND * (evaluations >= FEW_EVALUATIONS)
         starts = [scored for scored in starts if scored.loss <= starts[0].loss + margin]
         moved, still = move_knots(sample, problem, rows, starts, _EVALUATIONS)
