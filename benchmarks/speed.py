@@ -33,11 +33,12 @@ def tuned(m: int, kernel: str = "gaussian") -> dict:
     from daskrecon._sources.stores import opening  # noqa: F401
 
     X, y = datasets.borehole(5000)
+    # This fit also loads the compiled loops, so it is made for an untuned kernel too.
+    named = "gaussian" if kernel == "untuned" else kernel
+    few = daskrecon.Budget(iterations=0)
+    given = daskrecon.fit(X, y, knots=X[:m], kernel=named, trend="constant", budget=few).kernel
     if kernel == "untuned":
         given = daskrecon.Gaussian(1 / (D * X.var(axis=0)))  # scikit-learn's default
-    else:
-        few = daskrecon.Budget(iterations=0)
-        given = daskrecon.fit(X, y, knots=X[:m], kernel=kernel, trend="constant", budget=few).kernel
     return {"knots": X[:m], "kernel": given, "trend": "constant", "tune": "none"}
 
 

@@ -21,6 +21,11 @@ def concatenated(parts: Sequence[Partial]) -> Partial:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def summed(parts: Sequence[Partial]) -> Partial:
+    """Each array of the first part, plus its namesakes in the others, added in their order."""
+    return {name: sum((part[name] for part in parts[1:]), parts[0][name]) for name in parts[0]}
+
+
 def under(group: str, arrays: Partial) -> Partial:
     """The inverse of `prefixed`. Other arrays are left out."""
     start = f"{group}/"

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar, cast
 
 from daskrecon._digest import StoredKey
 from daskrecon._sources.source import Block
-from daskrecon._types import Partial
+from daskrecon._types import Partial, summed
 
 Result = TypeVar("Result")
 
@@ -47,7 +47,7 @@ class Pass(ABC, Generic[Result]):
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
         """Combine contributions, given in row order. By default they are summed."""
-        return {key: sum((p[key] for p in parts[1:]), parts[0][key]) for key in parts[0]}
+        return summed(parts)
 
     def received(self, part: Partial) -> Partial:
         """What the driver keeps of a contribution that has reached it."""

@@ -133,6 +133,13 @@ class Runner:
             self._kept[small] = replace(made, shared=temporary.shared)
         return self._kept[small]
 
+    def shared_folder(self, nbytes: int) -> Scratch | None:
+        """A temporary folder, if there are workers that see it and so many bytes are worth one."""
+        if self._cluster is None or nbytes <= HELD_BYTES:
+            return None
+        folder = self._temporary_folder(nbytes)
+        return folder if folder.shared else None
+
     def _temporary_folder(self, nbytes: int) -> Scratch:
         in_memory = nbytes <= HELD_BYTES
         if in_memory not in self._temporary:

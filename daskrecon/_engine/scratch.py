@@ -1,9 +1,11 @@
 """A folder for tables that one stage writes and the next reads."""
 
+import io
 import os
 import shutil
 import tempfile
 import uuid
+import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,7 +18,7 @@ import fsspec
 import numpy as np
 
 from daskrecon._errors import ClusterError
-from daskrecon._types import Array
+from daskrecon._types import Array, Partial
 
 SETTING = "daskrecon.scratch"
 #: What a message tells users to do.
@@ -42,6 +44,18 @@ class Scratch:
         with self._reported():
             self.files.pipe_file(f"{self.folder}/{name}", content)
         return name
+
+    def save(self, arrays: Partial) -> str:
+        """Returns the name under which `load` finds them."""
+        name = f"{uuid.uuid4().hex}.npz"
+        with self._reported(), self.files.open(f"{self.folder}/{name}", "wb") as file:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+        return name
+
+    def load(self, name: str) -> Partial:
+        with self._reported():
+            content = self.files.cat_file(f"{self.folder}/{name}")
+            return dict(np.load(io.BytesIO(content), allow_pickle=False))
 
     def names(self) -> list[str]:
         self.files.invalidate_cache(self.folder)
@@ -83,7 +97,7 @@ class Scratch:
     def _reported(self) -> Iterator[None]:
         try:
             yield
-        except OSError as error:
+        except (OSError, EOFError, zipfile.BadZipFile) as error:
             raise ClusterError(
                 f"the temporary folder {self.folder} cannot be used ({error}); {REMEDY}"
             ) from error

@@ -101,7 +101,9 @@ def _patch_rooms(
     routed = 8 * rows * (inputs + targets + 1)
     if routed > HELD_BYTES:
         who = f"the folder {scratch.place()}"
-        rooms.append(Room(who, scratch.free_bytes(), routed, 0, 1, "disk", scratch.REMEDY))
+        # Branches and parts of the tree, which together have each knot about three times.
+        parts = 0 if client is None else 3 * 8 * (inputs + 3 * targets + 5)
+        rooms.append(Room(who, scratch.free_bytes(), routed, parts, 1, "disk", scratch.REMEDY))
     task = max(_IN_REGION * min(task_bytes(routed), routed), _LEAST_TASK)
     for who, threads, limit in workers.limited(client):
         rooms.append(Room(who, KILLED * limit, IDLE_BYTES + threads * task, 0))

@@ -19,7 +19,9 @@ from daskrecon._outputs import stream
 from tests.cluster.farm import OPTIONS, TASKS, many_tasks, start, until
 
 ROWS = 20_000
-STAGES = ["local-kernel", "local-trial", "route", "count", "gather", "patches"]
+STAGES = ["local-kernel", "local-trial", "route", "count", "gather", "cut", "patches"]
+#: Cutting is brief, and its results are temporary files, so a fit that resumes repeats it.
+STORED = [stage for stage in STAGES if stage != "cut"]
 POINTS = np.random.default_rng(1).random((200, 2))
 PATCHES = {"m": 3200, "tune": "kernel", "budget": OPTIONS["budget"]}
 
@@ -116,7 +118,8 @@ def test_ctrl_c_in_each_stage_loses_nothing(farm, trap, heights, scratch, tmp_pa
         driver = start(fit_until_interrupted, farm.address, heights.store, folder, str(scratch))
         try:
             until(lambda: len(stall.started(stage)) >= 2)  # noqa: B023
-            until(lambda: list(folder.glob(f"*-{stage}-*.part-*.npz")))  # noqa: B023
+            if stage in STORED:
+                until(lambda: list(folder.glob(f"*-{stage}-*.part-*.npz")))  # noqa: B023
             os.kill(driver.pid, signal.SIGINT)
             until(lambda: not driver.is_alive())  # noqa: B023
         finally:
@@ -132,7 +135,7 @@ def test_ctrl_c_in_each_stage_loses_nothing(farm, trap, heights, scratch, tmp_pa
     last = trap()
     heights.check(heights.fit(client=farm.client, checkpoint=folder))
     started += Counter(last.started())
-    for stage in STAGES:
+    for stage in STORED:
         assert started[stage] == len(whole.started(stage)), stage
 
 

@@ -17,11 +17,10 @@ from daskrecon._fitting.local import learn, routing
 from daskrecon._fitting.tuning import tuner
 from daskrecon._fitting.tuning.flattening import flattened
 from daskrecon._maths.local.cutting import Cutter, Layout, Node
-from daskrecon._maths.local.partition import Partition
 from daskrecon._maths.local.ranks import random_ranks
 from daskrecon._maths.local.regions import Regions, shares
 from daskrecon._types import concatenated
-from tests.cutting import partition_of
+from tests.cutting import in_order, partition_of
 
 QUICK = daskrecon.Budget(subsets=20, iterations=5, sample_rows=4000)
 
@@ -73,7 +72,7 @@ def test_a_tree_that_is_cut_in_parts_is_the_tree_that_is_cut_whole(most):
         parts.append(part | {"members": node.knots[part["members"]]})
     assert len(parts) == layout.parts(most)
     whole = partition_of(points, np.eye(3), 200, 0.2).arrays()
-    for name, array in Partition.sorted(concatenated(parts)).arrays().items():
+    for name, array in in_order(concatenated(parts)).arrays().items():
         np.testing.assert_allclose(array, whole[name], rtol=1e-12)
 
 

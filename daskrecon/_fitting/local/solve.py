@@ -1,25 +1,24 @@
 """Partitioning, solving and calibrating the patches, a part of space in each task."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from daskrecon._digest import StoredKey
-from daskrecon._engine.items import Lazy
 from daskrecon._engine.runner import Runner
 from daskrecon._engine.tree import FLOPS
 from daskrecon._fitting import policy
 from daskrecon._fitting.local.calibrate import LeftOut, calibration, figures
 from daskrecon._fitting.local.gather import Gathered
-from daskrecon._fitting.local.learn import is_field, is_map
+from daskrecon._fitting.local.learn import is_field
+from daskrecon._fitting.local.parts import Part, Saved, parts
 from daskrecon._maths.local import patch
-from daskrecon._maths.local.cutting import Cutter, Layout, Node
+from daskrecon._maths.local.cutting import Layout
 from daskrecon._maths.local.knots import Knots, Nearest, nuggets
 from daskrecon._maths.local.partition import Partition
 from daskrecon._maths.local.prior import Prior
-from daskrecon._maths.local.ranks import even_ranks, random_ranks
+from daskrecon._maths.threads import each
 from daskrecon._predictors.basis import GlobalBasis
 from daskrecon._predictors.patches import Patched
 from daskrecon._predictors.terms import Mean
@@ -41,29 +40,6 @@ class Solution:
     rest: Array
 
 
-@dataclass(frozen=True)
-class _Part:
-    """A node of the tree, with what its task needs of the knots."""
-
-    #: Its knots are given by their positions among all.
-    node: Node
-    points: Array
-    targets: Array
-    weights: Array
-    ranks: Array
-    #: These are of its own knots alone.
-    counts: Array
-    scatter: Array
-    witnesses: Knots
-    witnessed: Array
-
-    @property
-    def nbytes(self) -> int:
-        return 2 * (
-            self.points.nbytes + self.targets.nbytes + self.weights.nbytes + self.ranks.nbytes
-        )
-
-
 def solve(
     runner: Runner, basis: GlobalBasis, gathered: Gathered, prior: Prior, seed: int
 ) -> Solution:
@@ -75,29 +51,46 @@ def solve(
         "RankedParts", basis=basis.identity, knots=knots, prior=prior, most=most,
         witnesses=[gathered.witnesses, gathered.witnessed],
     )  # fmt: skip
-    results = runner.map(
-        "patches",
-        partial(_solved, basis.mean, prior, layout),
-        Lazy(layout.parts(most), partial(_parts, gathered, prior, layout, most)),
-        label="patches: solve",
-        key=key,
+    solved = partial(_solved, basis.mean, prior, layout)
+    with parts(runner, gathered, layout, prior, most) as items:
+        results = runner.map("patches", solved, items, label="patches: solve", key=key)
+    return _joined(results, basis, knots, prior)
+
+
+def _joined(results: list[Partial], basis: GlobalBasis, knots: Knots, prior: Prior) -> Solution:
+    def placed(name: str, places: str) -> Array:
+        """The results' arrays of this name, with each row where its result's `places` says."""
+        first = results[0][name]
+        count = sum(len(result[places]) for result in results)
+        whole = np.empty((count, *first.shape[1:]), first.dtype)
+        for result in results:
+            whole[result[places]] = result.pop(name)
+        return whole
+
+    by_cell = partial(placed, places="partition/cells")
+    by_knot = partial(placed, places="own")
+    by_node = partial(placed, places="partition/nodes")
+    cells = {name: by_cell(f"cells/{name}") for name in under("cells", results[0])}
+    some = concatenated([under("some", result) for result in results])
+    alpha, members = each(by_cell, ["alpha", "partition/members"])
+    scatter, residuals, rest = each(by_knot, ["scatter", "residuals", "rest"])
+    partition = Partition(
+        normals=by_node("partition/normals"),
+        levels=by_node("partition/levels"),
+        reach=by_cell("partition/reach"),
+        members=members,
+        owned=by_cell("partition/owned"),
     )
-    total = concatenated(results)
-    del results
-    by_cell = np.argsort(total["partition/cells"])
-    by_knot = np.empty(len(knots), np.intp)
-    by_knot[total["own"]] = np.arange(len(knots))
-    cells = {name: array[by_cell] for name, array in under("cells", total).items()}
     term = Patched(
         basis=basis,
-        local=replace(knots, scatter=total["scatter"].take(by_knot, axis=0)),
+        local=replace(knots, scatter=scatter),
         prior=prior,
-        partition=Partition.sorted(under("partition", total)),
-        alpha=total["alpha"][by_cell],
-        calibration=calibration(cells, under("some", total), prior),
+        partition=partition,
+        alpha=alpha,
+        calibration=calibration(cells, some, prior),
         figures=figures(cells),
     )
-    return Solution(term, *(total[name].take(by_knot, axis=0) for name in ("residuals", "rest")))
+    return Solution(term, residuals, rest)
 
 
 def _layout(knots: Knots, prior: Prior, seed: int) -> Layout:
@@ -118,46 +111,19 @@ def _dimension(points: Array, metric: Array) -> float:
     return float(np.log(4) / (np.median(np.log(outer / inner)) + 1e-300))
 
 
-def _parts(gathered: Gathered, prior: Prior, layout: Layout, most: int) -> Iterator[_Part]:
-    knots = gathered.knots
-    root = Node.root(len(knots))
-    if is_map(knots):
-        ranks = even_ranks(knots.points, prior.metric, layout.seed)
-    else:
-        ranks = random_ranks(len(knots), layout.seed)
-    cutter = Cutter(layout, knots.points - prior.centre, prior.metric, ranks)
-    witnesses = np.argsort(gathered.witnessed, kind="stable")
-    counts = np.bincount(gathered.witnessed, minlength=len(knots))
-    ends = np.cumsum(counts)
-    for node in cutter.parts(root, most):
-        own = node.knots[: node.own]
-        witnessed = np.repeat(np.arange(node.own), counts[own])
-        shifts = ends[own] - np.cumsum(counts[own])
-        yield _Part(
-            replace(node, knots=node.knots.astype(np.int32)),
-            knots.points.take(node.knots, axis=0),
-            knots.targets.take(node.knots, axis=0),
-            knots.weights.take(node.knots, axis=0),
-            ranks.take(node.knots),
-            knots.counts.take(own),
-            knots.scatter.take(own, axis=0),
-            gathered.witnesses[witnesses[np.arange(len(witnessed)) + shifts[witnessed]]],
-            witnessed,
-        )
-
-
-def _solved(basis: Mean, prior: Prior, layout: Layout, part: _Part) -> Partial:
+def _solved(basis: Mean, prior: Prior, layout: Layout, part: Part | Saved) -> Partial:
     def residuals_of(points: Array, targets: Array) -> Array:
         if not (prior.share.any() and len(points)):
             return targets - prior.level
         return targets - prior.base(basis.values(points))
 
+    if isinstance(part, Saved):
+        part = part.opened()
     names, own = part.node.knots, part.node.own
     points = part.points - prior.centre
     residuals = residuals_of(part.points, part.targets)
     noise = nuggets(prior.noise, part.weights)
-    cutter = Cutter(layout, points, prior.metric, part.ranks)
-    partition = cutter.cells_of(replace(part.node, knots=np.arange(len(names))))
+    partition = part.cutter(layout, prior).cells_of(part.top)
 
     witnesses = part.witnesses
     missed = residuals_of(witnesses.points, witnesses.targets)

@@ -17,7 +17,7 @@ from daskrecon._maths.optimise import adam, minimise
 from daskrecon._maths.solve import Solution, Spectrum
 from daskrecon._maths.threads import each, spans
 from daskrecon._maths.trend import TrendOption
-from daskrecon._types import Array, Partial
+from daskrecon._types import Array, Partial, summed
 
 #: Added to R_A while tuning, so that no knot drops out and the objective stays smooth.
 JITTER = 1e-11
@@ -71,8 +71,7 @@ class Problem:
         if isinstance(rows, Job):
             return rows.run(Sum(name, function, rows.screen, cost, size))
         parts = [rows[span] for span in spans(len(rows), int(_WORTH_A_THREAD / cost) + 1)]
-        sums = each(lambda part: function(part.X, part.y, part.w), parts)
-        return {name: np.sum([one[name] for one in sums], axis=0) for name in sums[0]}
+        return summed(each(lambda part: function(part.X, part.y, part.w), parts))
 
     def _accumulator(self, point: Point, dtype: type) -> tuple[GPFeatures, Accumulator]:
         features = GPFeatures.build(point.knots, point.shape, self.trend, JITTER)

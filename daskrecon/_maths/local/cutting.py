@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from daskrecon._maths.local.partition import OVERLAP
+from daskrecon._maths.threads import each
 from daskrecon._types import Array, Partial
 
 #: A patch's weight ends at this share of the excess of its outermost knots. There it is poor.
@@ -18,6 +19,8 @@ _REACH = 0.6
 _DIRECTION_ROWS = 512
 #: The room beside a plane is the distance that holds this share of the knots, on its worse side.
 _BESIDE = 0.2
+#: The knots whose cutting repays a thread.
+_WORTH_A_THREAD = 50_000
 
 
 class Plane(NamedTuple):
@@ -74,6 +77,30 @@ class Node:
     def root(cls, knots: int) -> Self:
         return cls(0, np.arange(knots), knots, np.zeros(knots), np.inf)
 
+    def arrays(self) -> Partial:
+        return {
+            "number": np.array(self.number),
+            "knots": self.knots,
+            "own": np.array(self.own),
+            "excess": self.excess,
+            "complete": np.array(self.complete),
+            "nodes": np.array([plane.node for plane in self.planes], int),
+            "normals": np.array([plane.normal for plane in self.planes]),
+            "levels": np.array([plane.level for plane in self.planes]),
+        }
+
+    @classmethod
+    def of(cls, arrays: Partial) -> Self:
+        planes = map(Plane, arrays["nodes"].tolist(), arrays["normals"], arrays["levels"])
+        return cls(
+            number=int(arrays["number"]),
+            knots=arrays["knots"],
+            own=int(arrays["own"]),
+            excess=arrays["excess"],
+            complete=float(arrays["complete"]),
+            planes=tuple(planes),
+        )
+
 
 class Cutter:
     """Cuts some points. Of the far knots, a patch prefers those whose `ranks` are low."""
@@ -90,17 +117,24 @@ class Cutter:
         # The rows of a grid tie in the principal direction, and a slight tilt parts them.
         self._tilt = np.random.default_rng([layout.seed, 6]).normal(0, 1e-3, (inputs,))
 
-    def parts(self, node: Node, most: int) -> Iterator[Node]:
+    def parts(self, node: Node, most: int) -> list[Node]:
         """The highest nodes under this one that have at most `most` cells, from left to right."""
-        if self._layout.below(node.number) <= most:
-            yield node
-            return
-        for half in self._halves(node):
-            yield from self.parts(half, most)
+
+        def is_small(node: Node) -> bool:
+            return self._layout.below(node.number) <= most
+
+        def divided(node: Node) -> list[Node]:
+            return [node] if is_small(node) else list(self._halves(node))
+
+        nodes = [node]
+        while not all(map(is_small, nodes)):
+            halved = each(divided, nodes, worth=node.own > _WORTH_A_THREAD)
+            nodes = [half for halves in halved for half in halves]
+        return nodes
 
     def cells_of(self, node: Node) -> Partial:
         """The planes and the patches under a node."""
-        cells = list(self.parts(node, 1))
+        cells = self.parts(node, 1)
         members, reach = zip(*map(self._patch, cells), strict=True)
         return self.planes_of(cells) | {
             "cells": np.array([cell.number for cell in cells]) - (self._layout.cells - 1),

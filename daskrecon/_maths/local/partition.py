@@ -54,14 +54,6 @@ class Partition:
     def __len__(self) -> int:
         return len(self.members)
 
-    @classmethod
-    def sorted(cls, arrays: Partial) -> Self:
-        """From the planes and the cells in any order, as `Cutter.cells_of` gives them."""
-        planes = np.argsort(arrays["nodes"])
-        cells = np.argsort(arrays["cells"])
-        by_cell = (arrays[name][cells] for name in ("reach", "members", "owned"))
-        return cls(arrays["normals"][planes], arrays["levels"][planes], *by_cell)
-
     @cached_property
     def widest(self) -> Array:
         """For each node, the largest reach of the cells below it."""

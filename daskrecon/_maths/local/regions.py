@@ -28,7 +28,7 @@ class Regions:
         centre = points.mean(axis=0)
         layout = Layout(2**depth, 0, 0.0, seed)
         cutter = Cutter(layout, points - centre, metric, random_ranks(len(points), seed))
-        planes = cutter.planes_of(list(cutter.parts(Node.root(len(points)), 1)))
+        planes = cutter.planes_of(cutter.parts(Node.root(len(points)), 1))
         order = np.argsort(planes["nodes"])
         return cls(centre, planes["normals"][order], planes["levels"][order])
 
