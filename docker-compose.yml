@@ -1,5 +1,5 @@
 # A scheduler, two workers and a demo job:  docker compose up
-# docs/cluster.md says how to fit your own data, and what each variable does.
+# docs/deployment.md says how to fit your own data, and what each variable does.
 
 x-common: &common
   image: daskrecon:local

@@ -1,6 +1,15 @@
-"""Smooth nonparametric regression for data larger than memory.
+"""Smooth nonparametric regression and classification, for data of any size.
 
-The names in `daskrecon.__all__`, `daskrecon.plot` and `daskrecon.sklearn` are the public interface.
+`fit` makes a `Model` from a table, a zarr store, a netCDF file or arrays, and `load` reads a saved
+one. The names in `daskrecon.__all__`, `daskrecon.plot` and `daskrecon.sklearn` are the public
+interface.
+
+Examples
+--------
+>>> import daskrecon
+>>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+>>> print(f"{model.predict({'x': 2.2}):.1f}")
+4.8
 """
 
 # Nothing of the package is imported here. A worker's threads import its modules in any order as

@@ -39,6 +39,12 @@ def replication_design(
     -------
     (m * replicates,) array
         Ascending. Shuffle it to get a random run order.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> daskrecon.replication_design(3, 2, interval=(10, 30), interpolator="spline")
+    array([10., 10., 20., 20., 30., 30.])
     """
     m = whole_number("m", m, least=1)
     replicates = whole_number("replicates", replicates, least=1)

@@ -64,8 +64,12 @@ def option(name: str, value: Any = None) -> Message:
     return Message(Option(name, value, owner))
 
 
+#: For a column that cannot be an input.
+EXCLUDING_REMEDY = "leave it out by listing the other inputs in " + option("features")
+
+
 def missing_remedy(of_input: bool) -> Message:
-    text = "mend it, or leave such rows out with " + option("missing", "drop")
+    text = "correct it, or leave such rows out with " + option("missing", "drop")
     return text + ", or keep them with " + option("missing", "impute") if of_input else text
 
 
@@ -155,7 +159,19 @@ def _value_from_json(stored: object) -> Any:
 
 
 class DataError(ValueError):
-    """The data or a stored file cannot be used as it is. The message names the cause."""
+    """The data or a stored file cannot be used as it is. It is a `ValueError`.
+
+    The message names the cause, and what to do about it.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> try:
+    ...     daskrecon.fit({"x": [1, 2, 3]}, target="price")
+    ... except daskrecon.DataError as error:
+    ...     print("price" in str(error))
+    True
+    """
 
 
 class UnknownColumnError(DataError):
@@ -185,14 +201,35 @@ class OutputExistsError(DataError, FileExistsError):
 
 
 class DataWarning(UserWarning):
-    """The data was used, but something about it deserves a look."""
+    """The data was used, but something about it deserves a look.
+
+    A program that nobody watches can make these warnings errors, as in the example.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=daskrecon.DataWarning):
+    ...     model = daskrecon.fit({"x": [0, 1, 2, 3], "y": [0, 1, 4, 9]})
+    """
 
     #: The message with the options that it names, if it has any.
     worded: str | None = None
 
 
 class ClusterError(RuntimeError):
-    """The Dask cluster cannot do the work: it is unreachable, empty or set up differently."""
+    """The Dask cluster cannot do the work: it is unreachable, empty or set up differently.
+
+    A fit that has a `checkpoint` goes on from where it stopped when it is called again.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> try:
+    ...     model = daskrecon.fit({"x": [0, 1, 2, 3], "y": [0, 1, 4, 9]}, checkpoint="progress")
+    ... except daskrecon.ClusterError as error:
+    ...     print(f"mend the cluster, and run this again: {error}")
+    """
 
 
 def warn(message: str) -> None:

@@ -36,6 +36,13 @@ class SmoothCurve:
         Effective degrees of freedom, from 2 (a line) to m (interpolation).
     noise_std : float
         `sqrt(RSS / (n - edf))`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> curve = daskrecon.smooth([0, 1, 2, 3, 4, 5], [0.1, 0.9, 2.1, 2.9, 4.1, 4.9])
+    >>> curve.gamma.round()
+    array([0., 1., 2., 3., 4., 5.])
     """
 
     knots: Array = field(repr=False)
@@ -58,6 +65,13 @@ class SmoothCurve:
         Returns
         -------
         number or (k,) array
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> curve = daskrecon.smooth([0, 1, 2, 3, 4, 5], [0.1, 0.9, 2.1, 2.9, 4.1, 4.9])
+        >>> curve.predict([2.5, 10]).round(1)
+        array([2.5, 9.9])
         """
         low, high = self.knots[[0, -1]]
         _, x = _numbers("x", x, self._column)
@@ -83,6 +97,13 @@ def smooth(x: ArrayLike, y: ArrayLike, penalty: float | Literal["gcv"] = "gcv") 
     Returns
     -------
     SmoothCurve
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> curve = daskrecon.smooth([0, 1, 2, 3, 4, 5], [0.1, 0.9, 2.1, 2.9, 4.1, 4.9])
+    >>> print(f"{curve.predict(2.5):.1f}")
+    2.5
     """
     by_gcv = isinstance(penalty, str) and penalty == "gcv"
     if not by_gcv and (

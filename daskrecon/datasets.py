@@ -41,7 +41,14 @@ _TASK_ROWS = 2**18
 
 
 def damped_cosine(x: ArrayLike) -> Array:
-    """The paper's one-dimensional function, `exp(-1.4 x) cos(3.5 π x)`, meant for [0, 1]."""
+    """The paper's one-dimensional function, `exp(-1.4 x) cos(3.5 π x)`, meant for [0, 1].
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> daskrecon.datasets.damped_cosine([0, 0.5]).round(3)
+    array([1.   , 0.351])
+    """
     x = np.asarray(x, dtype=float)
     return np.exp(-1.4 * x) * np.cos(3.5 * np.pi * x)
 
@@ -58,6 +65,13 @@ def borehole_function(X: ArrayLike) -> Array:
     Returns
     -------
     (n,) array
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(3, noise=0)
+    >>> print((daskrecon.datasets.borehole_function(X) == y).all())
+    True
     """
     X = np.asarray(X, dtype=float)
     if X.shape[-1:] != (_D,):
@@ -68,7 +82,7 @@ def borehole_function(X: ArrayLike) -> Array:
 
 
 def borehole(n: int, *, noise: float = 1.0, seed: int = 0) -> tuple[Array, Array]:
-    """Draw borehole data in memory.
+    """Draw rows of `borehole_function`, a smooth test function of 8 inputs, in memory.
 
     Parameters
     ----------
@@ -82,6 +96,13 @@ def borehole(n: int, *, noise: float = 1.0, seed: int = 0) -> tuple[Array, Array
     -------
     X : (n, 8) array
     y : (n,) array
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> X.shape, y.shape
+    ((500, 8), (500,))
     """
     _check(n, noise, seed)
     table = _rows(0, n, noise, seed)
@@ -97,6 +118,13 @@ def lazy_borehole(
     -------
     X : (n, 8) Dask array
     y : (n,) Dask array
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.lazy_borehole(10**7)
+    >>> X.shape
+    (10000000, 8)
     """
     _check(n, noise, seed)
     chunk_rows = whole_number("chunk_rows", chunk_rows, least=1)
@@ -133,6 +161,13 @@ def write_borehole(
         Rows in each zarr chunk.
     overwrite : bool
         Replace a zarr store that is already at `path`. Nothing else is ever replaced.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> daskrecon.datasets.write_borehole("data.zarr", 1000)
+    >>> daskrecon.fit("data.zarr", m=10, tune="none").n_rows
+    1000
     """
     _check(n, noise, seed)
     chunk_rows = min(whole_number("chunk_rows", chunk_rows, least=1), int(n))

@@ -56,7 +56,27 @@ def predicted(
     ax: Axes | None = None,
     **options: Unpack[_Options],
 ) -> Axes:
-    """Predicted against observed: as points if the rows are few, and else as counts of all rows."""
+    """Predicted against observed: as points if the rows are few, and else as counts of all rows.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.predicted(model, X, y)
+    """
     counted = _count(model, data, y, inputs.target_index(model, output), (), options)
     draw.predicted(ax := _axes(ax), counted)
     return ax
@@ -71,7 +91,27 @@ def residuals(
     ax: Axes | None = None,
     **options: Unpack[_Options],
 ) -> Axes:
-    """Residuals against predicted values; for many rows, with their mean and their spread."""
+    """Residuals against predicted values; for many rows, with their mean and their spread.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.residuals(model, X, y)
+    """
     counted = _count(model, data, y, inputs.target_index(model, output), (), options)
     draw.residuals(ax := _axes(ax), counted)
     return ax
@@ -95,10 +135,24 @@ def effects(
 
     Parameters
     ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
     features : str or list of str, optional
         The inputs to show; by default the 12 most important that vary.
     figure : Figure or SubFigure, optional
         An empty one to draw in.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> figure = daskrecon.plot.effects(model, X, y)
     """
     target = inputs.target_index(model, output)
     shown = inputs.ranked(model, target)
@@ -129,9 +183,25 @@ def knots(
 
     Parameters
     ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
     features : str or list of str, optional
         Two inputs to use as axes, or one to draw the target against. By default they are the most
         important ones. Categories cannot be axes.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.knots(model, X, y)
     """
     target = inputs.target_index(model, output)
     if features is None:
@@ -161,6 +231,25 @@ def maps(
 
     `features` are two inputs: by default longitude and latitude, or the most important. Any others
     are averaged over.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    figure : Figure or SubFigure, optional
+        An empty one to draw in. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> figure = daskrecon.plot.maps(model, X, y)
     """
     target = inputs.target_index(model, output)
     plane = _pair(model, target, features, gather.default_plane(model, target))
@@ -182,7 +271,27 @@ def surface(
     ax: Axes | None = None,
     **options: Unpack[_Options],
 ) -> Axes:
-    """The prediction over two `features`, by default the most important, averaged over the rest."""
+    """The prediction over two `features`, by default the most important, averaged over the rest.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.surface(model, X, y)
+    """
     target = inputs.target_index(model, output)
     plane = _pair(model, target, features, gather.strongest_pair(inputs.ranked(model, target)))
     found = surfaces.surface(model, _sample(model, data, y, options), plane, target)
@@ -199,7 +308,27 @@ def qq(
     ax: Axes | None = None,
     **options: Unpack[_Options],
 ) -> Axes:
-    """The quantiles of the standardised residuals of a sample against the normal's."""
+    """The quantiles of the standardised residuals of a sample against the normal's.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.qq(model, X, y)
+    """
     target = inputs.target_index(model, output)
     checked = _checks.Outcomes.of(model, _sample(model, data, y, options))
     _checks.qq(ax := _axes(ax), checked, target)
@@ -218,6 +347,25 @@ def coverage(
     """The share of a sample inside intervals of each level, or below each quantile.
 
     For classes it is the calibration plot: the observed share against the predicted probability.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.coverage(model, X, y)
     """
     target = inputs.target_index(model, output)
     checked = _checks.Outcomes.of(model, _sample(model, data, y, options))
@@ -237,6 +385,25 @@ def calibration(
     """The observed mean against the predicted one, by tenths of a sample's predictions.
 
     Each class has its own curve. So has each quantile, whose curve is the share of rows below it.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.calibration(model, X, y)
     """
     target = inputs.target_index(model, output)
     checked = _checks.Outcomes.of(model, _sample(model, data, y, options), with_intervals=False)
@@ -247,7 +414,25 @@ def calibration(
 def lift(
     model: Model, data: Any, y: Any = None, *, ax: Axes | None = None, **options: Unpack[_Options]
 ) -> Axes:
-    """The mean outcome of a sample's rows with the highest predictions, over that of all rows."""
+    """The mean outcome of a sample's rows with the highest predictions, over that of all rows.
+
+    Parameters
+    ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+    **options
+        The keywords of `Model.score`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none", family="gamma")
+    >>> ax = daskrecon.plot.lift(model, X, y)
+    """
     inputs.check_model(model)
     if not _checks.has_lift(model):
         raise ValueError(
@@ -259,21 +444,67 @@ def lift(
 
 
 def importance(model: Model, *, output: str | int = 0, ax: Axes | None = None) -> Axes:
-    """`Model.importance` as bars. The levels of a category make one bar."""
+    """`Model.importance` as bars. The levels of a category make one bar.
+
+    Parameters
+    ----------
+    model : Model
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.importance(model)
+    """
     ranked = inputs.ranked(model, inputs.target_index(model, output))
     draw.importance(ax := _axes(ax), ranked)
     return ax
 
 
 def gcv_by_penalty(model: Model, *, output: str | int = 0, ax: Axes | None = None) -> Axes:
-    """GCV against λ at the model's knots and kernel, with the model's λ marked."""
+    """GCV against λ at the model's knots and kernel, with the model's λ marked.
+
+    Parameters
+    ----------
+    model : Model
+    output : str or int
+        Which of several targets to draw, by name or position.
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.gcv_by_penalty(model)
+    """
     target = inputs.target_index(model, output)
     draw.gcv_by_penalty(ax := _axes(ax), model, target)
     return ax
 
 
 def gcv_by_m(model: Model, *, ax: Axes | None = None) -> Axes:
-    """GCV against m: the steps of `Model.history`, and the model with only some of its knots."""
+    """GCV against m: the steps of `Model.history`, and the model with only some of its knots.
+
+    Parameters
+    ----------
+    model : Model
+    ax : Axes, optional
+        Where to draw; by default in a new figure. It is returned.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> ax = daskrecon.plot.gcv_by_m(model)
+    """
     inputs.check_model(model)
     nested = Inspection(model).gcv_by_size()
     draw.gcv_by_size(ax := _axes(ax), model, nested)
@@ -293,15 +524,28 @@ def report(
 
     Parameters
     ----------
+    model : Model
+    data, y
+        Rows with their targets, as for `Model.score`. There may be any number.
     out : path
         A local file. It is checked before any row is read, and written atomically.
     overwrite : bool
         Whether to replace `out` if it exists. The data is never replaced.
+    **options
+        The keywords of `Model.score`.
 
     Returns
     -------
     Score
         What `model.score` gives for the data.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="none")
+    >>> X_new, y_new = daskrecon.datasets.borehole(200, seed=1)
+    >>> score = daskrecon.plot.report(model, X_new, "report.html", y=y_new)
     """
     inputs.check_model(model)
     if not isinstance(out, str | os.PathLike):

@@ -179,6 +179,14 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     n_features_in_ : int
     feature_names_in_ : (n_features_in_,) array of str
         Present if X was a DataFrame whose column names are all strings.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> regressor = daskrecon.sklearn.ReconstructionRegressor()
+    >>> X, y = [[0], [1], [2], [3], [4], [5]], [0, 1, 4, 9, 16, 25]
+    >>> regressor.fit(X, y).predict([[2.2]]).round(1)
+    array([4.8])
     """
 
     # scikit-learn reads the parameters from this signature, so it repeats the shared ones.
@@ -241,10 +249,34 @@ class ReconstructionRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 
 
 class ReconstructionClassifier(ClassifierMixin, _Estimator):
-    """The binomial or the multinomial family, as a scikit-learn estimator.
+    """Classification by a smooth function of the inputs, as a scikit-learn estimator.
 
-    It has the parameters of `ReconstructionRegressor` but `family` and `noise`. It has its
-    attributes, and `classes_`.
+    It fits the binomial family to two classes, and the multinomial to more. Inputs need no scaling.
+
+    Parameters
+    ----------
+    m, terms, knots, kernel, trend, penalty, tune, interpolator, inputs, missing, budget, holdout
+        As for `daskrecon.fit`.
+    random_state : int, RandomState or None
+        An integer is the `seed` of `daskrecon.fit`. Otherwise a seed is drawn at each fit.
+
+    Attributes
+    ----------
+    model_ : daskrecon.Model
+        The fitted model, with its `explain`, `summary` and `save`.
+    classes_ : array
+        The labels, sorted.
+    n_features_in_ : int
+    feature_names_in_ : (n_features_in_,) array of str
+        Present if X was a DataFrame whose column names are all strings.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> classifier = daskrecon.sklearn.ReconstructionClassifier()
+    >>> X, y = [[0], [1], [2], [3], [6], [7], [8], [9]], ["low"] * 4 + ["high"] * 4
+    >>> classifier.fit(X, y).predict([[1], [8]]).tolist()
+    ['low', 'high']
     """
 
     def predict_proba(self, X: Any) -> Any:

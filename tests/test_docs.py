@@ -5,29 +5,16 @@ import re
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 from urllib.parse import unquote
 
-import matplotlib.pyplot as plt
 import pytest
 
-import daskrecon
 from daskrecon._cli.parser import parse
-from tests.conftest import ROOT
+from tests.manual import FENCE, OUTPUT, PAGES, WALKTHROUGHS, blocks, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Blocks that other tests run, or that need what a test cannot have. Their syntax is checked here.
 ELSEWHERE = re.compile(r"\b(make|pip|docker|kubectl|benchmarks)\b|--scheduler")
-FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-
-
-def blocks(page, *languages):
-    """Each block's code, after blank lines that make its line numbers those of the page."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        "\n" * text.count("\n", 0, found.start(3)) + re.sub(f"(?m)^{found[1]}", "", found[3])
-        for found in FENCE.finditer(text)
-        if found[2] in languages
-    ]
 
 
 def prose(page):
@@ -44,23 +31,50 @@ def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-def check_tutorial(names):
-    assert names["score"].rmse == pytest.approx(4, rel=0.1)
-    assert daskrecon.load("farm.model").noise_std == pytest.approx(4, rel=0.1)
+def wording(output):
+    """Its first line without the numbers. Further lines can depend on the processor."""
+    return re.sub(r"[-+\d.,]+", "", output.splitlines()[0]).split()
+
+
+def check_table(names):
+    assert names["score"].rmse == pytest.approx(20, rel=0.05)
+    assert names["score"].coverage == pytest.approx(0.95, abs=0.02)
+    assert names["rises"] == 0
+    assert names["served"] == pytest.approx(names["monotone"].predict(names["home"]))
+    assert Path("priced.csv").read_text().count('"0') == 1000
+
+
+def check_field(names):
+    region, area, mean = names["region"], names["area"], names["mean"]
+    truth = names["truth"].sel(region).weighted(area).mean().item()
+    clear = names["box"].sst.weighted(area).mean().item()
+    assert abs(mean - truth) < 2 * names["std"] < abs(clear - truth)
+    size = re.search(r"over (\d+ global knots)", names["checked"].summary())[1]
+    assert f"note: {size} were tried" not in names["checked"].summary()
+    assert names["inside"].mean() == pytest.approx(0.95, abs=0.04)
+    assert names["spread"].gamma == pytest.approx(names["model"].gamma)
+
+
+def check_simulator(names):
+    yields = names["runs"]["yield"]
+    assert yields[:40].max() < 80
+    assert yields.max() == pytest.approx(81.76, abs=0.1)
+    assert names["indices"].total["stirring"] < 0.01
+    assert names["indices"].pairs["heat", "minutes"] > 5 * names["indices"].first["minutes"]
+
+
+#: What each walk-through says of its results.
+CLAIMS = {"table": check_table, "field": check_field, "simulator": check_simulator}
 
 
 @each([page for page in PAGES if blocks(page, "python", "sh")])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    names = {"__name__": "__main__"}
-    try:
-        for code in blocks(page, "python"):
-            exec(compile(code, str(page), "exec"), names)
-    finally:
-        plt.close("all")
-    if page.name == "tutorial.md":
-        check_tutorial(names)
+    names, outputs = run(page)
+    if page in WALKTHROUGHS:
+        shown = OUTPUT.findall(page.read_text(encoding="utf-8"))
+        assert list(map(wording, outputs)) == list(map(wording, shown))
+        CLAIMS[page.stem.removeprefix("walkthrough-")](names)
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     for script in blocks(page, "sh"):
         flags = "-n" if ELSEWHERE.search(script) else "-e"

@@ -15,6 +15,13 @@ class Coefficient(NamedTuple):
     ----------
     estimate, std_error : float
         Arrays, if there are several targets.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=20, inputs={7: "linear"})
+    >>> estimate, std_error = model.coefficients["x7"]
     """
 
     estimate: Any

@@ -53,6 +53,14 @@ def convert(
         If the table is ambiguous, damaged or empty.
     FileExistsError
         If `out` exists and may not be replaced.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> with open("runs.csv", "w") as file:
+    ...     print("x,y", "1,2.5", "2,4.5", sep="\\n", file=file)
+    >>> daskrecon.convert("runs.csv", "runs.zarr")
+    2
     """
     if not isinstance(table, str | os.PathLike) and library(table) is None:
         raise DataError(f"convert needs a table file or a DataFrame, not {type(table).__name__}")

@@ -32,6 +32,15 @@ class Explanation:
         Each input's contribution. It is a Dask array if the data is lazy.
     names : tuple of str
         The inputs.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+    >>> model = daskrecon.fit(rows)  # y = 3a + b
+    >>> why = model.explain({"a": [2], "b": [1]})
+    >>> (why.base + why.values.sum(axis=1)).round(1)
+    array([7.])
     """
 
     base: Any
@@ -49,6 +58,15 @@ class Effect:
         Values of the input: numbers, times, durations, or the levels of a category as text.
     value, std : (k,) array
         The effect and its standard deviation. Several targets, classes or quantiles add an axis.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+    >>> model = daskrecon.fit(rows)  # y = 3a + b
+    >>> effect = model.effect("b")
+    >>> print(f"{effect.value[-1] - effect.value[0]:.1f}")
+    1.0
     """
 
     x: Array
@@ -70,6 +88,15 @@ class Sensitivity:
         By two names, in either order: the share of their interaction alone.
     first_error, total_error, pairs_error : dict
         The standard errors that sampling the inputs leaves. The model is taken as exact.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+    >>> model = daskrecon.fit(rows)  # y = 3a + b
+    >>> indices = model.sensitivity()
+    >>> max(indices.total, key=indices.total.get)
+    'a'
     """
 
     first: dict[str, Any]

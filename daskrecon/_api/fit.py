@@ -52,21 +52,23 @@ def fit(
     storage_options: Mapping[str, Any] | None = None,
     read: ReadOptions | None = None,
 ) -> Model:
-    """Fit a smooth function: the interpolator of its own values at m knots.
+    """Fit a smooth function of the inputs to a target, on data of any size.
 
-    The data is read in blocks, a few times. Time is O(n m²) and memory O(m²), or with patches
-    O(n + m) and O(m). Everything that goes in or comes out is in the units of the data.
+    The function is fixed by its values at m points, the knots. Use `m="auto"` for the best model,
+    or a number such as `m=80` for a quick one of very many rows. Inputs need no scaling or
+    encoding. The data is read a few times, in blocks, so it need not fit in memory.
 
     Parameters
     ----------
     data : path, URL, array, DataFrame or Dataset
-        A zarr group, a table file, a NumPy, Dask or zarr array (with `y`), a pandas or Dask
-        DataFrame, or an xarray Dataset.
+        A zarr group, a netCDF file, a table file, a dict of columns, a DataFrame, an xarray
+        Dataset, or a NumPy, Dask or zarr array with `y`.
     y : (n,) or (n, t) array, optional
         The target, when `data` holds only the inputs.
     m : int, "auto" or "all", optional
-        The number of knots; by default 10 for each input. Beyond 2,000, most go into local patches.
-        "auto" gives the best model that can be made, and "all" makes every row a global knot.
+        The number of knots; by default 10 for each input. n rows cost O(n m²), and beyond 2,000
+        knots, which then go into local patches, O(n + m). "auto" tries several kinds of model and
+        keeps those that predict unseen rows best. "all" makes every row a global knot.
     terms : {"additive", "pairs"}, optional
         A model that can be read whole: a curve for each input, and with "pairs" also surfaces of
         two inputs where they pay. It has no kernel, so leave `m` out.
@@ -76,7 +78,7 @@ def fit(
     features : list of str, optional
         The inputs; by default the array "X", or else everything but target and weights.
     weights : str or (n,) array, optional
-        The loss becomes Σw·r²/Σw.
+        How much each row counts. Only their ratios matter.
     knots : (m, d) array, optional
         Knots to start from, in place of the search. Only `tune="all"` moves them.
     kernel : {"auto", "gaussian", "matern12", "matern32", "matern52"}, Gaussian or Matern
@@ -107,9 +109,9 @@ def fit(
         is estimated. `predict_interval` reads a named one again.
     holdout : float, Blocks, Groups or Latest, optional
         Rows to leave out of the fit: a share of them at random, or whole blocks, whole groups or
-        the latest. `Model.validation` is their score. The fit's own choices follow suit.
+        the latest. `Model.validation` is their score. The model is chosen for that job too.
     budget : Budget, optional
-        Limits on the work.
+        Limits on the work of tuning, and on the knots of `m="auto"`.
     seed : int
         The same seed gives the same model, on any number of workers.
     client : distributed.Client, optional
@@ -133,6 +135,20 @@ def fit(
         If the data or an argument cannot be used. The message names the cause.
     ClusterError
         If the cluster cannot do the work.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> rows = {"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]}
+    >>> print(f"{daskrecon.fit(rows).predict({'x': 2.2}):.1f}")
+    4.8
+
+    The best model of some arrays, and a quick one of a store of any size:
+
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> best = daskrecon.fit(X, y, m="auto")
+    >>> daskrecon.datasets.write_borehole("data.zarr", 2000)
+    >>> quick = daskrecon.fit("data.zarr", m=20)
     """
     options = Options.checked(
         m=m, knots=knots, kernel=kernel, trend=trend, penalty=penalty, tune=tune,

@@ -46,11 +46,23 @@ _Storage = Mapping[str, Any] | None
 
 
 class Model:
-    """A fitted function, as `fit` and `load` return it. It is immutable, and threads may share it.
+    """A fitted function, as `daskrecon.fit` and `daskrecon.load` return it.
 
-    With several targets, results gain a last axis of targets. The methods take `data`, `y`,
-    `target`, `weights`, `missing`, `client`, `progress`, `storage_options` and `read` as `fit`
-    does. Columns are matched by name where both sides have names, and else by position.
+    Start with `summary`, which says how good it is, and `predict`. A model never changes, so
+    threads may share it; `update` and `add_knots` return new ones.
+
+    Methods take any `data` that `fit` takes. Columns are matched by name if both the model and the
+    data have names, and otherwise by position. With several targets, classes or quantiles, each
+    result has one more axis, at the end.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+    >>> model.n_rows, model.feature_names
+    (6, ('x',))
+    >>> print(f"{model.predict({'x': 2.2}):.1f}")
+    4.8
     """
 
     _state: State
@@ -114,7 +126,7 @@ class Model:
 
     @property
     def patches(self) -> Patches | None:
-        """A description of the local level; None if the model has only the global one."""
+        """The model's local Gaussian processes, as `Patches`; None if it has none."""
         return patches_of(self._state)
 
     @property
@@ -124,7 +136,7 @@ class Model:
 
     @property
     def penalty(self) -> Any:
-        """λ."""
+        """λ: how much roughness costs the fit. A larger one gives a smoother function."""
         return self._state.per_target(self._state.predictor.statistics.penalty)
 
     @property
@@ -156,7 +168,7 @@ class Model:
 
     @property
     def family(self) -> FamilyOption:
-        """As `fit` was given it."""
+        """The `family` that `fit` was given."""
         return as_option(self._state.family)
 
     @property
@@ -174,6 +186,7 @@ class Model:
 
     @property
     def converged(self) -> bool:
+        """False if Newton's method, which fits families other than the Gaussian, did not settle."""
         return self._state.converged
 
     @property
@@ -199,6 +212,7 @@ class Model:
 
     @property
     def target_names(self) -> tuple[str, ...]:
+        """The name of each target."""
         return self._state.schema.targets
 
     @property
@@ -225,11 +239,31 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> Any:
-        """f at each row, or with `return_std` the pair (f, its standard deviation).
+        """Predict the target at each row. For two classes it is the probability of the second.
 
-        NumPy gives NumPy; a Dask array or zarr gives a lazy Dask array; pandas and xarray keep
-        their labels. A row with a missing input gives NaN. It costs O(m d) a row, or O(m²) with
-        the std.
+        Parameters
+        ----------
+        data : array, dict, DataFrame, Dataset, path or URL
+            Many rows, or one row as a dict or a flat list.
+        return_std : bool
+            Also return the standard deviation of the fitted function, which leaves out the noise.
+            For the range of a new observation, use `predict_interval`.
+        offset, storage_options, read
+            As in `daskrecon.fit`.
+
+        Returns
+        -------
+        prediction, or (prediction, std)
+            NumPy for NumPy, and a lazy Dask array for Dask or zarr. pandas and xarray keep their
+            labels. A row with a missing input gets NaN, unless the model imputes.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> model.predict({"x": [1.2, 2.2]}).round(1)
+        array([1.4, 4.8])
+        >>> value, std = model.predict({"x": 2.2}, return_std=True)
         """
         results = self._map(data, *self._prediction(return_std), offset, storage_options, read)
         return results if return_std else results[0]
@@ -242,7 +276,18 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> Any:
-        """The likeliest label of each row, in the form that `predict` gives; None for a gap."""
+        """Predict the likeliest label of each row, for the families "binomial" and "multinomial".
+
+        It takes the arguments of `predict`, and returns the same kind of container. A row with a
+        missing input gets None.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> rows = {"x": [0, 1, 2, 3, 6, 7, 8, 9], "y": ["low"] * 4 + ["high"] * 4}
+        >>> daskrecon.fit(rows, family="binomial").predict_class({"x": [1, 8]}).tolist()
+        ['low', 'high']
+        """
         if (classes := self.classes) is None:
             raise ValueError(
                 "predict_class needs the family binomial or multinomial, and this model's is "
@@ -262,11 +307,32 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> tuple[Any, Any]:
-        """(lower, upper) that hold a new observation with probability `level`.
+        """Give an interval that holds a new observation, noise included, at each row.
 
-        For classes and quantiles they hold the true probability or quantile. After a fit with
-        `noise`, each observation has the deviation that `noise` gives: by default the column that
-        was named then, or else that of a usual fitted row.
+        For classes and quantiles the interval holds the true probability or quantile.
+
+        Parameters
+        ----------
+        data, offset, storage_options, read
+            As in `predict`.
+        level : float
+            The probability that the interval holds it.
+        noise : str, float or (n,) array, optional
+            Only after a fit with `noise`: each new observation's known deviation. By default it is
+            the column that the fit named, or else that of a usual fitted row.
+
+        Returns
+        -------
+        lower, upper
+            Each in the kind of container that `predict` gives.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> lower, upper = model.predict_interval({"x": 2.2}, level=0.9)
+        >>> print(lower < model.predict({"x": 2.2}) < upper)
+        True
         """
         function = functions.Interval.of(self._state, level=_level(level, "level"))
         outputs = self._outputs("lower", "upper")
@@ -282,7 +348,18 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> Any:
-        """df/dx at each row, (n, d), in the units of the data. Lazy where `predict` is."""
+        """Give the slope of the prediction along each input, (n, d), in the units of the data.
+
+        It takes the arguments of `predict`, and is lazy where that is.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+        >>> model = daskrecon.fit(rows)  # y = 3a + b
+        >>> model.gradient({"a": 1, "b": 0.5}).round(1)
+        array([3., 1.])
+        """
         function = functions.Gradient.of(self._state)
         # A basis that has no gradient says so now, and not when a lazy result is computed.
         if self._state.predictor.basis.interpolator == "custom":
@@ -298,10 +375,26 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> explanation.Explanation:
-        """Each input's contribution to each row's prediction, on the link's scale.
+        """Split each row's prediction into a base and a contribution from each input.
 
-        They are Shapley values against the fitted rows, and add up exactly. A row costs as much
-        as 64 predictions for each input, or 1,000 in all for 16 to 128 inputs.
+        The contributions are Shapley values, measured from the fitted rows. They are on the link's
+        scale: the log for counts and amounts, the log odds for classes, and else the target's own.
+        A row costs about as much as 64 predictions for each input. The arguments are those of
+        `predict`.
+
+        Returns
+        -------
+        Explanation
+            `base` plus a row's `values` is its prediction.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+        >>> model = daskrecon.fit(rows)  # y = 3a + b
+        >>> why = model.explain({"a": [2], "b": [1]})
+        >>> print(round(why.base, 1), why.names, why.values.round(1))
+        3.5 ('a', 'b') [[3.  0.5]]
         """
         state = self._state
         function, outputs = self._contributions
@@ -325,25 +418,69 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> int:
-        """Write `prediction`, `base` and each input's `contribution`, as `predict_to` writes."""
+        """Write each row's `prediction`, `base` and `contribution`s, for data of any size.
+
+        The numbers are those of `explain`. The arguments and the formats are those of `predict_to`.
+        It returns the number of rows.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+        >>> model = daskrecon.fit(rows)  # y = 3a + b
+        >>> model.explain_to(rows, "why.csv", keep=["y"])
+        6
+        """
         function, outputs = self._contributions
         reading = {"offset": offset, "storage_options": storage_options, "read": read}
         runner = _runner(client, progress)
         return self._write(data, out, function, outputs, overwrite, keep, runner, reading, {})
 
     def effect(self, name: str | int) -> explanation.Effect:
-        """How the prediction changes with one input, on the link's scale and centred on 0.
+        """Show how the prediction changes with one input, given by its name or position.
 
         For a number it is the accumulated local effect, and for a category the mean prediction at
-        each level. A model of one number gives the prediction itself.
+        each level. Both are centred on 0, and are on the link's scale, as in `explain`. A model
+        whose only input is a number gives the prediction itself.
+
+        Returns
+        -------
+        Effect
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+        >>> model = daskrecon.fit(rows)  # y = 3a + b
+        >>> effect = model.effect("a")
+        >>> print(f"{effect.value[-1] - effect.value[0]:.1f} from {effect.x[0]} to {effect.x[-1]}")
+        6.0 from 0.0 to 2.0
         """
         return explanation.effect_of(self._state, name)
 
     def sensitivity(self, bounds: Mapping[Any, Any] | None = None) -> explanation.Sensitivity:
-        """Sobol indices of the prediction on the link's scale, for independent inputs.
+        """Give each input's share of the variance of the prediction: its Sobol indices.
 
-        `bounds` maps names or positions to (low, high), within which those inputs are uniform.
-        The others are distributed as in the fitted rows.
+        Inputs are drawn independently, and the prediction is on the link's scale, as in `explain`.
+
+        Parameters
+        ----------
+        bounds : dict, optional
+            (low, high) by an input's name or position. Those inputs are uniform within them. The
+            others are distributed as in the fitted rows.
+
+        Returns
+        -------
+        Sensitivity
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> rows = {"a": [0, 0, 1, 1, 2, 2], "b": [0, 1, 0, 1, 0, 1], "y": [0, 1, 3, 4, 6, 7]}
+        >>> model = daskrecon.fit(rows)  # y = 3a + b
+        >>> indices = model.sensitivity({"a": (0, 1), "b": (0, 1)})
+        >>> print(f"{indices.first['a']:.1f} {indices.first['b']:.1f}")
+        0.9 0.1
         """
         return explanation.sensitivity_of(self._state, bounds)
 
@@ -357,10 +494,31 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> Any:
-        """Joint draws of f, without noise, in the form that `predict` gives with a last axis.
+        """Draw whole functions that agree with the data, and give their values at the rows.
 
-        A seed's draw is one function: its value at a row does not depend on the other rows, on
-        their chunks, or on `draws`. It is lazy where `predict` is.
+        Draws leave out the noise. Their errors at nearby rows are correlated as the model's are, so
+        they answer questions about many rows at once.
+
+        Parameters
+        ----------
+        data, offset, storage_options, read
+            As in `predict`.
+        draws : int
+            How many functions to draw.
+        seed : int
+            With the same seed, a draw has the same value at a row whatever else is asked for.
+
+        Returns
+        -------
+        array
+            The kind that `predict` gives, with a last axis of draws.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> model.sample({"x": [0.5, 1.5, 2.5]}, draws=100).shape
+        (3, 100)
         """
         function, outputs = self._draws(whole_number("draws", draws, least=1), seed)
         return self._map(data, function, outputs, offset, storage_options, read)[0]
@@ -377,10 +535,30 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> tuple[Any, Any]:
-        """The weighted mean of f over the rows, and its standard deviation, in one streamed pass.
+        """Give the mean of the fitted function over some rows, with its standard deviation.
 
-        The deviation includes the covariance between the rows. `weights`, such as the cells'
-        areas, is a name or an array.
+        The deviation allows for the correlation between the rows' errors. The rows are read once.
+
+        Parameters
+        ----------
+        data : array, dict, DataFrame, Dataset, path or URL
+            The rows, such as the cells of a region.
+        weights : str or array, optional
+            Each row's weight, such as its area. A weight of 0 leaves a row out.
+        offset, missing, client, progress, storage_options, read
+            As in `daskrecon.fit`.
+
+        Returns
+        -------
+        mean, std
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> mean, std = model.average({"x": [1, 2, 4]})
+        >>> print(f"{mean:.1f}")
+        7.0
         """
         asked = {"weights": weights, "offset": offset, "storage_options": storage_options}
         with self._open(data, missing, _runner(client, progress), read=read, **asked) as job:
@@ -396,11 +574,31 @@ class Model:
         *,
         seed: int = 0,
     ) -> Any:
-        """The `count` rows to run next: a dict of columns, or an array if inputs have no names.
+        """Choose the rows to run next, when each is a costly simulation or experiment.
 
-        "accuracy" most lowers the average variance of f within the bounds. "minimum" and "maximum"
-        have the greatest expected improvement. `bounds` maps names or positions to (low, high);
-        other inputs keep to their fitted range, and a category takes any of its levels.
+        Parameters
+        ----------
+        count : int
+            How many rows. Each is chosen as if those before it had been run.
+        goal : {"accuracy", "minimum", "maximum"}
+            "accuracy" most lowers the model's average variance within the bounds. The others have
+            the greatest expected improvement on the best run so far.
+        bounds : dict, optional
+            (low, high) by an input's name or position. Other inputs keep to their fitted range, and
+            a category takes any of its levels.
+        seed : int
+
+        Returns
+        -------
+        dict or (count, d) array
+            A column for each input, or an array if the inputs have no names.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 4, 5, 6], "y": [9, 4, 1, 1, 4, 9]})
+        >>> model.suggest(goal="minimum")["x"].round()
+        array([3.])
         """
         with importing:
             from daskrecon._api.suggestion import suggest
@@ -424,12 +622,40 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> int:
-        """Write `prediction` (and `std`) to a zarr group, or a CSV, TSV, Parquet or netCDF file.
+        """Write a prediction for each row to a file, for data of any size.
 
-        Row i of the output is row i of the input. Running it again finishes an interrupted zarr
-        output. `interval` is a level, such as 0.9, for the columns `lower` and `upper`. `draws`
-        adds those of `sample`. `keep` names columns of the input to carry through unchanged.
-        Returns the number of rows.
+        Row i of the output is row i of the input. The same call finishes a zarr output that was
+        interrupted.
+
+        Parameters
+        ----------
+        data : array, dict, DataFrame, Dataset, path or URL
+        out : path or URL
+            Its ending chooses the format: .csv, .tsv, .parquet, .nc, or else a zarr group.
+        return_std : bool
+            Also write `std`, as `predict` gives it.
+        overwrite : bool
+            Replace an earlier output. The input is never replaced.
+        interval : float, optional
+            A level such as 0.9, for the columns `lower` and `upper` of `predict_interval`.
+        draws, seed : int
+            Also write so many draws of `sample`.
+        keep : str or list of str
+            Columns of the input to write unchanged, such as ids.
+        offset, noise, client, progress, storage_options, read
+            As in `daskrecon.fit`.
+
+        Returns
+        -------
+        int
+            The number of rows.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> model.predict_to({"id": ["A", "B"], "x": [1, 2]}, "out.csv", interval=0.9, keep="id")
+        2
         """
         function, outputs = self._prediction(return_std)
         if interval is not None:
@@ -491,7 +717,24 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> Score:
-        """The errors, in one streamed pass. They are unweighted unless `weights` is given."""
+        """Measure the errors on rows whose targets are known, reading them once.
+
+        Use rows that the fit has not seen: on the fitted ones the scores are too good. The
+        arguments are those of `daskrecon.fit`. `target` and `missing` default to the fit's, and the
+        rows count equally unless you give `weights`.
+
+        Returns
+        -------
+        Score
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> score = model.score({"x": [1.5, 2.5], "y": [3.25, 5.25]})
+        >>> print(f"{score.rmse:.1f}")
+        1.0
+        """
         asked = {"y": y, "target": target, "weights": weights, "storage_options": storage_options}
         with self._open(
             data, missing, _runner(client, progress), read=read, offset=offset, noise=noise, **asked
@@ -518,12 +761,29 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> "Model":
-        """A model of `data` with `count` more knots, and the same kernel and earlier knots.
+        """Return a model with more knots. The kernel and the earlier knots stay.
 
-        "residual" is the paper's rule: the row with the largest residual, then a new estimate. It
-        takes two passes for each knot. "gain" tries many rows in one pass and keeps those that
-        lower the loss most; it takes two passes for each doubling of m. With patches the new
-        knots are local ones, chosen from a sample by their residuals, in three passes in all.
+        Parameters
+        ----------
+        data, y
+            The rows that the model was fitted to.
+        count : int
+            How many knots to add.
+        rule : {"gain", "residual"}
+            "gain" tries many rows at once, and keeps those that lower the loss most. It reads the
+            data twice for each doubling of the knots. "residual" is the paper's rule, which takes
+            the row with the largest residual, and reads the data twice for each knot. A model with
+            patches gets local knots by the residuals of a sample, in three reads.
+        target, weights, offset, noise, missing, client, progress, checkpoint, storage_options, read
+            As in `daskrecon.fit`.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> X, y = daskrecon.datasets.borehole(500)
+        >>> model = daskrecon.fit(X, y, m=10, tune="kernel")
+        >>> len(model.add_knots(X, y, count=5).knots)
+        15
         """
         state = self._state
         count = whole_number("count", count, least=0)
@@ -558,13 +818,21 @@ class Model:
         storage_options: _Storage = None,
         read: ReadOptions | None = None,
     ) -> "Model":
-        """A model of the old and the new rows, reading only the new.
+        """Return a model of the old rows and some new ones, reading only the new.
 
-        Knots and kernel stay. λ is chosen again if GCV chose it. With patches the new rows get
-        local knots of their own, as densely as the old. For families other than the Gaussian the
-        old rows' loss is replaced by its quadratic expansion, so the result is close to a fit of
-        all rows, and not equal to it. Warns with `DataWarning` if the new rows lie well outside
-        the old ones' range.
+        The kernel and the global knots stay, so fit again once the data has changed much. λ is
+        chosen again if GCV chose it. With patches, the new rows get local knots of their own. For
+        families other than the Gaussian the result is close to a fit of all rows, but not equal.
+
+        The arguments are those of `daskrecon.fit`. A `DataWarning` says if the new rows lie well
+        outside the range of the old.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> model.update({"x": [2.5], "y": [6.25]}).n_rows
+        7
         """
         runner = _runner(client, progress)
         asked = {"y": y, "target": target, "storage_options": storage_options, "read": read}
@@ -575,14 +843,33 @@ class Model:
             return Model(update.update(self._state, job))
 
     def save(self, path: _Path) -> None:
-        """Write the model to one file, atomically. It holds no code and no credentials."""
+        """Write the model to one local file, which every later version of daskrecon can load.
+
+        A file at `path` is replaced, once the new one is whole. It holds no code and no
+        credentials, but its knots may be rows of your data.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> model.save("squares.model")
+        >>> daskrecon.load("squares.model").n_rows
+        6
+        """
         file.write(self._state, path)
 
     def export(self, path: _Path) -> None:
-        """Write `predict` as an ONNX graph, atomically. It needs the `onnx` extra.
+        """Write `predict` as an ONNX graph, to serve it from any language.
 
-        The graph has an input of shape (n,) for each column, as double or string, and the output
-        `prediction`. Your own trend or interpolator, or a graph over 2 GiB, is a `ValueError`.
+        It needs the `onnx` extra. The graph has an input of shape (n,) for each column, as double
+        or string, and the output `prediction`. A model with your own trend or interpolator cannot
+        be exported, nor can one whose graph would take 2 GiB.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> model.export("squares.onnx")
         """
         require("onnx", "onnx", "exporting a model")
         from daskrecon._export.file import write
@@ -590,7 +877,15 @@ class Model:
         write(self._state, path)
 
     def summary(self) -> str:
-        """A short readable account."""
+        """Describe the model in a few lines: what it is, how good it is, and what to try next.
+
+        Examples
+        --------
+        >>> import daskrecon
+        >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+        >>> model.summary().splitlines()[0]
+        'daskrecon model: 6 rows, 1 input, 6 knots'
+        """
         return summary.summarise(self._state)
 
     def __repr__(self) -> str:
@@ -670,7 +965,9 @@ class Model:
     def _noise(self, noise: Any) -> Any:
         """A model that was fitted with a named column of deviations goes on using it."""
         if noise is not None and self._state.family.further is None:
-            raise ValueError(option("noise") + " needs a model that was fitted with it")
+            raise ValueError(
+                option("noise") + " needs a model that was fitted with it; leave it out"
+            )
         return self._state.schema.noise_key if noise is None else noise
 
     def _request(self, client: Any = None, *, read: ReadOptions | None, **asked: Any) -> Request:
@@ -691,7 +988,11 @@ class Model:
 
         choice("missing", missing := missing or self._state.missing, MISSING)
         if missing == "impute" and self._state.transform.fill is None:
-            raise ValueError(option("missing", "impute") + " needs a model that was fitted with it")
+            raise ValueError(
+                option("missing", "impute")
+                + " needs a model that was fitted with it; fit again with it, or use "
+                + option("missing", "drop")
+            )
         if "noise" in asked:
             # Only a fit needs the deviations. A score's coverage can do with the usual one.
             asked["noise_is_optional"] = asked["noise"] is None and not refits
@@ -730,5 +1031,13 @@ def load(
     ------
     DataError
         If the file is missing, truncated, damaged or of a newer format.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+    >>> model.save("squares.model")
+    >>> print(f"{daskrecon.load('squares.model').predict({'x': 3}):.1f}")
+    9.0
     """
     return Model(file.read(path, Functions(trend, interpolator)))

@@ -29,7 +29,10 @@ class _LocalKernel:
 
 @dataclass(frozen=True)
 class Patches:
-    """The local level of a model, as `Model.patches` describes it.
+    """What `Model.patches` gives: a description of the local level of a model.
+
+    A patch is a small Gaussian process of nearby knots. Many are blended, on top of a global fit,
+    to follow fine detail.
 
     Attributes
     ----------
@@ -43,6 +46,14 @@ class Patches:
         The patches' covariance between two sets of rows in the units of the data, up to a factor.
     global_share : float
         How much of the global level is kept under the patches, from 0 to 1.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(50)
+    >>> patches = daskrecon.fit(X, y).patches  # few rows make one exact Gaussian process
+    >>> patches.count, patches.n_knots
+    (1, 50)
     """
 
     count: int

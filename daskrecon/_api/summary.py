@@ -12,10 +12,10 @@ from daskrecon._predictors.state import State
 
 _INPUTS_SHOWN = 20
 _STOPS = {
-    "gcv": "more knots did not lower the validation loss",
+    "gcv": "more knots did not predict the validation rows better",
     "max_knots": option("Budget.max_knots") + " was reached",
-    "memory": "there is no room for more knots",
-    "rows": "every distinct row is a knot",
+    "memory": "there is no memory or disk for more knots",
+    "rows": "every distinct row is a knot already",
     "noise": "the noise hides any detail that more knots could show",
 }
 _INDEPENDENT = (
@@ -53,7 +53,7 @@ def summarise(state: State) -> Summary:
     form = predictor.description
     if (trend := public_name(predictor.basis.features.trend_option)) is not None:
         name = trend if isinstance(trend, str) else "your own"
-        form += ", no trend" if name == "none" else f", {name} trend"
+        form += "; no trend" if name == "none" else f"; {name} trend"
     inputs = _count(len(state.schema.inputs), "input")
     knots = _count(predictor.n_knots, "knot")
     lines = [

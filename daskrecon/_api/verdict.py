@@ -46,7 +46,8 @@ def verdict(state: State) -> list[str]:
         lines.append(_coverage(state, assessment))
     if assessment.order in _FLATTERING:
         how, better = _FLATTERING[assessment.order]
-        lines.append(f"The rows {how}, so a random holdout flatters: try " + better + ".")
+        warning = f"The rows {how}, so a random holdout flatters the model."
+        lines.append(warning + " For its error away from them, use " + better + ".")
     return [*lines, *_advice(state, assessment)]
 
 
@@ -56,13 +57,13 @@ def _errors(state: State, assessment: Assessment, k: int) -> str:
     if state.schema.multi:
         measure += f" of {state.schema.targets[k]!r}"
     simplest = "the mean" if state.family.quadratic else "a constant"
-    others = f"{simplest} gives {constant:.4g}, and a linear fit {linear:.4g}."
+    others = f"predicting {simplest} gives {constant:.4g}, and a linear fit {linear:.4g}."
     if assessment.validation is not None:
         rows = f"{assessment.validation.n_rows:,} unseen rows {assessment.scheme}".rstrip()
         return f"On {rows} the {measure} is {model:.4g}; {others}"
     if assessment.unseen is None:
         return f"On fitted rows the {measure} is {model:.4g}; {others}"
-    basis = f"by {assessment.unseen[0]:,} validation rows"
+    basis = f"measured on {assessment.unseen[0]:,} validation rows"
     return f"On new rows expect the {measure} to be {model:.4g} ({basis}); {others}"
 
 
@@ -83,17 +84,17 @@ def _coverage(state: State, assessment: Assessment) -> str:
     elif covered and bdtrc(covered - 1, count, LEVEL + _CLOSE) < _UNLIKELY:
         judgement = "so they are cautious"
     elif count < _ENOUGH_ROWS:
-        judgement = "which is too few to tell more"
+        judgement = "which are too few to judge them by"
     else:
         judgement = "as they should"
-    return f"Intervals at level {LEVEL} cover {worst:.3f} of {rows}, {judgement}."
+    return f"{LEVEL:.0%} intervals cover {worst:.1%} of {rows}, {judgement}."
 
 
 def _advice(state: State, assessment: Assessment) -> list[str]:
     model, constant, linear = assessment.errors
     lines = []
     if np.any(model > constant + _WORSE * np.abs(constant)):
-        lines.append("The model is worse than a constant.")
+        lines.append("The model is worse than a constant: do not rely on it.")
     elif np.all(model > constant - _SLIGHT * np.abs(constant)):
         lines.append("These inputs say little about the target.")
     elif np.all(model > linear - _SLIGHT * np.abs(linear)):
@@ -109,12 +110,12 @@ def _advice(state: State, assessment: Assessment) -> list[str]:
         lines.append("More knots may help: the budget stopped their growth.")
         step = "a larger " + option("Budget.max_knots")
     elif state.stopped_by == "memory":
-        lines.append("More knots may help: there was no room for them.")
+        lines.append("More knots may help: there was no memory or disk for them.")
     elif missed:
         lines.append("More knots would help: neighbouring rows have similar residuals.")
         step = option("m", "auto") if given_size else None
     elif given_size and predictor.statistics.rows <= MOST_IN_ONE_PATCH:
-        lines.append("So few rows may hide that more knots would help.")
+        lines.append("There are too few rows to tell whether more knots would help.")
         step = option("m", "auto")
     else:
         lines.append("There is no sign that more knots would help.")

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from daskrecon._engine.rows import Rows
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._fitting.additive import fit_additive
 from daskrecon._fitting.local.exact import exact_prior
 from daskrecon._fitting.local.fit import fit_local, refit
@@ -115,7 +115,7 @@ class Candidate(ABC):
 
     @property
     def name(self) -> str | None:
-        """What a note calls it, if users are to be told that it did not pay."""
+        """What a note calls it, if users are to be told that it was no better."""
         return None
 
     def restarted(self, restart: int) -> "Candidate":
@@ -350,6 +350,10 @@ class Given(Candidate):
     def fit(self, fitter: Fitter) -> Fit:
         family = fitter.training.family
         if not family.quadratic and family.width != len(self.term.basis.solution.penalty):
-            raise DataError("the kernel comes from a model with other classes than this data's")
+            raise DataError(
+                "the kernel comes from a model with other classes than this data's; leave "
+                + option("kernel")
+                + " out"
+            )
         room = len(self.term.patches.local) if self.term.patches else 0
         return fitter.refit(Fit(self.term, family, room=room))

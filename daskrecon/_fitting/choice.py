@@ -70,8 +70,10 @@ def _path(selection: Selection) -> tuple[Term, ...]:
 
 def _rejections(selection: Selection) -> list[str]:
     names = [candidate.name for candidate in selection.rejected]
-    kept = {None, *(candidate.name for candidate in selection.kept)}
-    return [f"{name} were tried, and did not pay" for name in names if name not in kept]
+    # A size that was no better alone may still lie under the patches.
+    used = [*selection.kept, *(candidate.basis for candidate in selection.kept)]
+    kept = {None, *(candidate.name for candidate in used)}
+    return [f"{name} were tried, and did not predict better" for name in names if name not in kept]
 
 
 def _shortage(selection: Selection, last: Fit, stopped_by: str | None) -> str | None:

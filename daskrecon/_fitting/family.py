@@ -27,6 +27,14 @@ class Quantile:
     ----------
     q : float or sequence of float
         Between 0 and 1. With a sequence, predictions have a column for each level.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, family=daskrecon.Quantile([0.1, 0.5, 0.9]))
+    >>> model.predict(X).shape
+    (500, 3)
     """
 
     q: Any
@@ -55,6 +63,13 @@ class Tweedie:
     power : float
         Between 1 and 2: the variance is proportional to the mean to this power. To have it
         estimated, use `family="tweedie"`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> rain = {"cloud": [0, 1, 2, 3, 4, 5, 6, 7], "y": [0, 0, 0, 1.2, 0, 3.5, 2.1, 8.0]}
+    >>> daskrecon.fit(rain, family=daskrecon.Tweedie(1.5)).power
+    1.5
     """
 
     power: float

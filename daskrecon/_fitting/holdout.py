@@ -31,7 +31,11 @@ class Blocks:
 
     Examples
     --------
-    >>> holdout = daskrecon.Blocks(["lon", "lat"], size=15)
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, holdout=daskrecon.Blocks([3, 5], size=20))
+    >>> model.n_rows + model.validation.n_rows
+    500
     """
 
     columns: Any
@@ -88,7 +92,12 @@ class Groups(_ByColumn):
 
     Examples
     --------
-    >>> holdout = daskrecon.Groups("station")
+    >>> import daskrecon
+    >>> rows = {"x": [i % 7 for i in range(100)], "station": [i // 10 for i in range(100)]}
+    >>> rows["y"] = [x * x for x in rows["x"]]
+    >>> model = daskrecon.fit(rows, m=5, holdout=daskrecon.Groups("station"))
+    >>> model.validation.n_rows  # two whole stations
+    20
     """
 
 
@@ -104,7 +113,11 @@ class Latest(_ByColumn):
 
     Examples
     --------
-    >>> holdout = daskrecon.Latest("time", share=0.1)
+    >>> import daskrecon
+    >>> rows = {"time": list(range(100)), "y": [t**0.5 for t in range(100)]}
+    >>> model = daskrecon.fit(rows, m=5, holdout=daskrecon.Latest("time", share=0.1))
+    >>> model.validation.n_rows
+    10
     """
 
 

@@ -49,7 +49,10 @@ class Inputs:
         by_position = roles.by_position(options.inputs, schema)
         given = transform_of(options.kernel)
         if given is not None and given.indicators != schema.indicators:
-            raise ValueError("the kernel comes from a model with other inputs than this data's")
+            raise ValueError(
+                "the kernel comes from a model with other inputs than this data's; give the same "
+                "inputs, or leave " + option("kernel") + " out"
+            )
         for j, role in by_position.items():
             reshapes = given is None and role not in ("raw", "latitude")
             if reshapes and (clash := _clash(options, role)):
@@ -62,14 +65,17 @@ class Inputs:
         sphere = roles.from_units(schema)
         if sphere and may_learn and given is None and not sphere.keys() & by_position.keys():
             listed = " and ".join(repr(schema.inputs[j].name) for j in sphere)
-            note = f"{listed} are longitude and latitude, by their units"
+            note = f"{listed} have the units of longitude and latitude"
             clash = "trend" if options.trend == "linear" else _clash(options, "longitude")
             if clash:
-                notes = (f"{note}, but this {clash} takes them as plain numbers, with a seam",)
+                notes = (
+                    f"{note}, but this {clash} takes them as plain numbers, so the fit has a seam "
+                    "where longitude wraps round; to avoid that, leave " + option(clash) + " out",
+                )
                 warn(notes[0])
             else:
                 by_position |= sphere
-                notes = (f"{note}: a point on the sphere",)
+                notes = (f"{note}, so they were taken as a point on the sphere",)
         return cls(schema, options, by_position, may_learn and _leaves_units(options), notes)
 
     @property
@@ -130,7 +136,8 @@ class Inputs:
         if not warped:
             return self.notes
         listed = names.listing([self.schema.inputs[j].name for j in warped])
-        return *self.notes, f"inputs that were warped, being skewed or having far values: {listed}"
+        note = f"skewed inputs were warped to an evener scale inside the model: {listed}"
+        return *self.notes, note
 
     def _fill(self, sample: Sample) -> np.ndarray:
         """The median of a number, and no level of a category."""

@@ -62,6 +62,7 @@ class Job:
                 raise DataError(
                     f"{self.source.label} has too few rows ({self.source.n_rows:,}) for "
                     + option("holdout", self.screen.holdout.share)
+                    + "; fit without a holdout"
                 )
             raise DataError(
                 f"{self.source.label} has no rows to use: of {self.source.n_rows:,}, {dropped:,} "

@@ -38,6 +38,12 @@ class Budget:
         Evaluations of the objective in the main stage of tuning.
     max_knots : int, optional
         Where `m="auto"` stops at the latest. By default only the memory limits it.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=20, budget=daskrecon.Budget(subsets=100, iterations=10))
     """
 
     subsets: int | None = None
@@ -133,7 +139,7 @@ class Options:
             "interpolator": self.interpolator != "gp",
         }
         for name in (name for name, given in of_a_basis.items() if given):
-            reason = "only an input's own curve can be monotone everywhere, and no kernel basis"
+            reason = "a model with a monotone input is made of curves, which have no kernel basis"
             if self.terms is not None:
                 reason = option("terms", self.terms) + " gives curves, which have no kernel basis"
             raise ValueError(reason + "; leave " + option(name) + " out")

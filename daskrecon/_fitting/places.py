@@ -30,8 +30,10 @@ def held_out(asked: Placed, schema: Schema, places: Array, seed: int) -> tuple[H
     scheme = _scheme(asked, complete, seed) if len(complete) else Cells(None, seed)
     keys, counts = np.unique(scheme.keys(complete), return_counts=True)
     if len(keys) < 2:
-        remedy = "; make the blocks smaller" if isinstance(asked, Blocks) else ""
-        raise DataError(f"{listed} cannot part the rows into some to fit and some to score{remedy}")
+        remedy = "make the blocks smaller" if isinstance(asked, Blocks) else "use another column"
+        raise DataError(
+            f"{listed} cannot part the rows into some to fit and some to score; {remedy}"
+        )
     shares = np.cumsum(counts[:-1]) / len(places)
     last = int(np.argmin(np.abs(shares - asked.share)))
     edge = float(keys[last] + keys[last + 1]) / 2

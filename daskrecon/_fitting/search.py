@@ -5,7 +5,7 @@ import numpy as np
 from daskrecon._engine.memory import Count
 from daskrecon._engine.runner import Runner
 from daskrecon._engine.search import Search
-from daskrecon._errors import DataError
+from daskrecon._errors import DataError, option
 from daskrecon._fitting.options import Options
 from daskrecon._fitting.sample import Sample
 from daskrecon._maths.criterion import Pool
@@ -35,7 +35,11 @@ def _spanning(knots: Array, sample: Sample, seed: int) -> Array:
     columns = list(sample.linear)
     values = sample.rows.X[:, columns]
     if len(knots) <= len(columns):
-        raise DataError(f"{len(columns)} slopes need at least {len(columns) + 1} knots and rows")
+        raise DataError(
+            f"{len(columns)} slopes need at least {len(columns) + 1} knots and rows; use a larger "
+            + option("m")
+            + ", or fewer linear inputs"
+        )
     own = (knots[:, columns] - knots[0, columns]) / (np.ptp(values, axis=0) + 1e-300)
     if np.linalg.matrix_rank(own, 1e-3) < len(columns):
         mix = np.random.default_rng([seed, 8]).random(own.shape)

@@ -17,10 +17,26 @@ from daskrecon._types import Array
 
 @runtime_checkable
 class Basis(Protocol):
-    """A linear interpolator, for `fit(interpolator=...)`.
+    """What your own linear interpolator must have, for `daskrecon.fit(interpolator=...)`.
+
+    The model is f(x) = γ'b(x), where γ has its values at the m `knots`. Called on rows (k, d), the
+    interpolator returns b(x) for each, as (k, m).
 
     Two more members are optional. `penalty` is a positive semi-definite (m, m) matrix Σ; without it
     the fit is least squares. `gradient(X)` returns db/dx with shape (k, m, d).
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> import numpy as np
+    >>> class Hats:
+    ...     knots = np.array([[0.0], [1.0], [2.0]])
+    ...
+    ...     def __call__(self, X):
+    ...         return np.maximum(1 - np.abs(X - self.knots.T), 0)
+    >>> x = np.linspace(0, 2, 9)
+    >>> daskrecon.fit(x, 1 + np.abs(x - 1), interpolator=Hats()).gamma.round(2)
+    array([2., 1., 2.])
     """
 
     @property

@@ -16,7 +16,9 @@ _VALUES_AT_ONCE = 1 << 17
 
 
 def knot_criterion(A: ArrayLike) -> float:
-    """The paper's c(A) = max over pairs i < j of Σ_l 1 / |a_il - a_jl|. Smaller is better.
+    """Measure how badly some knots crowd each other in any column. Smaller is better.
+
+    It is the paper's c(A) = max over pairs i < j of Σ_l 1 / |a_il - a_jl|.
 
     It is infinite if two knots tie in any column, and it depends on the units of `A`: the knot
     search applies it to inputs scaled to [0, 1].
@@ -29,6 +31,12 @@ def knot_criterion(A: ArrayLike) -> float:
     -------
     float
         0 for a single knot. The cost is O(m² d).
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> daskrecon.knot_criterion([[0, 0], [0.5, 1], [1, 0.25]])
+    5.0
     """
     knots = np.asarray(A, dtype=float)
     if knots.ndim not in (1, 2) or not knots.size or not np.isfinite(knots).all():

@@ -88,6 +88,14 @@ class Gaussian(_Kernel):
     theta : float, (d,) array or (d, d) array
         One θ for all inputs, one for each (0 ignores an input), or a positive semi-definite
         matrix Θ for `exp(-h'Θh)`.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> kernel = daskrecon.Gaussian(0.5)
+    >>> kernel([[0.0]], [[0.0], [1.0]]).round(3)
+    array([[1.   , 0.607]])
+    >>> model = daskrecon.fit([0, 1, 2, 3], [0, 1, 4, 9], kernel=kernel, tune="none")
     """
 
     theta: Any
@@ -124,6 +132,14 @@ class Matern(_Kernel):
         For the radial form: the distance is `sqrt(u' metric u)` with `u = h / φ`.
     fixed_nu : bool
         Keep ν while tuning the product form. The radial form always keeps it.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> kernel = daskrecon.Matern(1.5, phi=2.0, radial=True)
+    >>> kernel([[0.0]], [[0.0], [1.0]]).round(3)
+    array([[1.   , 0.654]])
+    >>> model = daskrecon.fit([0, 1, 2, 3], [0, 1, 4, 9], kernel=kernel, tune="none")
     """
 
     nu: float

@@ -34,6 +34,14 @@ class Score:
     coverage : float or None
         The share of the rows that lie in their 95% intervals, measured on at most 20,000 of them,
         and on fewer if variances cost much. None for classes and quantiles.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> model = daskrecon.fit({"x": [0, 1, 2, 3, 4, 5], "y": [0, 1, 4, 9, 16, 25]})
+    >>> score = model.score({"x": [1.5, 2.5], "y": [3.25, 5.25]})
+    >>> score.n_rows, round(score.mae, 1), score.auc
+    (2, 1.0, None)
     """
 
     rmse: Any

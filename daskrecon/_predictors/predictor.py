@@ -135,8 +135,10 @@ class Predictor:
         shares: dict[str, float] = {}
         for term, weights in zip(self.terms, self.weights, strict=True):
             shares[term.description] = shares.get(term.description, 0) + weights.mean()
-        parts = ", and ".join(f"{share:.0%} {words}" for words, share in shares.items())
-        return f"{len(self.terms)} terms: {parts}"
+        if len(shares) == 1:
+            return f"{len(self.terms)} terms, each of this form: {self.terms[0].description}"
+        parts = "; ".join(f"{share:.0%} on {words}" for words, share in shares.items())
+        return f"{len(self.terms)} terms, with weights of {parts}"
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -31,9 +31,17 @@ class Step:
         The number of knots.
     gcv : float
         GCV, or with patches the error of left-out rows. With several targets, the geometric mean.
-        The sizes that a fit passes through are of the rows that do not validate.
+        Only the last step of a fit is of all rows; the earlier ones lack the validation rows.
     stage : str
         What led to it: "fit", "auto", "patches", "gain", "residual" or "update".
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> X, y = daskrecon.datasets.borehole(500)
+    >>> model = daskrecon.fit(X, y, m=10, tune="kernel").add_knots(X, y, count=2)
+    >>> [(step.m, step.stage) for step in model.history]
+    [(10, 'fit'), (11, 'gain'), (12, 'gain')]
     """
 
     m: int

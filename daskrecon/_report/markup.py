@@ -16,11 +16,11 @@ h3 { margin: 0 0 4px; font-size: 15px }
 p { margin: 6px 0 }
 .lead, figcaption, dt, th, footer { color: #566170 }
 .tiles { display: flex; flex-wrap: wrap; gap: 14px; margin: 20px 0 14px }
-.tiles div { flex: 1 1 130px }
 .tiles dd { margin: 0; font-size: 24px; font-weight: 600; white-space: nowrap }
 .cards { display: grid; grid-template-columns: 1fr 1fr; gap: 14px }
 .card, .tiles div { min-width: 0; margin: 0; padding: 14px 18px; background: #fff;
   border: 1px solid #dde2e8; border-radius: 8px; break-inside: avoid }
+.tiles div { flex: 1 1 130px; min-width: min-content }
 .wide { grid-column: 1 / -1 }
 main > .card { margin-top: 20px }
 .verdict { margin-bottom: 16px; border-left: 4px solid #2468a8 }
@@ -36,7 +36,7 @@ th { font-size: 13px; font-weight: 400 }
 td { border-top: 1px solid #e8ecf0 }
 th:first-child, td:first-child { padding-left: 0; text-align: left; white-space: normal;
   min-width: 8em }
-@media (max-width: 760px) { .cards { grid-template-columns: 1fr } }
+@media (max-width: 760px) { .cards { grid-template-columns: 1fr } .wide img { min-width: 720px } }
 @media print { body { background: none } }
 """
 #: The page runs no script and fetches nothing.
@@ -85,5 +85,5 @@ def picture(figure: Any, title: str, caption: str, wide: bool = False) -> str:
     figure.savefig(svg, format="svg", dpi=144, metadata={"Date": None, "Creator": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
     image = f'<img alt="{escape(title)}" src="{source}">'
-    parts = [text("h3", title), image, text("figcaption", caption)]
+    parts = [text("h3", title), element("div", [image], "scroll"), text("figcaption", caption)]
     return element("figure", parts, "card wide" if wide else "card") + "\n"

@@ -105,11 +105,12 @@ def _verdict(model: Model) -> list[str]:
 def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
     form = Inspection(model).description
     if (trend := model.trend) is not None:
-        form += f" with {'no' if trend == 'none' else trend if isinstance(trend, str) else 'your'}"
-        form += " trend"
+        name = trend if isinstance(trend, str) else "your own"
+        form += "; no trend" if name == "none" else f"; {name} trend"
     inputs = _counted(len(Inspection(model).columns), "input")
+    knots = _counted(Inspection(model).n_knots, "knot")
     fitted = f"Fitted to {_counted(model.n_rows, 'row')} of {inputs}"
-    yield text("p", f"{fitted}: {_counted(Inspection(model).n_knots, 'knot')}, {form}.", "lead")
+    yield text("p", f"{fitted}, with {knots}: {form}.", "lead")
     # A page gets passed around, and the folders of its author are nobody's business.
     name = PurePath(label).name or label
     scored = f"Scores and pictures are for {_counted(scores.n_rows, 'row')} of {name}"
@@ -221,7 +222,7 @@ def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input
     if len(pair) == 2 and not (mapped and set(pair) == set(counted.plane)):
         caption = f"The prediction over the two most important inputs.{averaged}"
         for column in columns:
-            yield _surface("Surface of the strongest pair", caption, model, sample, pair, column)
+            yield _surface("Surface of the leading inputs", caption, model, sample, pair, column)
 
 
 def _distances(model: Model, sample: Sample, counted: Counted, checked: Outcomes) -> Iterator[str]:
@@ -316,10 +317,12 @@ def _fit(model: Model, shown: int) -> Iterator[str]:
         title = "GCV against λ" + f" for {name}" * (len(names) > 1)
         caption = "GCV estimates the mean squared error on new rows. A larger λ is smoother."
         yield _card(title, caption, draw.gcv_by_penalty, model, target)
-    caption = 'A flat end means that there are enough knots. If in doubt, fit with m="auto".'
+    caption = "A flat end means that there are enough knots."
     nested = Inspection(model).gcv_by_size()
     if len(model.history) == 1 and not len(nested[0]):
-        caption = 'Only one m was tried. A fit with m="auto" tries several.'
+        caption = "This model has had only one size."
+    if model.stopped_by is None:
+        caption += ' To try other sizes, fit with m="auto".'
     if gaussian:
         yield _card("GCV against m", caption, draw.gcv_by_size, model, nested)
     columns = map(

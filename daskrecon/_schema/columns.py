@@ -82,7 +82,7 @@ class Column:
         """The error for a label that is none of its levels."""
         return DataError(
             f"{where} holds {quoted(text)}, a level that the model has not seen; it knows "
-            f"{listing(self.levels)}"
+            f"{listing(self.levels)}. Correct the label, or fit again with rows that have it"
         )
 
     def check(self, found: "Column", where: str) -> None:
@@ -95,7 +95,8 @@ class Column:
             )
         if self.units and found.units and _spelt(self.units) != _spelt(found.units):
             text = (
-                f"{found.name!r} in {where} is in {found.units!r}, but was fitted in {self.units!r}"
+                f"{found.name!r} in {where} is in {found.units!r}, but was fitted in "
+                f"{self.units!r}; convert it to those units"
             )
             if " since " in self.units:
                 raise DataError(f"{text}; convert it")

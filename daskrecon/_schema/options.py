@@ -13,7 +13,7 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", " ": "whitespace", "\\s+": "whites
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Settings for data that is ambiguous. Whatever is left as None is detected.
+    """Settings for data that is ambiguous, passed as `read=`. What is left as None is detected.
 
     Attributes
     ----------
@@ -35,6 +35,14 @@ class ReadOptions:
         More values that mean "missing", such as -999. A model remembers them.
     absent_chunks : {"check", "fill"}
         "fill" reads chunks that a zarr store lacks as the fill value, without complaint.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> rows = {"x": [0, 1, -999, 3, 4], "y": [0, 1, 4, 9, 16]}
+    >>> read = daskrecon.ReadOptions(na_values=[-999])
+    >>> daskrecon.fit(rows, missing="drop", read=read).n_dropped
+    1
     """
 
     sep: str | None = None

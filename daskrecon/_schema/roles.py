@@ -37,6 +37,14 @@ class Periodic:
     period : float, timedelta, "day" or "year"
         A number is in the input's own units. The others are for times, which keep their trend
         beside the cycle, and for durations.
+
+    Examples
+    --------
+    >>> import daskrecon
+    >>> rows = {"hour": [0, 4, 8, 12, 16, 20], "y": [5, 4, 9, 15, 14, 8]}
+    >>> model = daskrecon.fit(rows, inputs={"hour": daskrecon.Periodic(24)})
+    >>> print(abs(model.predict({"hour": 1}) - model.predict({"hour": 25})) < 1e-9)
+    True
     """
 
     period: Any

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskrecon._errors import DataError, option
+from daskrecon._errors import EXCLUDING_REMEDY, DataError, option
 from daskrecon._schema.limits import MAX_LEVELS
 from daskrecon._schema.names import quoted
 from daskrecon._sources.tables import spelling
@@ -33,8 +33,8 @@ class LevelCodes:
         if len(codes) > MAX_LEVELS:
             raise DataError(
                 f"{self._what} is text with at least {len(codes):,} different values, such as "
-                f"{quoted(next(iter(codes)))}, and a category can have {MAX_LEVELS} levels; leave "
-                "it out by naming the features"
+                f"{quoted(next(iter(codes)))}, and a category can have {MAX_LEVELS} levels; "
+                + EXCLUDING_REMEDY
             )
         return np.array(found, float)
 
@@ -65,6 +65,8 @@ class LevelCodes:
         if len(levels) > max(_FEW_LEVELS, n_rows / 2):
             raise DataError(
                 f"{self._what} is text with {len(levels):,} different values in {n_rows:,} rows, "
-                f"such as {quoted(levels[0])}; leave it out by naming the features, or list it "
-                "in " + option("ReadOptions.categorical")
+                f"such as {quoted(levels[0])}; if it is an input, list it in "
+                + option("ReadOptions.categorical")
+                + ", or else "
+                + EXCLUDING_REMEDY
             )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from daskrecon._errors import DataError, option, warn
+from daskrecon._errors import EXCLUDING_REMEDY, DataError, option, warn
 from daskrecon._schema.columns import Column, Schema
 from daskrecon._schema.levels import alike, folded
 from daskrecon._schema.limits import MAX_COLUMNS
@@ -228,8 +228,11 @@ def _find_all(offer: Offer, wanted: Iterable[str], role: str) -> list[str]:
 def _check_levels(column: Column, label: str) -> None:
     what = f"column {column.name!r} of {label}"
     if column.kind == "category" and not column.levels:
-        raise DataError(f"{what} has no values; leave it out by naming the features")
+        raise DataError(f"{what} has no values; " + EXCLUDING_REMEDY)
     if twins := alike(column.levels, folded):
         shown = "; ".join(" and ".join(map(repr, group)) for group in twins[:_TWINS_SHOWN])
         more = f"; and {len(twins) - _TWINS_SHOWN} more" if twins[_TWINS_SHOWN:] else ""
-        warn(f"{what} has levels that are spelt almost alike, and were kept apart: {shown}{more}")
+        warn(
+            f"{what} has levels that are spelt almost alike, and were kept apart: {shown}{more}. "
+            "If they mean the same, correct the spelling"
+        )

@@ -40,7 +40,7 @@ def test_flags_that_do_not_go_together(run):
 
 def test_the_advice_names_flags(run, table):
     table.sort_values("a").to_csv("more.csv", index=False)
-    assert "try --latest or --blocks" in " ".join(run(FIT).out.split())
+    assert "use --latest or --blocks" in " ".join(run(FIT).out.split())
 
 
 def test_known_noise(run, more):

@@ -23,7 +23,7 @@ def session_of(model, folder):
 
 
 def as_input(values):
-    """A column as docs/export.md says to pass it."""
+    """A column as docs/serving.md says to pass it."""
     values = np.asarray(values)
     if values.dtype.kind == "M":
         values = values - np.datetime64(0, "s")

@@ -95,7 +95,7 @@ def test_each_kind_of_effect_is_found_and_an_idle_input_is_left_out(fitted):
     assert rmse(mean, curves + pair) < 0.1
     assert 0.85 < np.mean(np.abs(mean - curves - pair) < 1.96 * std) < 0.995
     assert model.importance[3] == 0
-    assert "4 curves and 1 pair," in model.summary()
+    assert "4 curves and 1 pair;" in model.summary()
 
 
 def test_additive_means_that_no_two_inputs_interact(fitted):
@@ -251,7 +251,7 @@ def test_classes_have_curves_in_the_classifier():
         ({"terms": "curves"}, 'terms must be None, "additive" or "pairs"'),
         ({"terms": "pairs", "m": 20}, "no kernel basis; leave m out"),
         ({"terms": "additive", "kernel": "gaussian"}, "leave kernel out"),
-        ({"inputs": {0: "increasing"}, "m": 20}, "only an input's own curve can be monotone"),
+        ({"inputs": {0: "increasing"}, "m": 20}, "a monotone input is made of curves"),
         ({"inputs": {0: "increasing"}, "family": "multinomial"}, "add up to 1"),
         ({"inputs": {"shop": "increasing"}}, "'shop' is a category"),
     ],

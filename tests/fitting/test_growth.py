@@ -104,7 +104,7 @@ def test_auto_grows_while_that_pays_in_few_passes(caplog, monkeypatch):
     assert model.history[-1].m == len(model.knots) <= 200
     assert not any(note.startswith("20 global knots") for note in model.notes)
     assert model.stopped_by == "gcv"
-    assert "did not lower the validation loss" in model.summary()
+    assert "did not predict the validation rows better" in model.summary()
     assert model.noise_std == pytest.approx(0.1, rel=0.1)
     passes = [r for r in caplog.records if r.message.startswith("Gram") and "done" in r.message]
     assert len(passes) <= len(sizes) + 1

@@ -119,7 +119,7 @@ def test_groups_tell_the_error_at_new_stations_and_steer_the_fit():
     by_group = daskrecon.fit(data, holdout=Groups("station"), **options)
     assert at_random.validation.rmse < 0.2
     assert "lie in clusters or along tracks" in at_random.summary()
-    assert "try daskrecon.Blocks or daskrecon.Groups" in at_random.summary()
+    assert "use daskrecon.Blocks or daskrecon.Groups" in at_random.summary()
     assert "unseen rows in whole groups of 'station'" in by_group.summary()
     # No model does better at a new station than the deviation of the stations' effects.
     score = by_group.score(new)

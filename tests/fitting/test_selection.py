@@ -166,7 +166,7 @@ def test_a_few_events_give_no_false_certainty(m):
         (150, 150, "cautious"),
         (141, 150, "as they should"),
         (130, 150, "too narrow"),
-        (26, 30, "too few to tell"),
+        (26, 30, "too few to judge"),
         (93_500, 100_000, "as they should"),
         (92_000, 100_000, "too narrow"),
     ],
@@ -251,7 +251,7 @@ def averaged():
 
 def test_an_average_of_terms_is_one_model(averaged, tmp_path):
     X, y, model = averaged
-    assert "terms:" in model.summary()
+    assert "terms, with weights of" in model.summary()
     step = np.eye(6)[0] * 1e-5
     differences = (model.predict(X[:9] + step) - model.predict(X[:9] - step)) / 2e-5
     np.testing.assert_allclose(model.gradient(X[:9])[:, 0], differences, rtol=1e-3, atol=1e-4)

@@ -104,7 +104,15 @@ class Part:
         return np.argsort(self.witnessed, kind="stable"), counts, np.cumsum(counts)
 
     def arrays(self) -> Partial:
-        own = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        own = {
+            "points": self.points,
+            "targets": self.targets,
+            "weights": self.weights,
+            "ranks": self.ranks,
+            "counts": self.counts,
+            "scatter": self.scatter,
+            "witnessed": self.witnessed,
+        }
         return {
             **prefixed("node", self.node.arrays()),
             **prefixed("witnesses", self.witnesses.arrays()),

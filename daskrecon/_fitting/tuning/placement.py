@@ -30,7 +30,7 @@ _EVIDENCE, _HARMLESS = 1.5, 0.02
 #: A fall in log error over the second half of the last round that is worth telling the user about.
 _FAST = 0.05
 _CUT_SHORT = (
-    "tuning was still gaining when its budget ran out; a larger "
+    "the fit was still improving when tuning had to stop; a larger "
     + option("Budget.iterations")
     + " would help"
 )

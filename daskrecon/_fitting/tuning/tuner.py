@@ -100,7 +100,8 @@ def _first(sample: TuningSample, knots: Array) -> Tuned:
         if moved.safely_beats(still):
             return moved.tuned
         kept = fit_kernel(sample, sample.rows, best)
-        return replace(kept, notes=("the knots were not moved: held-out rows showed no gain",))
+        note = "the knots were not moved, since that did not predict held-out rows better"
+        return replace(kept, notes=(note,))
     if options.m == "all" and len(knots) > _MOST_EXACT and options.budget.iterations is None:
         some = sample.rows[:_MOST_EXACT]
         tuned = fit_kernel(sample, some, replace(best, point=replace(best.point, knots=some.X)))

@@ -282,3 +282,7 @@ def _mismatch(header: Record, width: int, label: str) -> DataError:
         + option("ReadOptions.header", False)
         + ")"
     )
+
+
+def total_skipped(label: str, last: Record) -> str:
+    return f"the last row of {label}, {last.filled[0]!r}, was skipped, since it looks like a total"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from daskrecon._errors import DataError, warn
+from daskrecon._errors import EXCLUDING_REMEDY, DataError, warn
 from daskrecon._schema.columns import Column
 from daskrecon._schema.names import tidy
 from daskrecon._schema.request import Request
@@ -84,8 +84,8 @@ def _decoders(table: Table, uses: Sequence[Use], request: Request) -> list[Decod
     survey = Survey(table, uses, request.read)
     empty = [use for use in uses if survey.is_empty(use.name) and use.known is None]
     if empty and not all(survey.is_empty(use.name) for use in uses):
-        remedy = "; leave it out by naming the features" if empty[0].role == "X" else ""
-        raise DataError(f"{empty[0].what} has no values{remedy}")
+        remedy = "; " + EXCLUDING_REMEDY if empty[0].role == "X" else ""
+        raise DataError(f"{empty[0].what} has no values" + remedy)
     return [survey.decoder(use) for use in uses]
 
 

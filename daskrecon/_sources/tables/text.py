@@ -16,7 +16,7 @@ from daskrecon._errors import DataError, option
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables import dialect, spelling
 from daskrecon._sources.tables.files import File
-from daskrecon._sources.tables.layout import HEAD, Layout, Record, find_layout
+from daskrecon._sources.tables.layout import HEAD, Layout, Record, find_layout, total_skipped
 from daskrecon._sources.tables.table import Batch, Batches, Marks, Table, warn
 
 BLOCK_BYTES = 2 << 20
@@ -141,7 +141,7 @@ class TextTable(Table):
         found = dialect.records(held[cut:].decode(), self._sep, 1, self.label)
         last, rest = next(found, None), list(islice(found, 1))
         if last is not None and self._layout.is_total(last):
-            self._warn_once(f"the last row of {self.label}, {last.filled[0]!r}, was skipped")
+            self._warn_once(total_skipped(self.label, last))
             yield held[:cut]
         elif self._open_quote(held, len(held)) is not None:
             shown = held[cut : cut + 60].decode(errors="ignore")

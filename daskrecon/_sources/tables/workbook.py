@@ -12,7 +12,7 @@ from daskrecon._errors import DataError, Message, option, require
 from daskrecon._schema.names import find, listing, matches
 from daskrecon._schema.options import ReadOptions
 from daskrecon._sources.tables.files import File
-from daskrecon._sources.tables.layout import HEAD, Layout, Record, find_layout
+from daskrecon._sources.tables.layout import HEAD, Layout, Record, find_layout, total_skipped
 from daskrecon._sources.tables.table import Batches, Marks, Table, warn
 from daskrecon._sources.tables.text import batch_of
 
@@ -117,7 +117,7 @@ class Sheet(Table):
                     yield from (Record(line, ()) for line in range(last.line + 1, record.line))
             last = record
         if last is not None and self._layout.is_total(last):
-            warn(f"the last row of {self.label}, {last.filled[0]!r}, was skipped")
+            warn(total_skipped(self.label, last))
         elif last is not None:
             yield last
 
