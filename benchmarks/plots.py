@@ -1,4 +1,4 @@
-"""The figures of docs/speed.md, from what `speed` and `large` wrote with `--json`.
+"""Pictures of the speed and the memory, from what `speed` and `large` wrote with `--json`.
 
 python -m benchmarks.plots RESULTS.json FILE.png
 """

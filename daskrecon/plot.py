@@ -293,7 +293,7 @@ def surface(
     >>> ax = daskrecon.plot.surface(model, X, y)
     """
     target = inputs.target_index(model, output)
-    plane = _pair(model, target, features, gather.strongest_pair(inputs.ranked(model, target)))
+    plane = _pair(model, target, features, gather.leading_pair(inputs.ranked(model, target)))
     found = surfaces.surface(model, _sample(model, data, y, options), plane, target)
     surfaces.draw(ax := _axes(ax), found, surfaces.predicted_name(model, target))
     return ax

@@ -16,6 +16,7 @@ from typing import Any
 import dask
 import fsspec
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from daskrecon._errors import ClusterError
 from daskrecon._types import Array, Partial
@@ -55,7 +56,7 @@ class Scratch:
     def load(self, name: str) -> Partial:
         with self._reported():
             content = self.files.cat_file(f"{self.folder}/{name}")
-            return dict(np.load(io.BytesIO(content), allow_pickle=False))
+            return dict(NpzFile(io.BytesIO(content), allow_pickle=False))
 
     def names(self) -> list[str]:
         self.files.invalidate_cache(self.folder)
@@ -97,7 +98,7 @@ class Scratch:
     def _reported(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, EOFError, zipfile.BadZipFile) as error:
+        except (OSError, zipfile.BadZipFile) as error:
             raise ClusterError(
                 f"the temporary folder {self.folder} cannot be used ({error}); {REMEDY}"
             ) from error

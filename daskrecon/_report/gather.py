@@ -70,7 +70,7 @@ def default_plane(model: Model, target: int) -> list[Input]:
     by_index = {one.index: one for one in inputs if not one.constant}
     if (place := Inspection(model).sphere or by_name(inputs)) and set(place) <= set(by_index):
         return [by_index[j] for j in place]
-    return strongest_pair(inputs)
+    return leading_pair(inputs)
 
 
 def is_map(model: Model, plane: Sequence[Input]) -> bool:
@@ -90,7 +90,7 @@ def by_name(inputs: Sequence[Input]) -> tuple[int, ...]:
     return (found[0][0], found[1][0]) if all(found) else ()
 
 
-def strongest_pair(inputs: Sequence[Input]) -> list[Input]:
+def leading_pair(inputs: Sequence[Input]) -> list[Input]:
     """Of inputs in order of importance; fewer if there are not two that lie on an axis."""
     usable = [one for one in inputs if one.column.kind != "category" and not one.constant]
     return sorted(usable[:2], key=lambda one: one.index)

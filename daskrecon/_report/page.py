@@ -204,7 +204,7 @@ def _checks(model: Model, counted: Counted, checked: Outcomes) -> Iterator[str]:
 
 def _surfaces(model: Model, sample: Sample, counted: Counted, inputs: list[Input]) -> Iterator[str]:
     target, averaged = counted.view.target, " Other inputs are averaged over." * (len(inputs) > 2)
-    pair = gather.strongest_pair(inputs)
+    pair = gather.leading_pair(inputs)
     columns = Inspection(model).columns_of(target)[:_TARGETS]
     if mapped := gather.is_map(model, counted.plane):
         captions = {

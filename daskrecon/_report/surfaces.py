@@ -1,4 +1,4 @@
-"""The model over the plane of two inputs: maps, and the surface of the strongest pair."""
+"""The model over the plane of two inputs: maps, and the surface of the leading inputs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

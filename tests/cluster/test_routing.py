@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import pytest
 
+import daskrecon
 from daskrecon._engine import runner, scratch
 from daskrecon._engine.checkpoint import Checkpoint
 from daskrecon._fitting.job import open_job
@@ -112,3 +113,13 @@ def test_kept_rows_do_not_count_against_the_room_for_them(route, monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=0))
     route(interrupted=True)
     assert scratch.free_bytes() == EXPECTED.nbytes
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_damaged_arrays_in_a_folder_are_an_error_that_names_it(tmp_path, damage):
+    with scratch.folder_at(str(tmp_path)) as folder:
+        name = folder.save({"points": X})
+        np.testing.assert_array_equal(folder.load(name)["points"], X)
+        DAMAGE[damage](tmp_path / folder.folder / name)
+        with pytest.raises(daskrecon.ClusterError, match=r"temporary folder .* cannot be used"):
+            folder.load(name)
