@@ -23,7 +23,7 @@ def main() -> None:
         model = daskrecon.fit(X, y, m=m)
         ax.imshow(model.predict(grid).reshape(300, 300), origin="lower", **colours)
         ax.set_title(f"m={m}: error {model.score(T, truth).rmse:.2f}")
-    figure.savefig(sys.argv[1], dpi=80)
+    figure.savefig(sys.argv[1], dpi=80, bbox_inches="tight")
 
 
 if __name__ == "__main__":

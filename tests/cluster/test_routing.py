@@ -123,3 +123,8 @@ def test_damaged_arrays_in_a_folder_are_an_error_that_names_it(tmp_path, damage)
         DAMAGE[damage](tmp_path / folder.folder / name)
         with pytest.raises(daskrecon.ClusterError, match=r"temporary folder .* cannot be used"):
             folder.load(name)
+
+
+def test_arrays_pass_through_a_folder_in_an_object_store(s3):
+    folder = scratch.Scratch(s3.fs, s3.url.removeprefix("s3://"))
+    np.testing.assert_array_equal(folder.load(folder.save({"points": X}))["points"], X)

@@ -58,6 +58,8 @@ def solve(
 
 
 def _joined(results: list[Partial], basis: GlobalBasis, knots: Knots, prior: Prior) -> Solution:
+    """Each array leaves the results as it is joined, so that the driver never holds all twice."""
+
     def placed(name: str, places: str) -> Array:
         """The results' arrays of this name, with each row where its result's `places` says."""
         first = results[0][name]
