@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 import pytest
 
+import daskrecon
 from daskrecon._cli.parser import parse
 from tests.manual import FENCE, OUTPUT, PAGES, WALKTHROUGHS, blocks, run
 
@@ -39,6 +40,7 @@ def wording(output):
 def check_table(names):
     assert names["score"].rmse == pytest.approx(20, rel=0.05)
     assert names["score"].coverage == pytest.approx(0.95, abs=0.02)
+    assert daskrecon.load("homes.model").noise_std == pytest.approx(20, rel=0.1)
     assert names["rises"] == 0
     assert names["served"] == pytest.approx(names["monotone"].predict(names["home"]))
     assert Path("priced.csv").read_text().count('"0') == 1000

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon._api import summary
 from daskrecon._api.model import Model
 from daskrecon._api.verdict import verdict
 from daskrecon._engine.rows import Rows
@@ -66,7 +67,7 @@ class Inspection:
 
     @property
     def description(self) -> str:
-        return self._state.predictor.description
+        return summary.form(self._state)
 
     @property
     def n_knots(self) -> int:

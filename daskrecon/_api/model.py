@@ -278,8 +278,8 @@ class Model:
     ) -> Any:
         """Predict the likeliest label of each row, for the families "binomial" and "multinomial".
 
-        It takes the arguments of `predict`, and returns the same kind of container. A row with a
-        missing input gets None.
+        Its arguments are as in `predict`, and so is the kind of container that it returns. A row
+        with a missing input gets None.
 
         Examples
         --------
@@ -350,7 +350,7 @@ class Model:
     ) -> Any:
         """Give the slope of the prediction along each input, (n, d), in the units of the data.
 
-        It takes the arguments of `predict`, and is lazy where that is.
+        Its arguments are as in `predict`, and it is lazy where that is.
 
         Examples
         --------
@@ -379,7 +379,7 @@ class Model:
 
         The contributions are Shapley values, measured from the fitted rows. They are on the link's
         scale: the log for counts and amounts, the log odds for classes, and else the target's own.
-        A row costs about as much as 64 predictions for each input. The arguments are those of
+        A row costs about as much as 64 predictions for each input. Its arguments are as in
         `predict`.
 
         Returns
@@ -420,7 +420,7 @@ class Model:
     ) -> int:
         """Write each row's `prediction`, `base` and `contribution`s, for data of any size.
 
-        The numbers are those of `explain`. The arguments and the formats are those of `predict_to`.
+        The numbers are those of `explain`. Its arguments and formats are as in `predict_to`.
         It returns the number of rows.
 
         Examples
@@ -719,8 +719,8 @@ class Model:
     ) -> Score:
         """Measure the errors on rows whose targets are known, reading them once.
 
-        Use rows that the fit has not seen: on the fitted ones the scores are too good. The
-        arguments are those of `daskrecon.fit`. `target` and `missing` default to the fit's, and the
+        Use rows that the fit has not seen: on the fitted ones the scores are too good. Its
+        arguments are as in `daskrecon.fit`. `target` and `missing` default to the fit's, and the
         rows count equally unless you give `weights`.
 
         Returns
@@ -824,7 +824,7 @@ class Model:
         chosen again if GCV chose it. With patches, the new rows get local knots of their own. For
         families other than the Gaussian the result is close to a fit of all rows, but not equal.
 
-        The arguments are those of `daskrecon.fit`. A `DataWarning` says if the new rows lie well
+        Its arguments are as in `daskrecon.fit`. A `DataWarning` says if the new rows lie well
         outside the range of the old.
 
         Examples

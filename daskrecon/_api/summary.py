@@ -48,17 +48,22 @@ def _of_slopes(state: State) -> list[str]:
     return [*notes, _INDEPENDENT] if linear else []
 
 
+def form(state: State) -> str:
+    """The model's terms and its trend, in words."""
+    predictor = state.predictor
+    if (trend := public_name(predictor.basis.features.trend_option)) is None:
+        return predictor.description
+    name = trend if isinstance(trend, str) else "your own"
+    return f"{predictor.description}; {'no' if name == 'none' else name} trend"
+
+
 def summarise(state: State) -> Summary:
     predictor = state.predictor
-    form = predictor.description
-    if (trend := public_name(predictor.basis.features.trend_option)) is not None:
-        name = trend if isinstance(trend, str) else "your own"
-        form += "; no trend" if name == "none" else f"; {name} trend"
     inputs = _count(len(state.schema.inputs), "input")
     knots = _count(predictor.n_knots, "knot")
     lines = [
         f"daskrecon model: {predictor.statistics.rows:,} rows, {inputs}, {knots}",
-        form + family_words(state),
+        form(state) + family_words(state),
         *verdict(state),
         "",
         *_targets(state),

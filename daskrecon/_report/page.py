@@ -104,9 +104,6 @@ def _verdict(model: Model) -> list[str]:
 
 def _introduction(model: Model, label: str, scores: Score) -> Iterator[str]:
     form = Inspection(model).description
-    if (trend := model.trend) is not None:
-        name = trend if isinstance(trend, str) else "your own"
-        form += "; no trend" if name == "none" else f"; {name} trend"
     inputs = _counted(len(Inspection(model).columns), "input")
     knots = _counted(Inspection(model).n_knots, "knot")
     fitted = f"Fitted to {_counted(model.n_rows, 'row')} of {inputs}"

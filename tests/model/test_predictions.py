@@ -121,7 +121,8 @@ def test_importance_is_the_share_of_variance_of_an_additive_function():
     model = daskrecon.fit(inputs, inputs @ ([2, 1, 0] / SCALE), m=10, trend="linear", tune="none")
     np.testing.assert_allclose(model.importance, [0.8, 0.2, 0], atol=0.02)
     lines = model.summary().splitlines()
-    assert [line.split()[0] for line in lines if line.startswith("x")] == ["x0", "x1", "x2"]
+    shares = [line for line in lines if "%" in line and not line.startswith("95% intervals")]
+    assert [line.split()[0] for line in shares] == ["x0", "x1", "x2"]
     assert repr(model) == model.summary()
 
 

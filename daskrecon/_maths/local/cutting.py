@@ -29,6 +29,14 @@ class Plane(NamedTuple):
     level: float
 
 
+def _plane_arrays(planes: Sequence[Plane]) -> Partial:
+    return {
+        "nodes": np.array([plane.node for plane in planes], int),
+        "normals": np.array([plane.normal for plane in planes]),
+        "levels": np.array([plane.level for plane in planes]),
+    }
+
+
 @dataclass(frozen=True)
 class Layout:
     """The shape of a tree: its cells, the knots in a patch, and the share that are far ones."""
@@ -84,9 +92,7 @@ class Node:
             "own": np.array(self.own),
             "excess": self.excess,
             "complete": np.array(self.complete),
-            "nodes": np.array([plane.node for plane in self.planes], int),
-            "normals": np.array([plane.normal for plane in self.planes]),
-            "levels": np.array([plane.level for plane in self.planes]),
+            **_plane_arrays(self.planes),
         }
 
     @classmethod
@@ -144,13 +150,9 @@ class Cutter:
         }
 
     def planes_of(self, nodes: Sequence[Node]) -> Partial:
-        planes = [plane for node in nodes for plane in node.planes]
-        normals = np.reshape([plane.normal for plane in planes], (-1, len(self._metric.T)))
-        return {
-            "nodes": np.array([plane.node for plane in planes], int),
-            "normals": normals,
-            "levels": np.array([plane.level for plane in planes]),
-        }
+        arrays = _plane_arrays([plane for node in nodes for plane in node.planes])
+        # Without any plane, the normals still have a column for each input.
+        return arrays | {"normals": arrays["normals"].reshape(-1, len(self._metric.T))}
 
     def _halves(self, node: Node) -> Iterator[Node]:
         layout, knots, own = self._layout, node.knots, node.own
